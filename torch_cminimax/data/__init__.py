@@ -1,0 +1,26 @@
+"""Read files and named data sets, and encode their rows as tensors.
+
+`read` gives the rows as they are. An `Encoding`, fitted on the training rows, turns them and any later
+file into tensors, and turns predictions back into the file's own labels::
+
+    from torch_cminimax.data import Encoding, read
+
+    table = read("loans.csv")  # or a name from DATASETS, such as "adult"
+    encoding = Encoding.fit(table[:1000], task="binary", target="approved", protected="sex")
+    print(encoding)
+
+    rows = encoding.encode(table)  # rows.features, rows.target, rows.protected
+    ...
+    applicants = encoding.encode(read("applicants.csv"), targets=False)
+    print(encoding.decode(model(applicants.features)))
+
+Bad input of any kind raises `DataError`.
+"""
+
+from ._catalog import DATASETS, DEFAULT_DATASET, DataSet
+from ._encoding import Encoded, Encoding
+from ._errors import DataError
+from ._read import read
+from ._table import Table
+
+__all__ = ["DATASETS", "DEFAULT_DATASET", "DataError", "DataSet", "Encoded", "Encoding", "Table", "read"]

@@ -1,0 +1,152 @@
+"""The formats that are not text: `.npz`, Parquet and Excel."""
+
+import importlib
+import io
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from ._column import Column
+from ._errors import DataError, listing, quoted, suggestion
+from ._files import File
+from ._grid import check_names, check_width, table_from_rows
+from ._libsvm import check_matrix
+from ._options import Options
+from ._table import Defaults, Table
+
+_MATRIX_NAMES = ("x", "features", "data")
+
+
+def read_npz(file: File, options: Options) -> Table:
+    with _reading(file, "an .npz file of plain arrays"):
+        arrays = dict(np.load(io.BytesIO(file.content), allow_pickle=False))
+        if {"format", "shape", "data"} <= arrays.keys():  # Written by scipy.sparse.save_npz.
+            layout = {"format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets"}
+            arrays = {name: array for name, array in arrays.items() if name not in {*layout, "_is_array"}}
+            arrays["X"] = scipy.sparse.load_npz(io.BytesIO(file.content))
+    matrices = [name for name, array in arrays.items() if array.ndim > 1]
+    if len(matrices) > 1:
+        matrices = [name for name in matrices if name.casefold() in _MATRIX_NAMES] or matrices
+    if len(matrices) != 1:
+        raise DataError(
+            f"{file.source} needs one array of rows by features, such as X. It holds {listing(arrays) or 'none'}."
+        )
+    matrix = arrays.pop(matrices[0])
+    if matrix.dtype.kind not in "biuf":
+        raise DataError(f"{file.source}: {quoted(matrices[0])} holds {matrix.dtype}, not real numbers.")
+    rows = matrix.shape[0]
+    for name, array in arrays.items():
+        if array.shape not in ((rows,), (rows, 1)):
+            raise DataError(
+                f"{file.source}: {quoted(name)} has shape {array.shape}, not one value for each of {rows:,} rows."
+            )
+    return table_from_arrays(file.source, matrix, arrays, file.notes)
+
+
+def table_from_arrays(source: str, matrix: Any, columns: Mapping[str, np.ndarray], notes: list[str]) -> Table:
+    """A table whose features, numbered from 1, are the flattened rows of a dense or sparse array."""
+    if 0 in matrix.shape:
+        raise DataError(f"{source} is empty.")
+    rows = matrix.shape[0]
+    stored = scipy.sparse.csr_array(matrix.reshape(rows, -1).astype(np.float64))
+    stored.sum_duplicates()
+    shifted = (stored.data, stored.indices + 1, stored.indptr)
+    table = Table(
+        source,
+        {name: Column.of(_native(array.ravel())) for name, array in columns.items()},
+        np.arange(1, rows + 1),
+        tuple(notes),
+        _matrix=scipy.sparse.csr_array(shifted, shape=(rows, stored.shape[1] + 1)),
+        _line_word="row",
+        _defaults=Defaults(target=next(iter(columns)) if len(columns) == 1 else None),
+    )
+    check_matrix(table)
+    return table
+
+
+def _native(array: np.ndarray) -> np.ndarray:
+    """The array in a type that pandas can hash."""
+    return array.astype(str) if array.dtype.kind == "S" else array.astype(array.dtype.newbyteorder("="))
+
+
+def read_parquet(file: File, options: Options) -> Table:
+    _require(file, "pyarrow", extra="parquet")
+    with _reading(file, "Parquet"):
+        frame = pd.read_parquet(io.BytesIO(file.content))
+    if any(name is not None for name in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    return table_from_frame(file.source, frame, file.notes, options.missing or [])
+
+
+def table_from_frame(source: str, frame: pd.DataFrame, notes: list[str], missing: list[str]) -> Table:
+    if frame.empty:
+        raise DataError(f"{source} has no rows.")
+    names = [str(name).strip() for name in frame.columns]
+    check_width(source, len(names))
+    check_names(source, names)
+    cells = {}
+    for name, (_, series) in zip(names, frame.items(), strict=True):
+        # Lists and records cannot be hashed; as text they can still be dropped by name.
+        cells[name] = Column.of(series.astype(str) if series.dtype == object else series, missing)
+    return Table(source, cells, np.arange(1, len(frame) + 1), tuple(notes), _line_word="row")
+
+
+def read_excel(file: File, options: Options) -> Table:
+    _require(file, "openpyxl", extra="excel")
+    with _reading(file, "an Excel workbook"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # About styles and other things without data.
+        sheets = pd.read_excel(
+            io.BytesIO(file.content),
+            sheet_name=None,
+            header=None,
+            dtype=object,
+            na_filter=False,
+            engine="openpyxl",
+        )
+    frame = sheets[_choose_sheet(file, sheets, options.sheet)]
+    rows = [
+        (number, [_cell_text(cell) for cell in row]) for number, row in enumerate(frame.to_numpy(), start=1)
+    ]
+    return table_from_rows(file, rows[options.skip_lines :], options, line_word="row")
+
+
+def _choose_sheet(file: File, sheets: dict[str, pd.DataFrame], wanted: str | int | None) -> str:
+    names = list(sheets)
+    if wanted is None:
+        filled = [name for name in names if not sheets[name].empty] or names[:1]
+        if len(filled) > 1:
+            raise DataError(f"{file.source} has several sheets: {listing(filled)}. Choose one with --sheet.")
+        return filled[0]
+    choices = {str(number): name for number, name in enumerate(names, start=1)}
+    choices |= {name.casefold(): name for name in names}
+    if str(wanted).casefold() not in choices:
+        raise DataError(f"{file.source} has no --sheet {quoted(wanted)}. {suggestion(str(wanted), names)}")
+    return choices[str(wanted).casefold()]
+
+
+def _cell_text(cell: object) -> str:
+    text = str(cell)
+    # A fourth decimal keeps a true number such as 1.234 from being taken for thousands.
+    return f"{text}0" if isinstance(cell, float) and text[-4:-3] == "." and "e" not in text else text
+
+
+def _require(file: File, module: str, extra: str) -> None:
+    try:
+        importlib.import_module(module)
+    except ImportError:
+        raise DataError(
+            f'Reading {file.source} needs {module}: pip install "torch-cminimax[{extra}]"'
+        ) from None
+
+
+@contextmanager
+def _reading(file: File, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # These libraries raise all kinds of error for a damaged file.
+        raise DataError(f"{file.source} cannot be read as {kind}: {error}") from error

@@ -1,0 +1,169 @@
+"""The data sets known by name, and how to recognize a copy of one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from types import MappingProxyType
+
+from ._table import Defaults, Table, fold
+
+
+@dataclass(frozen=True)
+class DataSet:
+    """A data set that `read` knows by name.
+
+    Attributes:
+        name: What to pass to `read`.
+        credit: Who made it.
+        task: `"regression"`, `"binary"` or `"multiclass"`.
+        file: Its place under `$CMINIMAX_DATA` or the cache; None if it comes with scikit-learn.
+        url: Where it is downloaded from; None if scikit-learn or torchvision provides it.
+        tested: False for a set that the library has not been run on.
+    """
+
+    name: str
+    credit: str
+    task: str
+    file: str | None = None
+    url: str | None = None
+    tested: bool = True
+    _defaults: Defaults = field(default=Defaults(target="label"), repr=False)
+    _columns: tuple[str, ...] = field(default=(), repr=False)
+    # Columns with all their categories, by which a copy without a header is known.
+    _marks: tuple[tuple[str, tuple[str, ...]], ...] = field(default=(), repr=False)
+
+
+_LIBSVM = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets"
+_UCI = "https://archive.ics.uci.edu/static/public"
+
+
+def _libsvm(credit: str, *paths: str, tested: bool = True, **defaults: object) -> list[DataSet]:
+    sets = []
+    for path in paths:
+        task, file = path.split("/")[0], path.split("/")[-1]
+        found = DataSet(
+            file.removesuffix(".bz2"), credit, task, f"libsvm/{file}", f"{_LIBSVM}/{path}", tested
+        )
+        sets.append(replace(found, _defaults=replace(found._defaults, **defaults)))  # type: ignore[arg-type]
+    return sets
+
+
+_ADULT = DataSet(
+    "adult",
+    "Becker and Kohavi",
+    "binary",
+    "tables/adult.data",
+    f"{_UCI}/2/adult.zip",
+    _defaults=Defaults(target="income", protected="sex", protected_group="Female"),
+    _columns=(
+        *("age", "workclass", "fnlwgt", "education", "education-num", "marital-status", "occupation"),
+        *("relationship", "race", "sex", "capital-gain", "capital-loss", "hours-per-week"),
+        *("native-country", "income"),
+    ),
+    _marks=(
+        ("race", ("White", "Black", "Asian-Pac-Islander", "Amer-Indian-Eskimo", "Other")),
+        ("sex", ("Female", "Male")),
+        ("income", ("<=50K", ">50K")),
+    ),
+)
+_BANK = DataSet(
+    "bank",
+    "Moro, Rita and Cortez",
+    "binary",
+    "tables/bank-full.csv",
+    f"{_UCI}/222/bank+marketing.zip",
+    _defaults=Defaults(target="y", protected="marital", protected_group="married"),
+    _columns=(
+        *("age", "job", "marital", "education", "default", "balance", "housing", "loan", "contact", "day"),
+        *("month", "duration", "campaign", "pdays", "previous", "poutcome", "y"),
+    ),
+)
+_LAW_SCHOOL = DataSet(
+    "law-school",
+    "Wightman; prepared by Le Quy et al.",
+    "binary",
+    "tables/law_school_clean.csv",
+    "https://raw.githubusercontent.com/tailequy/fairness_dataset/refs/heads/main/experiments/data/law_school_clean.csv",
+    _defaults=Defaults(target="pass_bar", protected="male"),
+    _columns=(
+        *("decile1b", "decile3", "lsat", "ugpa", "zfygpa", "zgpa", "fulltime", "fam_inc", "male", "tier"),
+        *("race", "pass_bar"),
+    ),
+)
+_BUNDLED = Defaults(target="target")
+_MNIST = "LeCun, Cortes and Burges"
+
+_ALL = [
+    # 140.5 is the median, which gives the classification problems two classes of equal size.
+    DataSet(
+        "sklearn-diabetes",
+        "Efron, Hastie, Johnstone and Tibshirani",
+        "regression",
+        _defaults=replace(_BUNDLED, positive=">140.5", protected="sex"),
+    ),
+    DataSet("sklearn-breast-cancer", "Wolberg, Street and Mangasarian", "binary", _defaults=_BUNDLED),
+    DataSet("sklearn-wine", "Forina et al.", "multiclass", _defaults=_BUNDLED),
+    DataSet("sklearn-digits", "Alpaydin and Kaynak", "multiclass", _defaults=_BUNDLED),
+    _ADULT,
+    replace(_ADULT, name="adult.test", file="tables/adult.test"),
+    _BANK,
+    _LAW_SCHOOL,
+    *_libsvm(
+        "Becker and Kohavi (UCI Adult), encoded by Platt",
+        "binary/a9a",
+        "binary/a9a.t",
+        protected="72",
+        drop_with_protected=("73",),
+    ),
+    *_libsvm("Platt", "binary/w8a"),
+    *_libsvm("Mohammad and McCluskey", "binary/phishing"),
+    *_libsvm("Hofmann", "binary/german.numer", "binary/german.numer_scale"),
+    *_libsvm("Smith et al. (Pima)", "binary/diabetes", "binary/diabetes_scale"),
+    *_libsvm("Towell, Noordewier and Shavlik", "binary/splice", "binary/splice.t"),
+    *_libsvm("Wolberg", "binary/breast-cancer", drop=("1",)),
+    *_libsvm("Statlog", "multiclass/dna.scale", "multiclass/dna.scale.t"),
+    *_libsvm("Lang", "multiclass/news20.bz2"),
+    *_libsvm("McCallum and Nigam", "multiclass/sector/sector.scale.bz2"),
+    DataSet("mnist", _MNIST, "multiclass", "mnist/t10k-images-idx3-ubyte.gz"),
+    DataSet("mnist-train", _MNIST, "multiclass", "mnist/train-images-idx3-ubyte.gz", tested=False),
+    *_libsvm("Wang", "multiclass/protein.bz2", tested=False),
+    *_libsvm("Lewis, Yang, Rose and Li", "binary/rcv1_train.binary.bz2", tested=False),
+    *_libsvm("Uzilov, Keegan and Mathews", "binary/cod-rna", tested=False),
+    *_libsvm("Bhatt and Dhall", "binary/skin_nonskin", tested=False),
+]
+_SHORT_NAMES = {
+    "dna.scale": "dna",
+    "dna.scale.t": "dna.t",
+    "sector.scale": "sector",
+    "rcv1_train.binary": "rcv1",
+}
+_ALL = [replace(found, name=_SHORT_NAMES.get(found.name, found.name)) for found in _ALL]
+
+DATASETS: Mapping[str, DataSet] = MappingProxyType({found.name: found for found in _ALL})
+DEFAULT_DATASET = "sklearn-diabetes"
+# What to take from the official Adult and Bank Marketing archives, which hold several files.
+MAIN_MEMBERS = ("adult.data", "bank-full.csv")
+
+
+def lookup(name: str) -> DataSet | None:
+    """The data set of this name, or with a file of this name."""
+    names = {fold(found.file.split("/")[-1].removesuffix(".bz2")): found for found in _ALL if found.file}
+    names |= {fold(found.name): found for found in _ALL} | {"bank marketing": _BANK}
+    return names.get(fold(name.removesuffix(".bz2")))
+
+
+def recognize(table: Table) -> Table:
+    """Give a copy or a part of a known table that table's defaults and, if it has none, its column names."""
+    for known in (_ADULT, _BANK, _LAW_SCHOOL):
+        if len(table.columns) != len(known._columns):
+            continue
+        if table._has_header and set(map(fold, table.columns)) == set(map(fold, known._columns)):
+            return replace(table, _defaults=known._defaults)
+        if not table._has_header and known._marks:
+            cells = dict(zip(known._columns, table._cells.values(), strict=True))
+            if all((cells[name].positions(values) >= 0).mean() > 0.5 for name, values in known._marks):
+                note = f"no header; the rows are those of {known.name!r}, so its column names are used"
+                return replace(table, _cells=cells, _defaults=known._defaults, notes=(*table.notes, note))
+    if not table._has_header:
+        note = "no header, so the columns are named by number (see --header and --columns)"
+        return replace(table, notes=(*table.notes, note))
+    return table

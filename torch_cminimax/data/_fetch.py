@@ -1,0 +1,67 @@
+"""Find a named data set's file: under `$CMINIMAX_DATA`, in the user's cache, or by download."""
+
+import logging
+import os
+from pathlib import Path, PurePosixPath
+
+import platformdirs
+import pooch
+
+from ._catalog import DataSet
+from ._errors import DataError
+
+_TIMEOUT_SECONDS = 30
+
+
+def cache_folder() -> Path:
+    return platformdirs.user_cache_path("torch_cminimax") / "data"
+
+
+def find(*files: str) -> Path | None:
+    """The first of these files that is already on this machine."""
+    own = os.environ.get("CMINIMAX_DATA")
+    folders = [Path(own).expanduser(), cache_folder()] if own else [cache_folder()]
+    return next((folder / file for folder in folders for file in files if (folder / file).is_file()), None)
+
+
+def fetch(dataset: DataSet) -> Path:
+    """The data set's file, or the archive that holds it."""
+    assert dataset.file is not None
+    assert dataset.url is not None
+    download = str(PurePosixPath(dataset.file).with_name(PurePosixPath(dataset.url).name))
+    if found := find(dataset.file, download):
+        return found
+
+    path = cache_folder() / download
+    logger = pooch.get_logger()
+    level = logger.level
+    logger.setLevel(logging.WARNING)  # Its advice on checksums is for us, not for the user.
+    try:
+        # pooch renames the file into place once it is whole. The publishers give no checksums.
+        pooch.retrieve(dataset.url, None, fname=path.name, path=path.parent, downloader=_download)
+    except OSError as error:
+        raise DataError(
+            f"{dataset.name} could not be downloaded ({_reason(error)}). Get it from {dataset.url} "
+            f"and save it as {path}, or as {download} under $CMINIMAX_DATA."
+        ) from error
+    finally:
+        logger.setLevel(level)
+    return path
+
+
+def _download(url: str, output: str, owner: object) -> None:
+    pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)(url, output, owner)
+    with open(output, "rb") as file:
+        start = file.read(100).lstrip()
+    # A proxy's sign-in page would otherwise stay in the cache for good.
+    if not start or start.startswith(b"<"):
+        raise OSError("the server sent a web page or nothing, not the data")
+
+
+def _reason(error: OSError) -> str:
+    """The cause in a few words; the text of an error from `requests` is a nest of reprs."""
+    if (response := getattr(error, "response", None)) is not None:
+        return f"the server answered {response.status_code}"
+    kind = type(error).__name__
+    reasons = {"ChunkedEncodingError": "the download was cut off", "ConnectionError": "no connection"}
+    return reasons.get(kind, "no answer in time" if "Timeout" in kind else str(error))

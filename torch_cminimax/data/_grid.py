@@ -1,0 +1,139 @@
+"""From rows of text cells, out of a delimited file or a sheet, to a table: titles, header and names."""
+
+import sys
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+
+import numpy as np
+
+from ._column import Column, is_missing
+from ._errors import DataError, counted, quoted
+from ._files import File
+from ._limits import MAX_COLUMNS
+from ._notation import is_numeric, plain_numbers
+from ._options import Options
+from ._table import Table, fold
+
+Row = tuple[int, list[str]]
+SAMPLE_ROWS = 200
+
+
+def table_from_rows(file: File, rows: Iterable[Row], options: Options, line_word: str = "line") -> Table:
+    """Make a table of (line number, cells) pairs."""
+    where = f"{file.source}, {line_word}"
+    filled = (row for row in rows if any(map(str.strip, row[1])))
+    sample = list(islice(filled, SAMPLE_ROWS))
+    if not sample:
+        raise DataError(f"{file.source} has no rows.")
+    usual = _usual_width(sample)
+    while options.skip_lines is None and len(sample) > 1 and _is_title(sample[0][1], usual):
+        line, title = sample.pop(0)
+        file.notes.append(f"{line_word} {line} skipped as a title: {quoted(' '.join(title).strip())}")
+
+    first = sample[0][1]
+    width = len(first) if any(map(str.strip, first[usual:])) else min(usual, len(first))
+    check_width(file.source, width)
+    lines, grid = _rectangle(chain(sample, filled), width, where)
+
+    has_header = options.header
+    if has_header is None:
+        has_header = _starts_with_header(grid[:SAMPLE_ROWS], f"{where} {lines[0]}")
+    names = [""] * width
+    if has_header:
+        names = [" ".join(cell.split()) for cell in grid[0]]
+        is_header = (grid == grid[0]).all(axis=1)
+        if repeats := int(is_header.sum()) - 1:
+            file.notes.append(f"{counted(repeats, 'repeat')} of the header skipped")
+        lines, grid = lines[~is_header], grid[~is_header]
+    if not len(lines):
+        raise DataError(
+            f"{file.source} has a header and no rows. If that line is a row, give --header false."
+        )
+
+    columns = [Column.of(cells, options.missing or ()) for cells in grid.T]
+    # Sheets leave empty columns beside a table, and some writers end each line with the delimiter.
+    kept = [i for i in range(width) if names[i] or any(map(str.strip, grid[:, i]))]
+    if not has_header:
+        kept = list(range(max(kept[-1] + 1, min(len(options.columns or ()), width))))
+    names = _name_columns(file, [names[i] for i in kept], options.columns)
+    cells = dict(zip(names, (columns[i] for i in kept), strict=True))
+    named = has_header or options.columns is not None
+    table = Table(file.source, cells, lines, tuple(file.notes), _has_header=named, _line_word=line_word)
+    return plain_numbers(table, options.decimal)
+
+
+def check_width(source: str, width: int) -> None:
+    if width > MAX_COLUMNS:
+        raise DataError(
+            f"{source} has {width:,} columns, past the limit of {MAX_COLUMNS:,}. Use LIBSVM or .npz for wide data."
+        )
+
+
+def _usual_width(sample: list[Row]) -> int:
+    counts = Counter(len(cells) for _, cells in sample)
+    return max(counts, key=lambda width: (width > 1, counts[width], width))
+
+
+def _is_title(cells: list[str], width: int) -> bool:
+    """Whether a line above the table is prose: it has too few cells to be a header, and is no short row."""
+    filled = [cell.strip() for cell in cells if cell.strip()]
+    if width == 1 or is_numeric(filled[0]):
+        return False
+    if len(cells) != width:
+        return filled[0].startswith("#") or 2 * len(filled) <= width
+    return len(filled) == 1 and (width > 2 or bool(cells[0].strip()))
+
+
+def _rectangle(rows: Iterator[Row], width: int, where: str) -> tuple[np.ndarray, np.ndarray]:
+    lines: list[int] = []
+    flat: list[str] = []
+    for line, cells in rows:
+        if len(cells) < width or any(map(str.strip, cells[width:])):
+            raise DataError(
+                f"{where} {line}: {counted(len(cells), 'cell')}, where line {lines[0]} has {width}. "
+                "Mend the line, or give --delimiter or --skip-lines."
+            )
+        lines.append(line)
+        # One flat list of shared strings keeps memory, and the garbage collector's work, small.
+        flat.extend(map(sys.intern, cells[:width]))
+    return np.array(lines), np.array(flat, dtype=object).reshape(-1, width)
+
+
+def _starts_with_header(grid: np.ndarray, where: str) -> bool:
+    """Judge the first row by whether its cells are like those below them."""
+    words_over_numbers = repeated_words = 0
+    numbers = []
+    for top, *rest in ([cell.strip() for cell in column] for column in grid.T):
+        below = [cell for cell in rest if not is_missing(cell)]
+        if is_numeric(top):
+            numbers.append(top)
+        elif not is_missing(top):
+            words_over_numbers += 2 * sum(map(is_numeric, below[:20])) > len(below[:20])
+            repeated_words += top in below
+    counts_from_zero = len(numbers) > 2 and numbers == [str(i) for i in range(len(numbers))]
+    if words_over_numbers > len(numbers) or (words_over_numbers and counts_from_zero):
+        return True
+    if words_over_numbers or (counts_from_zero and not repeated_words):
+        raise DataError(f"{where} may be a header or a row. Give --header true or --header false.")
+    return not numbers and not repeated_words
+
+
+def _name_columns(file: File, header: list[str], given: list[str] | None) -> list[str]:
+    if given is not None and len(given) != len(header):
+        raise DataError(
+            f"--columns gives {counted(len(given), 'name')}, but {file.source} has {len(header)}."
+        )
+    names = [name or str(number) for number, name in enumerate(given or header, start=1)]
+    check_names(file.source, names)
+    return names
+
+
+def check_names(source: str, names: list[str]) -> None:
+    seen: dict[str, int] = {}
+    for number, name in enumerate(names, start=1):
+        if (first := seen.setdefault(fold(name), number)) != number:
+            raise DataError(
+                f"{source}: columns {first} and {number} are both named {quoted(name)}. "
+                "Rename one, or name them all with --columns."
+            )
