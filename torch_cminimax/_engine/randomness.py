@@ -1,0 +1,42 @@
+"""The global generators that a loss may draw from, for dropout or augmentation."""
+
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+
+
+def get_state(device: torch.device) -> tuple[Any, ...]:
+    on_device = (
+        None if device.type in ("cpu", "meta") else torch.get_device_module(device).get_rng_state(device)
+    )
+    return torch.get_rng_state(), on_device, random.getstate(), np.random.get_state()  # noqa: NPY002
+
+
+def set_state(state: tuple[Any, ...], device: torch.device) -> None:
+    on_host, on_device, python, numpy = state
+    torch.set_rng_state(on_host)
+    if on_device is not None:
+        torch.get_device_module(device).set_rng_state(on_device, device)
+    random.setstate(python)
+    np.random.set_state(numpy)  # noqa: NPY002
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Draw from ``seed`` inside, so that a run repeats exactly, and leave the user's generators untouched."""
+    state = get_state(device)
+    try:
+        seed %= 2**32
+        torch.default_generator.manual_seed(seed)
+        if state[1] is not None:
+            fresh = torch.Generator(device).manual_seed(seed)
+            torch.get_device_module(device).set_rng_state(fresh.get_state(), device)
+        random.seed(seed)
+        np.random.seed(seed)  # noqa: NPY002
+        yield
+    finally:
+        set_state(state, device)

@@ -1,0 +1,110 @@
+"""The trainable parameters of all groups as one vector z."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_cminimax._constraints import BUILT_IN, Constraint
+
+
+@dataclass(frozen=True)
+class Group:
+    """One parameter group's stretch of z."""
+
+    span: slice
+    shape: tuple[int, ...]
+    options: dict[str, Any]
+
+    @property
+    def maximize(self) -> bool:
+        return bool(self.options["maximize"])
+
+    @property
+    def constraint(self) -> Constraint | None:
+        return self.options["constraint"]
+
+    def part(self, z: Tensor) -> Tensor:
+        """This group's part of ``z``, shaped as its constraint sees it."""
+        return z[self.span].view(self.shape)
+
+
+class Space:
+    """The layout of z. Frozen parameters, and groups that hold no others, are left out."""
+
+    def __init__(self, param_groups: list[dict[str, Any]]) -> None:
+        self.params: list[Tensor] = []
+        self.groups: list[Group] = []
+        self.size = 0
+        self._maximized: list[bool] = []
+        for options in param_groups:
+            if params := [p for p in options["params"] if p.requires_grad and p.numel()]:
+                size = sum(p.numel() for p in params)
+                shape = tuple(params[0].shape) if len(params) == 1 else (size,)
+                self.groups.append(Group(slice(self.size, self.size + size), shape, options))
+                self.params += params
+                self._maximized += [bool(options["maximize"])] * len(params)
+                self.size += size
+        kinds = {(p.dtype, p.device) for p in self.params}
+        if not kinds:
+            raise ValueError("Every parameter is frozen. Set requires_grad=True on those to be trained.")
+        if len(kinds) > 1 or self.params[0].is_complex():
+            raise ValueError(
+                "The parameters must be real and share one dtype and device, but they are "
+                f"{' and '.join(sorted(f'{dtype} on {device}' for dtype, device in kinds))}. Move them with .to()."
+            )
+        self.model_dtype, self.device = kinds.pop()
+        self.dtype = torch.promote_types(self.model_dtype, torch.float32)
+        self.wide_dtype = torch.float32 if self.device.type == "mps" else torch.float64
+        self.fingerprint = self.fingerprint_of(param_groups)
+        # What a method's memory depends on, in values that a checkpoint can hold.
+        self.layout = [
+            [bool(group["maximize"]), p.requires_grad, str(p.dtype)]
+            for group in param_groups
+            for p in group["params"]
+        ]
+        self._sizes = [p.numel() for p in self.params]
+
+    @staticmethod
+    def fingerprint_of(param_groups: list[dict[str, Any]]) -> list[Any]:
+        """Differs whenever the space has to be built again."""
+        return [
+            (id(group), group["maximize"], id(p), p.requires_grad, p.dtype, p.device, p.shape)
+            for group in param_groups
+            for p in group["params"]
+        ]
+
+    @property
+    def has_only_built_in_constraints(self) -> bool:
+        return all(g.constraint is None or type(g.constraint) in BUILT_IN.values() for g in self.groups)
+
+    def read(self) -> Tensor:
+        return torch.cat([p.detach().reshape(-1) for p in self.params]).to(self.dtype)
+
+    def write(self, z: Tensor) -> None:
+        for param, value in zip(self.params, self.unflatten(z), strict=True):
+            param.detach().copy_(value)
+        torch.clear_autocast_cache()
+
+    def unflatten(self, z: Tensor) -> list[Tensor]:
+        return [part.view_as(p) for part, p in zip(z.split_with_sizes(self._sizes), self.params, strict=True)]
+
+    def operator(self, gradients: Sequence[Tensor]) -> Tensor:
+        """The gradients as one vector, with the max player's negated."""
+        parts = [(-g if flip else g).reshape(-1) for g, flip in zip(gradients, self._maximized, strict=True)]
+        return torch.cat(parts).to(self.dtype)
+
+    def project(self, z: Tensor) -> Tensor:
+        parts = []
+        for group in self.groups:
+            part, constraint = group.part(z), group.constraint
+            parts.append((part if constraint is None else constraint.project(part)).reshape(-1))
+        return torch.cat(parts)
+
+    def spread(self, per_group: Tensor | Sequence[float]) -> Tensor:
+        """A vector like z in which every entry holds its group's value."""
+        if not isinstance(per_group, Tensor):
+            per_group = torch.tensor(per_group, dtype=self.dtype).to(self.device, non_blocking=True)
+        return torch.cat([per_group[k].expand(g.span.stop - g.span.start) for k, g in enumerate(self.groups)])

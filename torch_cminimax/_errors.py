@@ -1,0 +1,17 @@
+"""The errors and warnings that users may want to catch by name."""
+
+
+class DivergenceError(RuntimeError):
+    """A stage went non-finite. The optimizer and the parameters are as they were before it."""
+
+
+class EngineError(RuntimeError):
+    """The engine that was asked for by name cannot run this loss."""
+
+
+class EngineWarning(UserWarning):
+    """``engine="auto"`` had to take a slower engine."""
+
+
+class CheckpointError(ValueError):
+    """A saved state is damaged, too new, or from another optimizer. Nothing was loaded."""

@@ -1,0 +1,120 @@
+"""Arrays that grow by whole rows, in memory or in a file."""
+
+import math
+import mmap
+import os
+import zlib
+from pathlib import Path
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from torch_cminimax._errors import CheckpointError
+
+_GROWTH = 1.5
+_WINDOW_BYTES = 16 << 20
+
+
+class Array(Protocol):
+    def write(self, start: int, rows: Tensor) -> None:
+        """Put ``rows`` from ``start`` on. Whatever stood there, from a write that failed, is dropped."""
+
+    def take(self, indices: Tensor) -> Tensor: ...
+
+    def state(self, length: int) -> Any: ...
+
+    def load(self, state: Any, length: int) -> None: ...
+
+
+def raw_bytes(tensor: Tensor) -> memoryview:
+    return tensor.detach().cpu().reshape(-1).contiguous().view(torch.uint8).numpy().data
+
+
+class MemoryArray:
+    def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> None:
+        self.buffer = torch.empty((2, *shape), dtype=dtype, device=device)
+
+    def write(self, start: int, rows: Tensor) -> None:
+        stop, capacity = start + rows.shape[0], self.buffer.shape[0]
+        if stop > capacity:
+            grown = self.buffer.new_empty((max(stop, int(_GROWTH * capacity)), *self.buffer.shape[1:]))
+            grown[:start] = self.buffer[:start]
+            self.buffer = grown
+        self.buffer[start:stop] = rows
+
+    def take(self, indices: Tensor) -> Tensor:
+        return self.buffer.index_select(0, indices.to(self.buffer.device, non_blocking=True))
+
+    def state(self, length: int) -> Tensor:
+        return self.buffer[:length].to("cpu", copy=True)
+
+    def load(self, state: Tensor, length: int) -> None:
+        self.write(0, state)
+
+
+class FileArray:
+    """Rows back to back in a file, which is mapped a window at a time so that little of it is resident."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, path: Path) -> None:
+        self._shape, self._dtype, self._path = shape, dtype, path
+        self._row_bytes = math.prod(shape) * dtype.itemsize
+        self._file_size = 0
+        self._summed_bytes, self._checksum = 0, 0
+
+    def write(self, start: int, rows: Tensor) -> None:
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        with self._path.open("ab") as file:
+            if file.tell() != self._file_size:
+                raise FileExistsError(
+                    f"{self._path} holds rows that this optimizer did not write. To go on with them, call "
+                    "load_state_dict first. Otherwise give OnDisk an empty folder."
+                )
+            try:
+                file.truncate(start * self._row_bytes)
+                file.write(raw_bytes(rows))
+                file.flush()
+            finally:
+                self._file_size = os.fstat(file.fileno()).st_size
+
+    def take(self, indices: Tensor) -> Tensor:
+        rows = torch.empty((len(indices), *self._shape), dtype=self._dtype)
+        if rows.numel() == 0:
+            return rows
+        indices, order = indices.cpu().sort()
+        counts = (
+            (indices * self._row_bytes // _WINDOW_BYTES).unique_consecutive(return_counts=True)[1].tolist()
+        )
+        with self._path.open("rb") as file:
+            for wanted, places in zip(indices.split(counts), order.split(counts), strict=True):
+                rows[places] = self._read_window(file.fileno(), wanted)
+        return rows
+
+    def _read_window(self, descriptor: int, ascending: Tensor) -> Tensor:
+        first, last = int(ascending[0]), int(ascending[-1])
+        skip = first * self._row_bytes % mmap.ALLOCATIONGRANULARITY
+        length = skip + (last + 1 - first) * self._row_bytes
+        # Copy-on-write only because torch warns of read-only buffers. The mapping ends with the tensor.
+        mapped = mmap.mmap(descriptor, length, access=mmap.ACCESS_COPY, offset=first * self._row_bytes - skip)
+        return torch.frombuffer(mapped, dtype=self._dtype, offset=skip).view(-1, *self._shape)[
+            ascending - first
+        ]
+
+    def state(self, length: int) -> int:
+        """The checksum of the rows, once they are safely on disk. Only new rows are read for it."""
+        if length * self._row_bytes == 0:
+            return 0
+        with self._path.open("r+b") as file:
+            os.fsync(file.fileno())
+            file.seek(self._summed_bytes)
+            while block := file.read(min(_WINDOW_BYTES, length * self._row_bytes - self._summed_bytes)):
+                self._summed_bytes, self._checksum = file.tell(), zlib.crc32(block, self._checksum)
+        return self._checksum
+
+    def load(self, state: int, length: int) -> None:
+        self._file_size = self._path.stat().st_size if self._path.exists() else 0
+        if self._file_size < length * self._row_bytes or self.state(length) != state:
+            raise CheckpointError(
+                f"{self._path} is missing, damaged, or holds other rows than this checkpoint was saved with. "
+                "Give OnDisk the folder of the run that wrote the checkpoint."
+            )

@@ -1,0 +1,154 @@
+"""The form of a batch, which the first one fixes and all later ones must have."""
+
+import math
+from collections import namedtuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_cminimax._history.sparse import as_csr
+
+Batch = Any
+"""A tensor, or a tuple, list or dict of tensors with a common first dimension."""
+
+
+class Field(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    sparse: bool
+
+    def __str__(self) -> str:
+        return f"{'sparse' if self.sparse else 'dense'} {self.dtype} rows of shape {self.shape}"
+
+
+@dataclass
+class Schema:
+    container: type
+    keys: tuple[Any, ...]
+    fields: tuple[Field, ...]
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Schema":
+        container, items = _open(batch)
+        fields = (Field(tuple(x.shape[1:]), x.dtype, x.layout != torch.strided) for x in items.values())
+        return cls(container, tuple(items), tuple(fields))
+
+    @property
+    def row_bytes(self) -> int:
+        """The size of one row with every field dense."""
+        return sum(math.prod(field.shape) * field.dtype.itemsize for field in self.fields)
+
+    def flatten(self, batch: Batch) -> list[Tensor]:
+        """The fields of ``batch``, in order. Raises unless all of it can join the history."""
+        container, items = _open(batch)
+        if _family(container) is not _family(self.container) or items.keys() != set(self.keys):
+            raise ValueError(
+                f"The batch is {_describe(container, tuple(items))}, but the first was "
+                f"{_describe(self.container, self.keys)}. Give every batch the same structure."
+            )
+        if hasattr(container, "_fields") and hasattr(self.container, "_fields"):
+            self.container = container  # A checkpoint cannot hold the user's own class.
+        rows = items[self.keys[0]].shape[0]
+        if rows == 0:
+            raise ValueError("The batch has no rows. Skip empty batches.")
+        return [
+            _accept(key, items[key], field, rows) for key, field in zip(self.keys, self.fields, strict=True)
+        ]
+
+    def build(self, fields: Sequence[Tensor]) -> Batch:
+        if self.container is Tensor:
+            return fields[0]
+        if self.container is dict:
+            return dict(zip(self.keys, fields, strict=True))
+        return self.container(fields) if self.container in (tuple, list) else self.container(*fields)
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "container": list(getattr(self.container, "_fields", ())) or self.container.__name__,
+            "keys": list(self.keys),
+            "fields": [[list(f.shape), str(f.dtype).removeprefix("torch."), f.sparse] for f in self.fields],
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Schema":
+        kind = state["container"]
+        plain = {"Tensor": Tensor, "dict": dict, "tuple": tuple, "list": list}
+        container = plain[kind] if isinstance(kind, str) else namedtuple("Rows", kind)  # type: ignore[misc]
+        fields = (
+            Field(tuple(shape), getattr(torch, dtype), sparse) for shape, dtype, sparse in state["fields"]
+        )
+        return cls(container, tuple(state["keys"]), tuple(fields))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Schema.from_state, (self.state(),)
+
+
+def _open(batch: Batch) -> tuple[type, dict[Any, Tensor]]:
+    container: type
+    if isinstance(batch, tuple | list):
+        plain = list if isinstance(batch, list) else tuple
+        container, items = type(batch) if hasattr(batch, "_fields") else plain, dict(enumerate(batch))
+    elif isinstance(batch, Tensor):
+        container, items = Tensor, {0: batch}
+    elif isinstance(batch, Mapping):
+        container, items = dict, dict(batch)
+    else:
+        raise TypeError(
+            f"A batch is a tensor, or a tuple, list or dict of tensors, not {type(batch).__name__}. "
+            "Convert arrays with torch.as_tensor."
+        )
+    if not items:
+        raise ValueError("The batch has no fields. Give it at least one tensor.")
+    for key, value in items.items():
+        if not isinstance(value, Tensor):
+            raise TypeError(
+                f"Field {key!r} of the batch is {type(value).__name__}, not a tensor. "
+                "Convert it with torch.as_tensor, or leave it out. Batches cannot be nested."
+            )
+        if value.ndim == 0:
+            raise ValueError(f"Field {key!r} of the batch has no row dimension. Add one with unsqueeze(0).")
+    return container, items
+
+
+def _family(container: type) -> type:
+    # A DataLoader turns tuples into lists, so the two count as one structure.
+    return container if container is Tensor or container is dict else tuple
+
+
+def _describe(container: type, keys: tuple[Any, ...]) -> str:
+    if container is dict:
+        return f"a dict with keys {list(keys)}"
+    return "one tensor" if container is Tensor else f"a {container.__name__} of {len(keys)} tensors"
+
+
+def _accept(key: Any, value: Tensor, field: Field, rows: int) -> Tensor:
+    shape, sparse = value.shape, value.layout != torch.strided
+    if shape[0] != rows:
+        raise ValueError(
+            f"Field {key!r} of the batch has {shape[0]} rows, but the first field has {rows}. "
+            "The first dimension of every field counts the rows; for one row, use unsqueeze(0)."
+        )
+    if (shape[1:], value.dtype, sparse) != field:
+        raise ValueError(
+            f"Field {key!r} of the batch has {Field(tuple(shape[1:]), value.dtype, sparse)}, but the first "
+            f"batch had {field}. Give every batch the same width and dtype."
+        )
+    if value.requires_grad:
+        value = value.detach()
+    if sparse:
+        if len(shape) != 2:
+            raise ValueError(f"Field {key!r} of the batch is sparse but not a matrix. Make it dense.")
+        value = as_csr(value)
+    numbers = value.values() if sparse else value
+    # The sum is the quick test; it can also overflow, so the entries have the last word.
+    if field.dtype.is_floating_point and not value.is_meta and not math.isfinite(numbers.sum()):
+        for place in (~numbers.isfinite()).nonzero()[:1, 0].tolist():
+            row = int((value.crow_indices() <= place).sum()) - 1 if sparse else place
+            raise ValueError(
+                f"Field {key!r} of the batch holds NaN or infinity in row {row}. "
+                "Drop or fill that row; no row of this batch was kept."
+            )
+    return value

@@ -1,0 +1,36 @@
+"""Sparse rows, without torch's notice that the CSR layout is in beta."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+
+def as_csr(rows: Tensor) -> Tensor:
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return rows if rows.layout == torch.sparse_csr else rows.to_sparse_csr()
+
+
+def csr_from_parts(lengths: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:
+    offsets = torch.cat([lengths.new_zeros(1), lengths.cumsum(0)])
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return torch.sparse_csr_tensor(
+            offsets, columns.long(), values, (len(lengths), width), check_invariants=False
+        )
+
+
+def entry_positions(starts: Tensor, lengths: Tensor) -> Tensor:
+    """The ranges ``starts[k]`` to ``starts[k] + lengths[k]``, one after another."""
+    jumps = (starts - lengths.cumsum(0) + lengths).repeat_interleave(lengths)
+    return jumps + torch.arange(len(jumps), device=jumps.device)
+
+
+def select_rows(rows: Tensor, indices: Tensor) -> Tensor:
+    """``rows[indices]`` for a dense or CSR tensor."""
+    indices = indices.to(rows.device)
+    if rows.layout == torch.strided:
+        return rows.index_select(0, indices)
+    offsets = rows.crow_indices().long()
+    lengths = offsets.diff()[indices]
+    positions = entry_positions(offsets[indices], lengths)
+    return csr_from_parts(lengths, rows.col_indices()[positions], rows.values()[positions], rows.shape[1])

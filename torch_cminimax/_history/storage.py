@@ -1,0 +1,57 @@
+"""The user's choice of where rows are kept."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_cminimax._history.arrays import FileArray, MemoryArray
+from torch_cminimax._history.ranks import Ranks
+from torch_cminimax._history.schema import Schema
+from torch_cminimax._history.stores import ArrayStore, DatasetStore, Store
+
+
+@dataclass(frozen=True)
+class InMemory:
+    """Keep copies of the rows on ``device``: by default the model's, and ``"cpu"`` to spare a GPU."""
+
+    device: torch.device | str | None = None
+
+    def _open(self, schema: Schema, ranks: Ranks, model_device: torch.device) -> Store:
+        device = torch.device(self.device or model_device)
+        return ArrayStore(schema, lambda _, shape, dtype: MemoryArray(shape, dtype, device))
+
+
+@dataclass(frozen=True)
+class OnDisk:
+    """Keep the rows in memory-mapped files in ``folder``. Checkpoints refer to the files, so keep both."""
+
+    folder: str | os.PathLike[str]
+
+    def _open(self, schema: Schema, ranks: Ranks, model_device: torch.device) -> Store:
+        folder = Path(self.folder).absolute()
+        return ArrayStore(
+            schema, lambda name, shape, dtype: FileArray(shape, dtype, folder / f"{name}.rank{ranks.rank}")
+        )
+
+
+@dataclass(frozen=True)
+class FromDataset:
+    """Keep no rows, and read row j as ``dataset[j]``. Observe the data set's items in order."""
+
+    dataset: Any
+
+    def __post_init__(self) -> None:
+        if not (hasattr(self.dataset, "__getitem__") and hasattr(self.dataset, "__len__")):
+            raise TypeError(
+                f"FromDataset needs a map-style data set with a length, got {type(self.dataset).__name__}. "
+                "For a stream that cannot be indexed, use OnDisk."
+            )
+
+    def _open(self, schema: Schema, ranks: Ranks, model_device: torch.device) -> Store:
+        return DatasetStore(schema, self.dataset, ranks.rank, ranks.size)
+
+
+Storage = InMemory | OnDisk | FromDataset

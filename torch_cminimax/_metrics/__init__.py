@@ -1,0 +1,1 @@
+"""How far the parameters are from the saddle point of all rows seen. No metric counts toward ``ifo``."""

@@ -1,0 +1,47 @@
+"""The loss and the operator over all rows, by plain autograd whatever the engine."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from torch_cminimax._engine import randomness
+from torch_cminimax._engine.eager import EagerEngine
+from torch_cminimax._engine.objective import FullPrecision, Objective
+from torch_cminimax._engine.vetting import vet
+from torch_cminimax.optim import ContinualOptimizer
+
+
+@contextmanager
+def measuring(optimizer: ContinualOptimizer) -> Iterator[tuple[Objective, Tensor]]:
+    """The optimizer's objective and current point, with gradients on."""
+    if not isinstance(optimizer, ContinualOptimizer):
+        raise TypeError(f"The metrics take a torch_cminimax optimizer, got {type(optimizer).__name__}.")
+    objective = optimizer._run.objective(optimizer.param_groups)
+    with FullPrecision(objective.space.device):
+        z = objective.space.read()
+        vet(objective, z)
+        yield objective, z
+
+
+def full_operator(objective: Objective, z: Tensor) -> Tensor:
+    history = objective.history
+    total = EagerEngine(objective).total(z, history.held(range(len(history))), seed=0)
+    return history.ranks.sum(total) / len(history)
+
+
+def full_loss(objective: Objective, z: Tensor) -> float:
+    history = objective.history
+    total = torch.zeros((), dtype=objective.space.wide_dtype, device=z.device)
+    with objective.borrowed(), randomness.seeded(0, z.device):
+        objective.move_to(z)
+        for rows, fields in objective.chunks(history.held(range(len(history)))):
+            total += rows * objective.loss(fields).detach().reshape(()).to(total)
+    return float(history.ranks.sum(total)) / len(history)
+
+
+def mean_loss(optimizer: ContinualOptimizer) -> float:
+    """The loss over all rows seen, at the current parameters."""
+    with measuring(optimizer) as (objective, z):
+        return full_loss(objective, z)

@@ -1,0 +1,283 @@
+"""The base class of every method."""
+
+import copy
+import math
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any, Literal, TypedDict
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.optimizer import ParamsT
+
+from torch_cminimax import _checks
+from torch_cminimax._engine.choice import ENGINES
+from torch_cminimax._engine.inputs import PerGroup, PerStep
+from torch_cminimax._engine.objective import LossFn
+from torch_cminimax._history import Batch, InMemory, Storage
+from torch_cminimax.optim import _checkpoint
+from torch_cminimax.optim._run import Run
+from torch_cminimax.optim._setting import Setting
+from torch_cminimax.optim._smoothness import smoothness
+from torch_cminimax.optim._stage import Stage
+
+Schedule = Callable[[Tensor, int], Tensor]
+"""A function of the inner steps t = 0, 1, ... (a float64 vector) and of the stage's number."""
+
+
+class RunOptions(TypedDict, total=False):
+    """The arguments of ``ContinualOptimizer`` that every method takes."""
+
+    batch_size: int
+    engine: str
+    seed: int | None
+    history: Storage | None
+    sharded: bool
+
+
+class Options(RunOptions, total=False):
+    """Those, and the arguments of methods that repeat a step of a given size."""
+
+    lr: float | Literal["auto"]
+    inner_steps: int | Callable[[int], int]
+    lr_schedule: Schedule | None
+
+
+class ContinualOptimizer(Optimizer):
+    """An optimizer that tracks the saddle point of the mean loss over all rows seen.
+
+    Call ``observe(batch)`` with new rows, then ``step()``. A method subclasses this and defines ``run_stage``.
+
+    Args:
+        params: Parameters, or groups of them. A group may set ``lr``, ``maximize`` (the max player) and
+            ``constraint`` (on the group's parameters taken together).
+        loss_fn: Gives the mean loss over the rows of a batch, as a scalar tensor.
+        lr: The step size, or "auto" to have it chosen from the rows' smoothness. With "auto" the group's
+            ``lr`` is 1.0 and multiplies the chosen size, so that schedulers work; see ``step_sizes``.
+        inner_steps: Steps in a stage, or a function of the stage's number that gives them.
+        lr_schedule: A function of the inner steps and the stage's number, whose values multiply ``lr``.
+        batch_size: Old rows drawn for each inner step.
+        engine: "native", "compile", "eager", or "auto" for the fastest that can run the loss.
+        seed: Seeds the optimizer's own generator. By default it is drawn from torch's global generator.
+        history: Where rows are kept: ``InMemory()`` (the default), ``OnDisk(...)`` or ``FromDataset(...)``.
+        sharded: Whether to split the rows among the ranks when ``torch.distributed`` is running.
+    """
+
+    inner_steps: Setting[int | Callable[[int], int]] = Setting(_checks.count_or_function)
+    lr_schedule: Setting[Schedule | None] = Setting(_checks.either(None, _checks.function))
+    batch_size: Setting[int] = Setting(_checks.count)
+
+    # Has a GradScaler announce itself to step(), which can then refuse it.
+    _step_supports_amp_scaling = True
+
+    def __init__(
+        self,
+        params: ParamsT,
+        loss_fn: LossFn,
+        *,
+        lr: float | Literal["auto"] = "auto",
+        inner_steps: int | Callable[[int], int] = 100,
+        lr_schedule: Schedule | None = None,
+        batch_size: int = 1,
+        engine: str = "auto",
+        seed: int | None = None,
+        history: Storage | None = None,
+        sharded: bool = True,
+    ) -> None:
+        if not callable(loss_fn):
+            raise TypeError(f"loss_fn must be a function from a batch to its mean loss, got {loss_fn!r}.")
+        if engine not in ENGINES:
+            raise ValueError(f"engine must be one of {', '.join(map(repr, ENGINES))}, got {engine!r}.")
+        if not isinstance(history, Storage | None):
+            raise TypeError(
+                f"history must be InMemory(), OnDisk(folder) or FromDataset(dataset), got {history!r}."
+            )
+        if seed is not None and (not isinstance(seed, Integral) or not -(2**63) <= seed < 2**64):
+            raise ValueError(f"seed must be a whole number of at most 64 bits, or None, got {seed!r}.")
+        self._settings: dict[str, Any] = {}
+        self.inner_steps, self.lr_schedule, self.batch_size = inner_steps, lr_schedule, batch_size
+        lr = _checks.either("auto", _checks.positive)("lr", lr)
+        super().__init__(params, {"lr": lr, "maximize": False, "constraint": None})
+        generator = torch.Generator().manual_seed(
+            int(torch.randint(2**62, (), device="cpu") if seed is None else seed)
+        )
+        self._run = Run(loss_fn, engine, history or InMemory(), _checks.flag("sharded", sharded), generator)
+
+    # What users call.
+
+    def observe(self, batch: Batch) -> None:
+        """Copy new rows into the history. A batch that is refused changes nothing."""
+        if torch.is_inference_mode_enabled():
+            with torch.inference_mode(False):
+                return self.observe(batch)
+        return self._run.observe(batch, self.param_groups[0]["params"][0].device)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Run one stage, whole or not at all. ``closure`` is called once, first, and its value returned."""
+        if "found_inf" in vars(self):
+            del vars(self)["found_inf"], vars(self)["grad_scale"]
+            raise RuntimeError(
+                f"{type(self).__name__} takes its own gradients in full precision, so a GradScaler has nothing "
+                "to scale. Call optimizer.step() directly; under Lightning, use precision '32' or 'bf16-mixed'."
+            )
+        value = None
+        if closure is not None:
+            with torch.enable_grad():
+                value = closure()
+        self._run.advance(self.param_groups, self.batch_size, self.run_stage, is_stage=True)
+        return value
+
+    def refresh(self) -> None:
+        """Take a snapshot here, and the full operator over the rows of finished stages."""
+        if self._run.progress.rows:
+            self._run.advance(self.param_groups, self.batch_size, self.take_snapshot, is_stage=False)
+
+    @property
+    def stage(self) -> int:
+        """Stages done."""
+        return self._run.progress.stage
+
+    @property
+    def samples(self) -> int:
+        """Rows seen, with those that wait for the next ``step``."""
+        return len(self._run.history or ())
+
+    @property
+    def waiting(self) -> int:
+        """Rows observed since the last stage."""
+        return self.samples - self._run.progress.rows
+
+    @property
+    def ifo(self) -> int:
+        """Per-row gradients that the method evaluated, set-up estimates included and metrics not."""
+        return self._run.progress.counts["ifo"]
+
+    @property
+    def refreshes(self) -> int:
+        """Full operators computed at a new snapshot."""
+        return self._run.progress.counts["refreshes"]
+
+    @property
+    def snapshot(self) -> list[Tensor] | None:
+        """A copy of the trainable parameters as of the last refresh, if there was one."""
+        w = self._run.progress.memory.get("snapshot")
+        return None if w is None else self._run.objective(self.param_groups).space.unflatten(w.clone())
+
+    @property
+    def step_sizes(self) -> list[float]:
+        """The step size that each group with trainable parameters had in the last stage."""
+        return list(self._run.progress.step_sizes)
+
+    @property
+    def engine(self) -> str:
+        """The engine in use. "auto" settles at the first stage, and may stay "auto" until then."""
+        return self._run.engine.name if self._run.engine else self._run.wanted_engine
+
+    # What a method defines, and what it can use.
+
+    def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
+        """Go from ``z``, the trainable parameters as one vector, to the stage's output."""
+        raise NotImplementedError(f"{type(self).__name__} must define run_stage(stage, z).")
+
+    def take_snapshot(self, stage: Stage, z: Tensor) -> None:
+        """What ``refresh`` does, in a method that keeps a snapshot between stages."""
+        raise TypeError(
+            f"{type(self).__name__} keeps no snapshot between stages, so it has nothing to refresh."
+        )
+
+    def automatic_lr(self, stage: Stage, z: Tensor) -> float:
+        """The step size that ``lr="auto"`` stands for in this stage."""
+        return 0.3 / (smoothness(stage, z) * math.sqrt(self.steps_in(stage)))
+
+    def steps_in(self, stage: Stage) -> int:
+        steps = self.inner_steps
+        return _checks.count("inner_steps(stage)", steps(stage.number)) if callable(steps) else steps
+
+    def rates(self, stage: Stage, z: Tensor) -> PerGroup:
+        """The step sizes, as an input for ``Stage.repeat``."""
+        groups = [_check_rate(group.options) for group in stage.space.groups]
+        automatic = self.automatic_lr(stage, z) if any(group["auto_lr"] for group in groups) else 1.0
+        sizes = [float(group["lr"]) * (automatic if group["auto_lr"] else 1.0) for group in groups]
+        stage.step_sizes, schedule = sizes, self.lr_schedule
+        if schedule is None:
+            return PerGroup(sizes)
+
+        def scheduled(start: int, stop: int) -> Tensor:
+            t = torch.arange(start, stop, dtype=torch.float64)
+            factors = torch.as_tensor(schedule(t, stage.number), dtype=t.dtype).expand(len(t))
+            return torch.outer(factors, t.new_tensor(sizes))
+
+        return PerGroup(PerStep(scheduled))
+
+    # What torch calls.
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        group = _check_group(self.defaults | param_group, type(self))
+        super().add_param_group(group)
+        group["params"] = list(dict.fromkeys(group["params"]))  # A tied parameter is one variable.
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that is needed to go on exactly, the history included. With several ranks, all must call it."""
+        return _checkpoint.pack(
+            super().state_dict(), self._method, self._settings, self.param_groups, self._run
+        )
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from a saved state, with its settings and step sizes. A refused state changes nothing."""
+        with torch.inference_mode(False):
+            groups, run = _checkpoint.unpack(state_dict, self._method, self.param_groups, self._run)
+        settings = {k: getattr(type(self), k).check(k, v) for k, v in state_dict["settings"].items()}
+        vars(self._run).update(vars(run))
+        self._settings.update(settings)
+        # torch rebinds param_groups, which must happen on the optimizer itself and not on Lightning's wrapper.
+        Optimizer.load_state_dict(getattr(self, "optimizer", self), state_dict | {"param_groups": groups})
+
+    @property
+    def _method(self) -> str:
+        return type(getattr(self, "optimizer", self)).__name__
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Hooks and a scheduler's wrapper of step() belong to this very object, as in torch.
+        return {k: v for k, v in vars(self).items() if k != "step" and not k.startswith("_optimizer_")}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "ContinualOptimizer":
+        twin = memo[id(self)] = object.__new__(type(self))
+        originals = self._run.originals
+        memo[id(originals)] = {}
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        if twin._run.loss_fn is self._run.loss_fn:
+            # A closure is not copied, and still reads the original tensors. The twin borrows those.
+            for mine, theirs in zip(self.param_groups, twin.param_groups, strict=True):
+                for p, twin_p in zip(mine["params"], theirs["params"], strict=True):
+                    twin._run.originals[twin_p] = originals.get(p, p)
+        return twin
+
+
+def _check_rate(group: dict[str, Any]) -> dict[str, Any]:
+    lr = group["lr"]
+    if isinstance(lr, str) and lr == "auto":
+        group["lr"], group["auto_lr"] = 1.0, True
+    elif not (isinstance(lr, float) and 0 <= lr < math.inf):
+        _checks.either("auto", _checks.non_negative)("lr", lr.item() if isinstance(lr, Tensor) else lr)
+    return group
+
+
+def _check_group(group: dict[str, Any], method: type) -> dict[str, Any]:
+    for key in group:
+        if key in ("momentum", "weight_decay") or isinstance(getattr(method, key, None), Setting):
+            raise ValueError(
+                f"A parameter group cannot set {key!r}; it takes lr, maximize and constraint. Give settings "
+                "to the optimizer itself, and put weight decay into the loss."
+            )
+        if key in ("maximise", "maximized", "max", "constraints", "learning_rate"):
+            raise ValueError(
+                f"A parameter group has the key {key!r}. The keys are lr, maximize and constraint."
+            )
+    _checks.flag("maximize", group["maximize"])
+    constraint = group["constraint"]
+    if constraint is not None and (isinstance(constraint, type) or not hasattr(constraint, "project")):
+        raise TypeError(
+            f"constraint must be an object with project(x), such as L2Ball(1.0), got {constraint!r}."
+        )
+    return _check_rate({"auto_lr": False} | group)

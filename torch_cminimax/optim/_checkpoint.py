@@ -1,0 +1,131 @@
+"""An optimizer's state as tensors and plain values, in a versioned format."""
+
+import copy
+import dataclasses
+import zlib
+from collections import Counter
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_cminimax._constraints import BUILT_IN
+from torch_cminimax._errors import CheckpointError
+from torch_cminimax._history import History
+from torch_cminimax._history.arrays import raw_bytes
+from torch_cminimax.optim._run import Groups, Run
+from torch_cminimax.optim._stage import Progress
+
+FORMAT_VERSION = 1
+
+
+def pack(
+    torch_state: dict[str, Any], method: str, settings: dict[str, Any], groups: Groups, run: Run
+) -> dict[str, Any]:
+    progress = run.progress
+    continual = {
+        "method": method,
+        "shapes": _shapes(groups),
+        "progress": copy.deepcopy(vars(progress) | {"counts": dict(progress.counts)}),
+        "generator": run.generator.get_state(),
+        "history": run.history and run.history.state(),
+    }
+    return torch_state | {
+        "param_groups": [g | {"constraint": _describe(g["constraint"])} for g in torch_state["param_groups"]],
+        "format_version": FORMAT_VERSION,
+        # Functions are code, which the constructor supplies again.
+        "settings": {name: value for name, value in settings.items() if not callable(value)},
+        "continual": continual,
+        "checksum": _checksum(continual),
+    }
+
+
+def unpack(state: Any, method: str, groups: Groups, run: Run) -> tuple[Groups, Run]:
+    """The saved groups, and a run that goes on from ``state``. Nothing is changed here."""
+    _require_readable(state)
+    continual = state["continual"]
+    if continual["method"] != method:
+        raise CheckpointError(
+            f"The state is from {continual['method']}, not {method}. Load it into the same method."
+        )
+    if continual["shapes"] != _shapes(groups):
+        raise CheckpointError(
+            f"The state is for parameter groups of shapes {continual['shapes']}, and this optimizer has "
+            f"{_shapes(groups)}. Build the model and its groups as the saved run did."
+        )
+    saved_groups = [
+        saved | {"constraint": _rebuild(saved["constraint"], live["constraint"])}
+        for saved, live in zip(state["param_groups"], groups, strict=True)
+    ]
+    progress = Progress(**copy.deepcopy(continual["progress"]))
+    progress.counts = Counter(progress.counts)
+    generator = torch.Generator().set_state(continual["generator"].cpu())
+    device = groups[0]["params"][0].device
+    history = continual["history"] and History.from_state(
+        continual["history"], run.storage, run.ranks(), device
+    )
+    return saved_groups, dataclasses.replace(run, generator=generator, history=history, progress=progress)
+
+
+def _require_readable(state: Any) -> None:
+    version = state.get("format_version") if isinstance(state, dict) else None
+    if not isinstance(version, int):
+        raise CheckpointError(
+            "This is not the state of a torch_cminimax optimizer: it has no format_version. "
+            "Pass what optimizer.state_dict() returned."
+        )
+    if version > FORMAT_VERSION:
+        raise CheckpointError(
+            f"The state has format version {version}, which is newer than this release reads "
+            f"({FORMAT_VERSION}). Upgrade torch_cminimax."
+        )
+    whole = {"state", "param_groups", "settings", "continual", "checksum"} <= state.keys()
+    if not whole or _checksum(state["continual"]) != state["checksum"] or not _has_groups(state):
+        raise CheckpointError(
+            "The state is damaged: parts are missing or changed. Load an earlier checkpoint."
+        )
+
+
+def _has_groups(state: dict[str, Any]) -> bool:
+    needed, groups = {"params", "lr", "auto_lr", "maximize", "constraint"}, state["param_groups"]
+    sizes = [len(shapes) for shapes in state["continual"]["shapes"]]
+    return all(needed <= group.keys() for group in groups) and [len(g["params"]) for g in groups] == sizes
+
+
+def _checksum(value: Any, running: int = 0) -> int:
+    if isinstance(value, dict):
+        return _checksum(sorted(value.items(), key=lambda item: item[0]), running)
+    if isinstance(value, list | tuple):
+        for item in value:
+            running = _checksum(item, running)
+        return _checksum(len(value), running)
+    if isinstance(value, Tensor):
+        return zlib.crc32(raw_bytes(value), _checksum(tuple(value.shape), running))
+    return zlib.crc32(repr(value).encode(), running)
+
+
+def _shapes(groups: Groups) -> list[list[list[int]]]:
+    return [[list(p.shape) for p in group["params"]] for group in groups]
+
+
+def _describe(constraint: Any) -> dict[str, Any] | None:
+    if constraint is None:
+        return None
+    built_in = type(constraint) in BUILT_IN.values()
+    return {
+        "kind": type(constraint).__name__,
+        "arguments": dataclasses.asdict(constraint) if built_in else None,
+    }
+
+
+def _rebuild(saved: dict[str, Any] | None, live: Any) -> Any:
+    if saved is None:
+        return None
+    if saved["arguments"] is not None:
+        return BUILT_IN[saved["kind"]](**saved["arguments"])
+    if type(live).__name__ != saved["kind"]:
+        raise CheckpointError(
+            f"The saved run had the constraint {saved['kind']}, which a checkpoint cannot hold. "
+            "Build the optimizer with it before loading."
+        )
+    return live

@@ -1,0 +1,54 @@
+"""Inner steps that several methods share."""
+
+from functools import cache
+from typing import Any
+
+from torch import Tensor
+
+from torch_cminimax._engine.inputs import Oracle, Step
+
+
+def extragradient_step(oracle: Oracle, z: Tensor, *, lr: Tensor, rows: Tensor) -> Tensor:
+    halfway = oracle.project(z - lr * oracle(z, rows))
+    return oracle.project(z - lr * oracle(halfway, rows))
+
+
+def estimate(
+    oracle: Oracle,
+    z: Tensor,
+    *,
+    w: Tensor,
+    g: Tensor,
+    drawn: Tensor,
+    new: Tensor | None = None,
+    rho: float = 0.0,
+) -> Tensor:
+    """The variance-reduced estimate v(z). ``new`` rows, a share ``rho`` of all, are evaluated exactly."""
+    old = oracle.difference(z, w, drawn) + g
+    return old if new is None else (1 - rho) * old + rho * oracle(z, new)
+
+
+def svrg_step(oracle: Oracle, z: Tensor, *, lr: Tensor, **terms: Any) -> Tensor:
+    return oracle.project(z - lr * estimate(oracle, z, **terms))
+
+
+def svre_step(
+    oracle: Oracle, z: Tensor, *, lr: Tensor, eta: float, w: Tensor, g_all: Tensor, **terms: Any
+) -> Tensor:
+    anchor = z + (1 - eta) * (w - z)
+    halfway = oracle.project(anchor - lr * g_all)
+    return oracle.project(anchor - lr * estimate(oracle, halfway, w=w, **terms))
+
+
+@cache  # Engines know a step by its identity.
+def averaged(step: Step) -> Step:
+    """``step`` on the state (z, mean), where each new z gets the given ``share`` of the running mean."""
+
+    def averaged_step(
+        oracle: Oracle, state: tuple[Tensor, Tensor], *, share: Tensor, **inputs: Any
+    ) -> tuple[Tensor, Tensor]:
+        z, mean = state
+        z = step(oracle, z, **inputs)
+        return z, mean + share * (z - mean)
+
+    return averaged_step

@@ -1,0 +1,35 @@
+"""What every problem has."""
+
+from typing import Any, ClassVar, Literal
+
+from torch import Tensor, nn
+
+from torch_cminimax._history import Batch
+
+
+class Problem(nn.Module):
+    """A model, its adversary and their loss. Calling it predicts.
+
+    Attributes:
+        task: What the targets are: real numbers, ±1, or class numbers.
+        fields: The names of a batch's tensors, in order, out of "features", "target", "protected" and
+            "index" (the row's number).
+    """
+
+    task: ClassVar[Literal["regression", "binary", "multiclass"]] = "regression"
+    fields: ClassVar[tuple[str, ...]] = ("features", "target")
+
+    def loss(self, batch: Batch) -> Tensor:
+        """The mean loss over the rows of ``batch``."""
+        raise NotImplementedError
+
+    def param_groups(self) -> list[dict[str, Any]]:
+        """The players, as parameter groups for an optimizer."""
+        raise NotImplementedError
+
+    def predict(self, features: Tensor) -> Tensor:
+        """Predicted targets for regression, and scores for classification: above zero means +1."""
+        raise NotImplementedError
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.predict(features)
