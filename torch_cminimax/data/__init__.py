@@ -18,7 +18,8 @@ Bad input of any kind raises `DataError`.
 """
 
 from ._catalog import DATASETS, DEFAULT_DATASET, DataSet
-from ._encoding import Encoded, Encoding
+from ._encoded import Encoded
+from ._encoding import Encoding
 from ._errors import DataError
 from ._read import read
 from ._table import Table

@@ -20,21 +20,21 @@ from ._options import Options
 from ._table import Defaults, Table
 
 _MATRIX_NAMES = ("x", "features", "data")
+_SPARSE_PARTS = {"format", "shape", "data", "indices", "indptr", "row", "col", "coords", "_is_array"}
 
 
 def read_npz(file: File, options: Options) -> Table:
     with _reading(file, "an .npz file of plain arrays"):
         arrays = dict(np.load(io.BytesIO(file.content), allow_pickle=False))
         if {"format", "shape", "data"} <= arrays.keys():  # Written by scipy.sparse.save_npz.
-            layout = {"format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets"}
-            arrays = {name: array for name, array in arrays.items() if name not in {*layout, "_is_array"}}
+            arrays = {name: array for name, array in arrays.items() if name not in _SPARSE_PARTS}
             arrays["X"] = scipy.sparse.load_npz(io.BytesIO(file.content))
     matrices = [name for name, array in arrays.items() if array.ndim > 1]
     if len(matrices) > 1:
         matrices = [name for name in matrices if name.casefold() in _MATRIX_NAMES] or matrices
     if len(matrices) != 1:
         raise DataError(
-            f"{file.source} needs one array of rows by features, such as X. It holds {listing(arrays) or 'none'}."
+            f"{file.source} needs one array of rows by features, X. It holds {listing(arrays) or 'none'}."
         )
     matrix = arrays.pop(matrices[0])
     if matrix.dtype.kind not in "biuf":
@@ -43,7 +43,7 @@ def read_npz(file: File, options: Options) -> Table:
     for name, array in arrays.items():
         if array.shape not in ((rows,), (rows, 1)):
             raise DataError(
-                f"{file.source}: {quoted(name)} has shape {array.shape}, not one value for each of {rows:,} rows."
+                f"{file.source}: {quoted(name)} has shape {array.shape}, but there are {rows:,} rows."
             )
     return table_from_arrays(file.source, matrix, arrays, file.notes)
 
@@ -62,6 +62,7 @@ def table_from_arrays(source: str, matrix: Any, columns: Mapping[str, np.ndarray
         np.arange(1, rows + 1),
         tuple(notes),
         _matrix=scipy.sparse.csr_array(shifted, shape=(rows, stored.shape[1] + 1)),
+        _exact_width=True,
         _line_word="row",
         _defaults=Defaults(target=next(iter(columns)) if len(columns) == 1 else None),
     )
@@ -118,10 +119,13 @@ def read_excel(file: File, options: Options) -> Table:
 def _choose_sheet(file: File, sheets: dict[str, pd.DataFrame], wanted: str | int | None) -> str:
     names = list(sheets)
     if wanted is None:
-        filled = [name for name in names if not sheets[name].empty] or names[:1]
-        if len(filled) > 1:
-            raise DataError(f"{file.source} has several sheets: {listing(filled)}. Choose one with --sheet.")
-        return filled[0]
+        # A sheet with one column is a cover or a read-me.
+        tables = [name for name in names if sheets[name].shape[1] > 1] or names[:1]
+        if len(tables) > 1:
+            raise DataError(f"{file.source} has several sheets: {listing(tables)}. Choose one with --sheet.")
+        if len(names) > 1:
+            file.notes.append(f"sheet {quoted(tables[0])} of {len(names)} (see --sheet)")
+        return tables[0]
     choices = {str(number): name for number, name in enumerate(names, start=1)}
     choices |= {name.casefold(): name for name in names}
     if str(wanted).casefold() not in choices:

@@ -1,10 +1,12 @@
 """The data sets known by name, and how to recognize a copy of one."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 
 from ._table import Defaults, Table, fold
+
+_LABELLED = Defaults(target="label")
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class DataSet:
     file: str | None = None
     url: str | None = None
     tested: bool = True
-    _defaults: Defaults = field(default=Defaults(target="label"), repr=False)
+    _defaults: Defaults = field(default=_LABELLED, repr=False)
     _columns: tuple[str, ...] = field(default=(), repr=False)
     # Columns with all their categories, by which a copy without a header is known.
     _marks: tuple[tuple[str, tuple[str, ...]], ...] = field(default=(), repr=False)
@@ -34,17 +36,22 @@ class DataSet:
 
 _LIBSVM = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets"
 _UCI = "https://archive.ics.uci.edu/static/public"
+_SHORT_NAMES = {
+    "dna.scale": "dna",
+    "dna.scale.t": "dna.t",
+    "sector.scale": "sector",
+    "rcv1_train.binary": "rcv1",
+}
 
 
-def _libsvm(credit: str, *paths: str, tested: bool = True, **defaults: object) -> list[DataSet]:
-    sets = []
+def _libsvm(
+    credit: str, *paths: str, tested: bool = True, defaults: Defaults = _LABELLED
+) -> Iterator[DataSet]:
     for path in paths:
-        task, file = path.split("/")[0], path.split("/")[-1]
-        found = DataSet(
-            file.removesuffix(".bz2"), credit, task, f"libsvm/{file}", f"{_LIBSVM}/{path}", tested
-        )
-        sets.append(replace(found, _defaults=replace(found._defaults, **defaults)))  # type: ignore[arg-type]
-    return sets
+        task, *_, file = path.split("/")
+        name = file.removesuffix(".bz2")
+        url = f"{_LIBSVM}/{path}"
+        yield DataSet(_SHORT_NAMES.get(name, name), credit, task, f"libsvm/{file}", url, tested, defaults)
 
 
 _ADULT = DataSet(
@@ -111,15 +118,15 @@ _ALL = [
         "Becker and Kohavi (UCI Adult), encoded by Platt",
         "binary/a9a",
         "binary/a9a.t",
-        protected="72",
-        drop_with_protected=("73",),
+        # Feature 72 is female. 73 is male, which would give it away.
+        defaults=replace(_LABELLED, protected="72", drop_with_protected=("73",)),
     ),
     *_libsvm("Platt", "binary/w8a"),
     *_libsvm("Mohammad and McCluskey", "binary/phishing"),
     *_libsvm("Hofmann", "binary/german.numer", "binary/german.numer_scale"),
     *_libsvm("Smith et al. (Pima)", "binary/diabetes", "binary/diabetes_scale"),
     *_libsvm("Towell, Noordewier and Shavlik", "binary/splice", "binary/splice.t"),
-    *_libsvm("Wolberg", "binary/breast-cancer", drop=("1",)),
+    *_libsvm("Wolberg", "binary/breast-cancer", defaults=replace(_LABELLED, drop=("1",))),  # An ID.
     *_libsvm("Statlog", "multiclass/dna.scale", "multiclass/dna.scale.t"),
     *_libsvm("Lang", "multiclass/news20.bz2"),
     *_libsvm("McCallum and Nigam", "multiclass/sector/sector.scale.bz2"),
@@ -130,13 +137,6 @@ _ALL = [
     *_libsvm("Uzilov, Keegan and Mathews", "binary/cod-rna", tested=False),
     *_libsvm("Bhatt and Dhall", "binary/skin_nonskin", tested=False),
 ]
-_SHORT_NAMES = {
-    "dna.scale": "dna",
-    "dna.scale.t": "dna.t",
-    "sector.scale": "sector",
-    "rcv1_train.binary": "rcv1",
-}
-_ALL = [replace(found, name=_SHORT_NAMES.get(found.name, found.name)) for found in _ALL]
 
 DATASETS: Mapping[str, DataSet] = MappingProxyType({found.name: found for found in _ALL})
 DEFAULT_DATASET = "sklearn-diabetes"

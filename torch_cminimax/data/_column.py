@@ -1,6 +1,7 @@
 """A column of cells, stored as its distinct spellings so that each is parsed only once."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Self
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 MISSING = frozenset({"", "?", "na", "n/a", "#n/a", "<na>", "nan", "null"})
-NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
+NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
 
 
 def to_number(text: str) -> float:
@@ -26,7 +27,7 @@ def key(text: str) -> str:
     # Past 2**53 a float would merge neighbouring codes, so those stay text.
     if abs(number := to_number(text)) < 2**53:
         return repr(number + 0.0)
-    return " ".join(text.casefold().split()).removesuffix(".") or text
+    return " ".join(unicodedata.normalize("NFC", text).casefold().split()).removesuffix(".") or text
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +72,18 @@ class Column:
         """Which rows hold something other than a number."""
         return np.isnan(self.numbers) & ~self.missing
 
+    @property
+    def mostly_numbers(self) -> bool:
+        """Whether words, if there are any, are more likely slips than categories."""
+        return bool((~np.isnan(self.numbers)).sum() >= max(self.words.sum(), 1))
+
     def categories(self, *, whole_file: bool = False) -> list[str]:
         """One spelling of each category in these rows: numbers by size, then words by alphabet."""
-        texts = self.texts if whole_file else self.texts[pd.unique(self.codes)]
-        spellings = {key(text): text for text in texts[::-1] if text}
-        order = sorted(spellings, key=lambda name: (np.nan_to_num(to_number(name), nan=np.inf), name))
-        return [spellings[name] for name in order]
+        used = np.arange(len(self.texts)) if whole_file else np.unique(self.codes)
+        # Backwards, so that the file's first spelling of a category is the one that stays.
+        codes = {key(self.texts[code]): code for code in used[::-1] if self.texts[code]}
+        by_name = np.array([codes[name] for name in sorted(codes)], dtype=np.int64)
+        return self.texts[by_name[np.argsort(self.values[by_name], kind="stable")]].tolist()
 
     def positions(self, categories: Iterable[str]) -> np.ndarray:
         """Each row's position in `categories`, or -1."""

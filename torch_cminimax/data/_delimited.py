@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, islice
+from typing import Any
 
 from ._errors import DataError
 from ._files import File
@@ -52,7 +53,7 @@ def _agreement(lines: list[str], delimiter: str) -> float:
     return max(counts.values()) / len(widths) if counts else 0.0
 
 
-def _reader(lines: list[str], delimiter: str, *last: str) -> "csv._reader":
+def _reader(lines: list[str], delimiter: str, *last: str) -> Any:
     trimmed = (line.replace("\t", " ").strip() for line in lines) if delimiter == " " else lines
     return csv.reader(
         chain((f"{line}\n" for line in trimmed), last), delimiter=delimiter, skipinitialspace=True

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,43 +11,17 @@ import numpy as np
 import scipy.sparse
 import torch
 
+from ._encoded import Encoded, is_wide_and_sparse, report, to_tensor
 from ._errors import DataError, counted, listing, quoted, suggestion
-from ._features import Block, Number, Numbered, OneHot, fit_column
+from ._features import Number, Numbered, OneHot, describe, fit_column
 from ._labels import Choice, Classes, Quantity, Split, fit_target
+from ._layout import Layout
 from ._limits import MAX_FEATURES
-from ._roles import Names, align, assign_roles
-from ._table import Table
-from ._tensors import is_wide_and_sparse, to_tensor
+from ._roles import Names, assign_roles
+from ._saving import VERSION, from_plain, to_plain
+from ._table import Table, fold
 
-_VERSION = 1
 _TASKS = ("regression", "binary", "multiclass")
-_PARTS = {part.__name__: part for part in (Number, OneHot, Numbered, Quantity, Classes, Split)}
-
-
-@dataclass(frozen=True, eq=False)
-class Encoded:
-    """Rows as tensors, from `Encoding.encode`.
-
-    Attributes:
-        features: Rows by features, dense or `torch.sparse_csr`.
-        target: Numbers, ±1, or class numbers (int64). None with `targets=False`.
-        protected: +1 for the protected group and -1 for the rest. None without one, or with `targets=False`.
-        missing_rows: How many rows had a missing feature.
-        unseen_rows: How many rows had a category or feature number that training did not see.
-        skipped_rows: How many rows were left out for want of a target or protected value.
-        notes: Those counts, and any columns not used, in words to be shown to the user.
-    """
-
-    features: torch.Tensor
-    target: torch.Tensor | None
-    protected: torch.Tensor | None
-    missing_rows: int
-    unseen_rows: int
-    skipped_rows: int
-    notes: tuple[str, ...]
-
-    def __len__(self) -> int:
-        return self.features.shape[0]
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,8 +40,7 @@ class Encoding:
     _numbered: Numbered | None
     _features: list[Number | OneHot]
     _dropped: list[str]
-    _columns: list[str]
-    _by_position: bool
+    _layout: Layout
 
     @classmethod
     def fit(
@@ -96,7 +69,7 @@ class Encoding:
             protected: The column of the protected attribute, which is then not a feature.
             protected_group: Its +1 side, given as for `positive`.
             fairness: Whether a protected attribute is needed; without `protected`, the data set's own.
-            drop: Columns to leave out. By default the data set's own.
+            drop: Columns to leave out, beside the data set's own.
             categorical: Columns to one-hot encode even if they look like numbers, IDs or dates.
             scale: Whether to standardize numbers. By default tables are, and LIBSVM and `.npz` are not.
             sparse: Whether features are `torch.sparse_csr`. By default, when they are wide and mostly zero.
@@ -131,17 +104,8 @@ class Encoding:
             numbered = Numbered(table._features.start, table._features.stop - 1, removed)
             stored += table._matrix.nnz
 
-        encoding = cls(
-            task,
-            False,
-            labels,
-            groups,
-            numbered,
-            features,
-            roles.dropped,
-            table.columns,
-            not table._has_header,
-        )
+        layout = Layout(table.columns, table._has_header)
+        encoding = cls(task, False, labels, groups, numbered, features, roles.dropped, layout)
         if not encoding.width:
             raise DataError(f"{table.source} has no columns left to be features. See --delimiter and --drop.")
         if encoding.width > MAX_FEATURES + 1:
@@ -199,11 +163,13 @@ class Encoding:
             trained = "numbered features (LIBSVM or .npz)" if self._numbered else "a table of columns"
             raise DataError(f"{table.source} is of another kind than the training file, which had {trained}.")
         labels = [self.target, self.protected] if targets else []
-        needed = [part.column for part in self._features] + [name for name in self._columns if name in labels]
-        table, new = align(table, self._columns, needed, self.target, self._by_position)
+        needed = [part.column for part in self._features] + [
+            name for name in self._layout.columns if name in labels
+        ]
+        table, new = self._layout.align(table, needed, self.target)
         rows = _labelled(table, labels)
 
-        blocks: list[Block] = [part.encode(rows) for part in self._parts]
+        blocks = [part.encode(rows) for part in self._parts]
         matrix = scipy.sparse.hstack([block.values for block in blocks], format="csr")
         self._check_range(rows, matrix, dtype)
         missing, unseen = np.zeros((2, len(rows)), dtype=bool)
@@ -218,10 +184,12 @@ class Encoding:
             rows._refuse(~target.isfinite().numpy(), self.target, f"is too large for {dtype} once scaled.")
         if targets and self._protected:
             protected = torch.from_numpy(self._protected.sides(rows)).to(dtype)
-            unseen |= self._protected.unseen(rows)
+        for split in (self._target, self._protected):
+            if targets and isinstance(split, Split):
+                unseen |= split.unseen(rows)
         counts = (int(missing.sum()), int(unseen.sum()), len(table) - len(rows))
         return Encoded(
-            to_tensor(matrix, dtype, self.sparse), target, protected, *counts, _notes(*counts, new)
+            to_tensor(matrix, dtype, self.sparse), target, protected, *counts, report(*counts, new)
         )
 
     def _check_range(self, table: Table, matrix: scipy.sparse.csr_array, dtype: torch.dtype) -> None:
@@ -251,39 +219,30 @@ class Encoding:
         lines = [f"target {quoted(self.target)}: {self._target}"]
         if self._protected:
             lines.append(f"protected {quoted(self.protected)}: {self._protected}")
-        numbers = [part for part in self._features if isinstance(part, Number)]
-        scaled = any((part.center, part.scale) != (0, 1) for part in numbers)
-        kinds = []
-        if self._numbered:
-            span = f"numbered {self._numbered.first} to {self._numbered.last}"
-            kinds.append(f"{span}, {'scaled' if self._numbered.scale else 'as they are'}")
-        if numbers:
-            kinds.append(
-                f"{counted(len(numbers), 'column')} of numbers, {'standardized' if scaled else 'as they are'}"
-            )
-        if one_hot := [part.column for part in self._features if isinstance(part, OneHot)]:
-            kinds.append(f"one-hot {listing(one_hot)}")
-        lines.append(
-            f"{counted(self.width, 'sparse feature' if self.sparse else 'feature')}: {'; '.join(kinds)}"
-        )
+        width = counted(self.width, "sparse feature" if self.sparse else "feature")
+        lines.append(f"{width}: {describe(self._numbered, self._features)}")
         if self._dropped:
             lines.append(f"dropped: {listing(self._dropped)}")
+        if ids := [part.column for part in self._features if fold(part.column).split()[-1:] == ["id"]]:
+            lines.append(f"used as features, though named like IDs (see --drop): {listing(ids)}")
         return "\n".join(lines)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values that JSON and a `weights_only` checkpoint can hold."""
-        return {"version": _VERSION} | {name.lstrip("_"): _plain(value) for name, value in vars(self).items()}
+        return {"version": VERSION} | {
+            name.lstrip("_"): to_plain(value) for name, value in vars(self).items()
+        }
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> Self:
         """The inverse of `to_dict`."""
         version = saved.get("version") if isinstance(saved, Mapping) else None
-        if version != _VERSION:
+        if version != VERSION:
             raise DataError(
-                f"Not a saved encoding of version {_VERSION}, which this release reads: found {version}."
+                f"Not a saved encoding of version {VERSION}, which this release reads: found {version}."
             )
         try:
-            return cls(**{name: _restored(saved[name.lstrip("_")]) for name in cls.__dataclass_fields__})
+            return cls(**{name: from_plain(saved[name.lstrip("_")]) for name in cls.__dataclass_fields__})
         except (KeyError, TypeError) as error:
             raise DataError(f"The saved encoding is damaged ({error}).") from error
 
@@ -304,29 +263,3 @@ def _labelled(table: Table, columns: list[str | None]) -> Table:
     """The rows in which all of these columns are filled."""
     missing = [table._column(name).missing for name in columns if name is not None]
     return table[~np.any(missing, axis=0)] if np.any(missing) else table
-
-
-def _notes(missing: int, unseen: int, skipped: int, new_columns: list[str]) -> tuple[str, ...]:
-    events = {
-        "with missing cells: a number counts as the training mean, a category as one of its own": missing,
-        "with a category or feature not seen in training, which counts as none of the known ones": unseen,
-        "left out for want of a target or protected value": skipped,
-    }
-    notes = [f"{counted(count, 'row')} {event}" for event, count in events.items() if count]
-    if new_columns:
-        notes.append(f"not used, as training did not have them: {listing(new_columns)}")
-    return tuple(notes)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_plain(item) for item in value]
-    return {"kind": type(value).__name__, **asdict(value)} if type(value).__name__ in _PARTS else value
-
-
-def _restored(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_restored(item) for item in value]
-    if isinstance(value, Mapping):
-        return _PARTS[value["kind"]](**{name: item for name, item in value.items() if name != "kind"})
-    return value

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from sklearn.preprocessing import StandardScaler
 
-from ._errors import DataError, quoted
+from ._errors import DataError, counted, listing, quoted
 from ._limits import MAX_CATEGORIES
 from ._table import Table
 
@@ -72,13 +72,12 @@ class OneHot:
 
 def fit_column(table: Table, name: str, *, scale: bool, categorical: bool) -> Number | OneHot:
     column = table._column(name)
-    filled = int((~column.missing).sum())
-    if not categorical and filled and 2 * column.words.sum() <= filled:
+    if column.mostly_numbers and not categorical:
         remedy = "Most of this column is numbers. Mend the cell, or see --missing, --categorical and --drop."
         mean, deviation = moments(table._numbers(name, remedy))
         return Number(name, mean, mean, deviation) if scale else Number(name, mean, 0.0, 1.0)
 
-    categories = column.categories()
+    categories, filled = column.categories(), int((~column.missing).sum())
     where, count = f"{table.source}, column {quoted(name)}", len(categories)
     if count > MAX_CATEGORIES:
         raise DataError(
@@ -119,6 +118,11 @@ class Numbered:
     def encode(self, table: Table) -> Block:
         assert table._matrix is not None
         table._refuse_entry(table._matrix.indices < self.first, "the training file counts features from 1.")
+        width, trained = len(table._features), self.last + 1 - self.first
+        if table._exact_width and width != trained:
+            raise DataError(
+                f"{table.source} has {counted(width, 'feature')}, where training had {trained:,}."
+            )
         entries = table._matrix.tocoo()
         beyond = entries.col > self.last
         unseen = np.zeros(len(table), dtype=bool)
@@ -133,3 +137,18 @@ class Numbered:
         if self.center is not None:
             values = scipy.sparse.csr_array(values.toarray() - np.divide(self.center, self.scale or 1.0))
         return Block(values, unseen=unseen)
+
+
+def describe(numbered: Numbered | None, columns: list[Number | OneHot]) -> str:
+    kinds = []
+    if numbered:
+        treatment = "scaled" if numbered.scale else "as they are"
+        kinds.append(f"numbered {numbered.first} to {numbered.last}, {treatment}")
+    if numbers := [part for part in columns if isinstance(part, Number)]:
+        treatment = (
+            "standardized" if any(part.center or part.scale != 1 for part in numbers) else "as they are"
+        )
+        kinds.append(f"{counted(len(numbers), 'column')} of numbers, {treatment}")
+    if one_hot := [part.column for part in columns if isinstance(part, OneHot)]:
+        kinds.append(f"one-hot {listing(one_hot)}")
+    return "; ".join(kinds)

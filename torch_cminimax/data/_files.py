@@ -40,7 +40,7 @@ class File:
 
     def binary_format(self) -> str | None:
         """The format that the first bytes announce. Workbooks and `.npz` files are zip archives."""
-        if self.content.startswith(b"PAR1") and self.content.endswith(b"PAR1"):
+        if self.content.startswith(b"PAR1\x15"):
             return "parquet"
         if self.content.startswith(b"PK\x03\x04"):
             names = zipfile.ZipFile(io.BytesIO(self.content)).namelist()
@@ -61,13 +61,13 @@ class File:
         except UnicodeDecodeError as error:
             line = self.content.count(b"\n", 0, error.start) + 1
             raise DataError(
-                f"{self.source}, line {line}: not {charset} text. If the file is text, give its --charset."
+                f"{self.source}, line {line}: binary data, or not {charset}. If it is text, give --charset."
             ) from None
         text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
         if control := _CONTROL.search(text):
             line = text.count("\n", 0, control.start()) + 1
             raise DataError(
-                f"{self.source}, line {line}: binary data, not text. "
+                f"{self.source}, line {line}: binary data ({quoted(control[0])}), not text. "
                 "The formats read are delimited text, LIBSVM, .npz, Parquet and .xlsx."
             )
         if not text or text.isspace():
@@ -82,12 +82,11 @@ class File:
         for charset, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
             if high_bytes.count(0) > 0.8 * len(high_bytes):
                 return charset
-        try:
-            self.content.decode("utf-8")
-        except UnicodeDecodeError:
-            self.notes.append("not UTF-8, so read as Windows-1252 (see --charset)")
-            return "windows-1252"
-        return "utf-8"
+        # Accents in valid UTF-8 show that any other bytes are damage, which decoding then reports.
+        if self.content.isascii() or not self.content.decode("utf-8", errors="ignore").isascii():
+            return "utf-8"
+        self.notes.append("not UTF-8, so read as Windows-1252 (see --charset)")
+        return "windows-1252"
 
 
 def load(path: Path, member: str | None = None, preferred: Collection[str] = ()) -> File:

@@ -13,7 +13,7 @@ from ._files import File
 from ._limits import MAX_COLUMNS
 from ._notation import is_numeric, plain_numbers
 from ._options import Options
-from ._table import Table, fold
+from ._table import Defaults, Table, fold
 
 Row = tuple[int, list[str]]
 SAMPLE_ROWS = 200
@@ -21,7 +21,6 @@ SAMPLE_ROWS = 200
 
 def table_from_rows(file: File, rows: Iterable[Row], options: Options, line_word: str = "line") -> Table:
     """Make a table of (line number, cells) pairs."""
-    where = f"{file.source}, {line_word}"
     filled = (row for row in rows if any(map(str.strip, row[1])))
     sample = list(islice(filled, SAMPLE_ROWS))
     if not sample:
@@ -31,14 +30,19 @@ def table_from_rows(file: File, rows: Iterable[Row], options: Options, line_word
         line, title = sample.pop(0)
         file.notes.append(f"{line_word} {line} skipped as a title: {quoted(' '.join(title).strip())}")
 
+    # The first row sets the width, less any empty cells that the other rows do not have.
     first = sample[0][1]
     width = len(first) if any(map(str.strip, first[usual:])) else min(usual, len(first))
     check_width(file.source, width)
-    lines, grid = _rectangle(chain(sample, filled), width, where)
+    lines, grid = _rectangle(chain(sample, filled), width, f"{file.source}, {line_word}")
+    return plain_numbers(_split_header(file, lines, grid, options, line_word), options.decimal)
 
+
+def _split_header(file: File, lines: np.ndarray, grid: np.ndarray, options: Options, line_word: str) -> Table:
+    width = grid.shape[1]
     has_header = options.header
     if has_header is None:
-        has_header = _starts_with_header(grid[:SAMPLE_ROWS], f"{where} {lines[0]}")
+        has_header = _starts_with_header(grid[:SAMPLE_ROWS], f"{file.source}, {line_word} {lines[0]}")
     names = [""] * width
     if has_header:
         names = [" ".join(cell.split()) for cell in grid[0]]
@@ -47,26 +51,30 @@ def table_from_rows(file: File, rows: Iterable[Row], options: Options, line_word
             file.notes.append(f"{counted(repeats, 'repeat')} of the header skipped")
         lines, grid = lines[~is_header], grid[~is_header]
     if not len(lines):
-        raise DataError(
-            f"{file.source} has a header and no rows. If that line is a row, give --header false."
-        )
+        raise DataError(f"{file.source} has a header and no rows. If it is data, give --header false.")
 
-    columns = [Column.of(cells, options.missing or ()) for cells in grid.T]
     # Sheets leave empty columns beside a table, and some writers end each line with the delimiter.
     kept = [i for i in range(width) if names[i] or any(map(str.strip, grid[:, i]))]
     if not has_header:
         kept = list(range(max(kept[-1] + 1, min(len(options.columns or ()), width))))
+    # pandas and R write their row index as a first column without a name.
+    has_index = has_header and options.columns is None and not names[kept[0]]
     names = _name_columns(file, [names[i] for i in kept], options.columns)
-    cells = dict(zip(names, (columns[i] for i in kept), strict=True))
-    named = has_header or options.columns is not None
-    table = Table(file.source, cells, lines, tuple(file.notes), _has_header=named, _line_word=line_word)
-    return plain_numbers(table, options.decimal)
+    return Table(
+        file.source,
+        {name: Column.of(grid[:, i], options.missing or ()) for name, i in zip(names, kept, strict=True)},
+        lines,
+        tuple(file.notes),
+        _has_header=has_header or options.columns is not None,
+        _line_word=line_word,
+        _defaults=Defaults(drop=("1",) if has_index else ()),
+    )
 
 
 def check_width(source: str, width: int) -> None:
     if width > MAX_COLUMNS:
         raise DataError(
-            f"{source} has {width:,} columns, past the limit of {MAX_COLUMNS:,}. Use LIBSVM or .npz for wide data."
+            f"{source} has {width:,} columns, past the limit of {MAX_COLUMNS:,}. Use LIBSVM or .npz."
         )
 
 

@@ -98,6 +98,7 @@ class Split:
                     f"{where} holds {listing(values)}, not two values. Say which is +1 with {option}, "
                     "as a value, a list, or a rule such as '>=40'."
                 )
+            # The later of the two, which makes +1 of 1, yes, true and >50K, unless the other is good news.
             choice = [max(reversed(values), key=lambda value: key(value) in _AFFIRMATIVE)]
 
         spelling = {key(value): value for value in values}
@@ -109,6 +110,8 @@ class Split:
             return cls(column, [], [], text)
         else:
             chosen = as_list(text)
+        if len(values) == 1:  # An early file may not have met the other side yet.
+            spelling = {key(value): value for value in chosen} | spelling
         for value in chosen or [""]:
             if key(value) not in spelling:
                 raise DataError(f"{where} has no {quoted(value)} for {option}. {suggestion(value, values)}")

@@ -7,14 +7,15 @@ import numpy as np
 import scipy.sparse
 from sklearn.datasets import load_svmlight_file
 
-from ._column import NUMBER, Column, is_missing
+from ._column import NUMBER, Column
 from ._errors import DataError, quoted
 from ._files import File
 from ._limits import MAX_FEATURES, MAX_MAGNITUDE
 from ._options import Options
 from ._table import Defaults, Table
 
-_ROW = re.compile(r"\s*(?:[^\s:;]+\s+)?(?:qid:\S+\s+)?-?\d+: *[^\s:,;]+(?:\s+\S+:|\s*$)")
+_LABEL = rf"{NUMBER.pattern}|\d+(?:,\d+)+|[^\s\d:,;|][^\s:,;|]*"
+_ROW = re.compile(rf"\s*(?:(?:{_LABEL})\s+)?(?:qid:\S+\s+)?-?\d+: *[^\s:,;|]+(?:\s|$)", re.IGNORECASE)
 _QUERY = re.compile(r"\bqid:\S+")
 
 
@@ -99,6 +100,5 @@ def _check_labels(table: Table, labels: list[str]) -> None:
     for row, label in enumerate(labels):
         if label.casefold() == "nan":
             raise DataError(f"{table._where(row)}: the label is NaN.")
-    column = table._column("label")
-    if 2 * column.words.sum() <= sum(not is_missing(label) for label in labels):
+    if table._column("label").mostly_numbers:
         table._numbers("label", "Most labels in this file are numbers.")

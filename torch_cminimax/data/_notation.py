@@ -8,6 +8,8 @@ import numpy as np
 from ._column import NUMBER, Column
 from ._table import Table
 
+_TO_ASCII = str.maketrans("−－．０１２３４５６７８９", "--.0123456789")
+_ACCOUNTANTS_MINUS = re.compile(r"\((.+)\)|(.+)-")
 _DRESSED = re.compile(r"([+-]?)[$€£¥]?\s?([+-]?)([\d.,][\d.,'’\s]*?)([eE][+-]?\d+)?\s?([$€£¥%]?)")
 _DIGITS = {
     mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}(?:[{group}'’\s]\d{{3}})+)(?:[{mark}](\d*))?")
@@ -17,9 +19,9 @@ _DIGITS = {
 
 def readings(text: str) -> dict[str, str]:
     """The plain spelling of a number under each decimal mark that makes sense of it."""
-    text = text.replace("−", "-")
-    if text.startswith("(") and text.endswith(")"):  # An accountant's minus.
-        text = f"-{text[1:-1]}"
+    text = text.translate(_TO_ASCII)
+    if negative := _ACCOUNTANTS_MINUS.fullmatch(text):
+        text = f"-{negative[1] or negative[2]}"
     if not (dressed := _DRESSED.fullmatch(text)):
         return {}
     sign, inner_sign, digits, exponent, unit = dressed.groups("")
@@ -58,17 +60,17 @@ def plain_numbers(table: Table, decimal: str | None) -> Table:
         evidence = {decimal} if decimal else marks[name] or marks_of_file
         if len(evidence) != 1:
             unclear = np.array([len(set(ways.values())) > 1 for ways in found]) & np.isnan(column.values)
-            table._refuse(
-                unclear[column.codes], name, "can be read two ways. Give --decimal . or --decimal ,"
-            )
+            table._refuse(unclear[column.codes], name, "can be read two ways. Give --decimal '.' or ','.")
         mark = "," if evidence == {","} else "."
-        texts = [
-            ways.get(mark) or next(iter(ways.values()), text)
-            for ways, text in zip(found, column.texts, strict=True)
-        ]
+        texts = [_choose(ways, mark) or text for ways, text in zip(found, column.texts, strict=True)]
         cells[name] = Column.from_codes(column.codes, texts)
     notes = ["decimal commas (see --decimal)"] if "," in marks_of_file and decimal is None else []
     return replace(table, _cells=cells, notes=(*table.notes, *notes))
+
+
+def _choose(ways: dict[str, str], mark: str) -> str:
+    """The reading under the given mark, else the only one there is."""
+    return ways.get(mark) or next(iter(ways.values()), "")
 
 
 def _has_dressed_numbers(column: Column) -> bool:

@@ -1,9 +1,9 @@
 """Which column is what: the user's choices, completed from the data set's defaults."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from ._errors import DataError, counted, listing, nearest, quoted
+from ._errors import DataError, quoted
 from ._options import as_list
 from ._table import Table, fold
 
@@ -49,13 +49,13 @@ def assign_roles(
 
     usual_target = fold(target) == fold(defaults.target or "")
     usual_protected = protected is not None and fold(protected) == fold(defaults.protected or "")
-    if drop is None:
-        usual = defaults.drop + (defaults.drop_with_protected if usual_protected else ())
-        drop = [name for name in usual if name not in (target, protected)]
+    usual_drop = defaults.drop + (defaults.drop_with_protected if usual_protected else ())
+    dropped = [name for name in usual_drop if name not in (target, protected)]
+    dropped += [name for name in _find_all(table, drop, "--drop") if name not in dropped]
     roles = Roles(
         target,
         protected,
-        _find_all(table, drop, "--drop"),
+        dropped,
         _find_all(table, categorical, "--categorical"),
         defaults.positive if usual_target else None,
         defaults.protected_group if usual_protected else None,
@@ -77,32 +77,3 @@ def _default_target(table: Table) -> str:
 def _find_all(table: Table, names: Names | None, option: str) -> list[str]:
     wanted = [names] if isinstance(names, str) and names in table._cells else as_list(names)
     return list(dict.fromkeys(table._find(name, option) for name in wanted))
-
-
-def align(
-    table: Table, trained: list[str], needed: list[str], target: str, by_position: bool
-) -> tuple[Table, list[str]]:
-    """Give a later file's columns the names they had in training; also return those that are new.
-
-    Columns are matched by name. Where the training file (`by_position`) or this one has no header, they
-    are matched by position, and this one may lack the target.
-    """
-    known = {fold(name): name for name in trained}
-    names = [known.get(fold(name), name) for name in table.columns]
-    absent = [name for name in needed if name not in names]
-    if not table._has_header or (absent and by_position):
-        names = trained if len(names) == len(trained) else [name for name in trained if name != target]
-        if len(names) != len(table.columns):
-            raise DataError(
-                f"{table.source} has {counted(len(table.columns), 'column')}, where training had {len(trained)} "
-                "with the target. Without a header to match them by, name them with --columns."
-            )
-        absent = [name for name in needed if name not in names]
-    new = [name for name in names if fold(name) not in known]
-    if absent:
-        near = nearest(absent[0], new)
-        raise DataError(
-            f"{table.source} has no column {listing(absent)}, which training used."
-            + (f" Nearest: {listing(near)}." if near else "")
-        )
-    return replace(table, _cells=dict(zip(names, table._cells.values(), strict=True))), new

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -28,7 +29,7 @@ class Defaults:
 
 def fold(name: str) -> str:
     """What the spellings of one column name share: `Hours per week` and `hours_per-week`."""
-    return re.sub(r"[\s_-]+", " ", name.casefold()).strip()
+    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFC", name).casefold()).strip()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +43,7 @@ class Table:
         notes: What the reader decided or left out, to be shown to the user.
     """
 
+    # Underscores mark what is for this package alone; its readers and encoders share those members.
     source: str
     _cells: dict[str, Column]
     _lines: np.ndarray
@@ -49,6 +51,8 @@ class Table:
     # Column j holds feature number j, so a file's index base never shifts another file's features.
     _matrix: scipy.sparse.csr_array | None = None
     _first_feature: int = 1
+    # An array states its width. A LIBSVM file only shows the highest feature that it uses.
+    _exact_width: bool = False
     _has_header: bool = True
     _line_word: str = "line"
     _defaults: Defaults = field(default_factory=Defaults)
@@ -84,8 +88,8 @@ class Table:
     def digest(self, rows: int | None = None) -> str:
         """A fingerprint of the values in the first `rows` rows, by default all.
 
-        A file has grown from one of k rows when its `digest(k)` is that file's `digest()`. Neither the
-        file's name, format and later rows count, nor the columns' order and names, nor how numbers are spelled.
+        A file has grown from one of k rows when its `digest(k)` is that file's `digest()`. The columns'
+        order and names do not count, nor do the file's format and the spelling of its numbers.
         """
         head = self[:rows]
         parts = sorted(_digest_column(column) for column in head._cells.values())
