@@ -31,5 +31,9 @@ class Problem(nn.Module):
         """Predicted targets for regression, and scores for classification: above zero means +1."""
         raise NotImplementedError
 
+    def measures(self, predictions: Tensor, target: Tensor) -> dict[str, Tensor]:
+        """Measures of this problem's own, by name, from what ``predict`` gave for all held-out rows."""
+        return {}
+
     def forward(self, features: Tensor) -> Tensor:
         return self.predict(features)

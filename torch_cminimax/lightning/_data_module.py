@@ -1,0 +1,225 @@
+"""Any data as a stream of stages."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from numbers import Integral, Real
+from typing import Any, Literal
+
+from lightning.pytorch import LightningDataModule
+from lightning.pytorch.utilities.model_helpers import is_overridden
+from torch.utils.data import DataLoader, Dataset, IterableDataset
+
+from torch_cminimax import _checks
+from torch_cminimax._history import Batch
+from torch_cminimax.lightning._sources import (
+    Cuts,
+    Indexable,
+    IterableRows,
+    Source,
+    TensorRows,
+    open_source,
+    too_short,
+)
+from torch_cminimax.lightning._stream import SizedStream, Stream, waiting_rows
+from torch_cminimax.lightning._trainer import find_optimizer
+
+_HELD_OUT_TENSOR_ROWS = 8192
+_HELD_OUT_ITEMS = 256
+
+
+class StreamingDataModule(LightningDataModule):
+    """Gives every row once, in order, a stage at a time, and on every rank alike.
+
+    A resumed run goes on after the rows that its optimizer has taken in.
+
+    Args:
+        data: A tensor, or a tuple or dict of tensors (dense or sparse); a map-style ``Dataset``; any iterable
+            or generator of rows; or a file's path or a data set's name.
+        samples_per_stage: Rows in a stage. With ``None`` each item of ``data`` is a stage's batch.
+        first_stage_samples: Rows in the first stage, such as a first load of old data.
+        held_out: Rows to evaluate on: a share (float) or a number (int) of the last rows of ``data``, or
+            other data of any of its kinds.
+        first_row: The place of the first row of ``data`` in the whole stream, when it holds only later rows.
+            "next" puts it after all rows that the optimizer has taken in.
+        num_workers: Processes that read a map-style ``Dataset``. An iterable gets one at most, to keep its
+            order, and tensors and iterators need none.
+        read_options: For a file, keywords of ``torch_cminimax.data.read``.
+        encoding: For a file, an ``Encoding``, or keywords of ``Encoding.fit``, which sees only training rows.
+            The task is "regression" unless given. A batch is then (features, target), or (features, target,
+            protected) with a protected attribute.
+
+    Attributes:
+        encoding: A file's ``Encoding``, whose ``width`` is the number of features. None for other data.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        samples_per_stage: int | None = 1,
+        first_stage_samples: int | None = None,
+        held_out: Any = None,
+        first_row: int | Literal["next"] = 0,
+        num_workers: int = 0,
+        read_options: dict[str, Any] | None = None,
+        encoding: Any = None,
+    ) -> None:
+        super().__init__()
+        count_or_none = _checks.either(None, _checks.count)
+        self._cuts = Cuts(
+            count_or_none("samples_per_stage", samples_per_stage),
+            count_or_none("first_stage_samples", first_stage_samples),
+        )
+        if samples_per_stage is None and first_stage_samples is not None:
+            raise ValueError(
+                "first_stage_samples needs samples_per_stage. Otherwise make the first batch larger."
+            )
+        self._first_row = _checks.either("next", _whole_number)("first_row", first_row)
+        workers = _whole_number("num_workers", num_workers)
+        self._trainer_settings: dict[str, Any] = {}
+
+        self.encoding = encoding
+        if _is_file(data):
+            data, held_out = self._encode_files(data, held_out, read_options)
+        elif read_options is not None or encoding is not None or _is_file(held_out):
+            raise ValueError("read_options, encoding and a held-out file apply only when data is a file too.")
+        self._rows = open_source(data, batched=samples_per_stage is None, workers=workers)
+        self._held_out: Indexable | list[Batch] = []
+        if isinstance(held_out, Real):
+            self._rows, self._held_out = _split(self._rows, held_out)
+        elif held_out is not None:
+            self._held_out = _open_held_out(held_out, samples_per_stage is None, workers)
+
+    @property
+    def dataset(self) -> Dataset[Batch]:
+        """The training rows as a map-style data set, as ``FromDataset`` takes it."""
+        if isinstance(self._rows, IterableRows):
+            raise AttributeError("An iterable's rows cannot be indexed. For a large history, use OnDisk.")
+        return self._rows.dataset
+
+    def held_out_batches(self) -> Iterator[Batch]:
+        """The held-out rows in batches of bounded size. There may be none."""
+        if isinstance(self._held_out, list):
+            return iter(self._held_out)
+        return self._held_out.batches(0, self._held_out_cuts)
+
+    def setup(self, stage: str) -> None:
+        # Lightning's own use of torch, about which a user can do nothing.
+        warnings.filterwarnings("ignore", r".*isinstance\(treespec, LeafSpec\)", FutureWarning, "lightning")
+        if stage == "fit" and self.trainer and not self._held_out:
+            self._change_for_this_fit("limit_val_batches", 0)
+
+    def teardown(self, stage: str) -> None:
+        while self._trainer_settings:
+            setattr(self.trainer, *self._trainer_settings.popitem())
+
+    def on_exception(self, exception: BaseException) -> None:
+        self.teardown("fit")
+
+    def train_dataloader(self) -> Stream:
+        trainer, optimizer = self.trainer, find_optimizer(self.trainer)
+        start = self._position(optimizer.samples) if optimizer else 0
+        unfinished = [waiting_rows(optimizer, self._cuts.size)] if optimizer and optimizer.waiting else []
+        batches = partial(self._batches, unfinished, start)
+        if isinstance(self._rows, IterableRows):
+            return Stream(batches)
+        if start > len(self._rows):
+            raise too_short(len(self._rows), start)
+        if trainer is None:
+            return SizedStream(batches, self._cuts.count(start, len(self._rows)))
+        done = trainer.global_step if trainer.ckpt_path else 0
+        length = done + len(unfinished) + self._cuts.count(start, len(self._rows))
+        if 0 < length < trainer.log_every_n_steps:
+            self._change_for_this_fit("log_every_n_steps", length)
+        return SizedStream(batches, length)
+
+    def test_dataloader(self) -> Stream:
+        if not self._held_out:
+            raise ValueError("There are no rows to evaluate on. Give StreamingDataModule held_out.")
+        if isinstance(self._held_out, list):
+            return SizedStream(self.held_out_batches, len(self._held_out))
+        return SizedStream(self.held_out_batches, self._held_out_cuts.count(0, len(self._held_out)))
+
+    @property
+    def val_dataloader(self) -> Callable[[], Any]:  # type: ignore[override]
+        """The held-out rows, offered only to a module that validates, as Lightning warns of any other."""
+        module = self.trainer.lightning_module if self.trainer else None
+        wanted = module is None or is_overridden("validation_step", module)
+        return self.test_dataloader if wanted else super().val_dataloader
+
+    @property
+    def _held_out_cuts(self) -> Cuts:
+        return Cuts(_HELD_OUT_TENSOR_ROWS if isinstance(self._held_out, TensorRows) else _HELD_OUT_ITEMS)
+
+    def _change_for_this_fit(self, setting: str, value: int) -> None:
+        """Do what Lightning would otherwise ask the user to do, in a warning."""
+        self._trainer_settings.setdefault(setting, getattr(self.trainer, setting))
+        setattr(self.trainer, setting, value)
+
+    def _batches(self, unfinished: list[Batch], start: int) -> Iterator[Batch]:
+        yield from unfinished
+        yield from self._rows.batches(start, self._cuts)
+
+    def _position(self, taken: int) -> int:
+        if self._first_row == "next":
+            self._first_row = taken
+        if self._first_row > taken:
+            raise ValueError(
+                f"first_row is {self._first_row}, but the optimizer has taken in only {taken} rows. "
+                "Pass the saved run's ckpt_path to fit, or give the rows in between too."
+            )
+        return taken - self._first_row
+
+    def _encode_files(self, data: Any, held_out: Any, options: Mapping[str, Any] | None) -> tuple[Any, Any]:
+        from torch_cminimax.lightning import _files
+
+        table, held_table = _files.read_table(data, options), None
+        if isinstance(held_out, Real):
+            kept = _training_rows(len(table), held_out)
+            table, held_table, held_out = table[:kept], table[kept:], None
+        elif _is_file(held_out):
+            held_table = _files.read_table(held_out, options)
+        self.encoding = _files.fit_encoding(table, self.encoding)
+        if held_table:
+            held_out = _files.encode(held_table, self.encoding)
+        return _files.encode(table, self.encoding), held_out
+
+
+def _is_file(data: Any) -> bool:
+    return isinstance(data, str | os.PathLike)
+
+
+def _whole_number(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 0:
+        raise ValueError(f"{name} must be a whole number, 0 or more, got {value!r}.")
+    return int(value)
+
+
+def _training_rows(rows: int, held_out: Any) -> int:
+    _checks.non_negative("held_out", held_out)
+    held = held_out if isinstance(held_out, Integral) else max(round(held_out * rows), held_out > 0)
+    if held >= rows:
+        raise ValueError(
+            f"held_out={held_out!r} leaves none of the {rows} rows to train on. "
+            "Give a share below 1.0, or a smaller number of rows."
+        )
+    return rows - int(held)
+
+
+def _split(rows: Source, held_out: Any) -> tuple[Indexable, Indexable]:
+    if isinstance(rows, IterableRows):
+        raise ValueError("An iterable has no last rows to hold out. Give held_out the rows themselves.")
+    kept = _training_rows(len(rows), held_out)
+    return rows.part(0, kept), rows.part(kept, len(rows))
+
+
+def _open_held_out(data: Any, batched: bool, workers: int) -> Indexable | list[Batch]:
+    batched = isinstance(data, DataLoader) or (
+        batched and isinstance(data, list | Iterator | IterableDataset)
+    )
+    rows = open_source(data, batched=batched, workers=workers)
+    if isinstance(rows, IterableRows):  # They are read many times over, which a generator cannot be.
+        return list(rows.batches(0, Cuts(None if batched else _HELD_OUT_ITEMS)))
+    return rows

@@ -1,0 +1,88 @@
+"""How good a problem's predictions are on held-out rows."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+
+import torch
+from lightning_utilities import apply_to_collection
+from torch import Tensor, nn
+from torchmetrics.functional import mean_squared_error
+from torchmetrics.functional.classification import binary_auroc
+
+from torch_cminimax._history import Batch
+from torch_cminimax.lightning._fields import name_fields, problem_batch
+from torch_cminimax.problems import Problem
+
+
+class HeldOutMeasures:
+    """Takes held-out batches one by one, and keeps only their predictions and labels."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._columns: defaultdict[str, list[Tensor]] = defaultdict(list)
+        self._rows, self._total_loss = 0, 0.0
+
+    def add(self, batch: Batch) -> None:
+        problem = self._problem
+        fields = name_fields(like_parameters(batch, problem), problem)
+        rows = next(iter(fields.values())).shape[0]
+        if "index" not in problem.fields:  # Held-out rows have no variables of their own.
+            self._rows += rows
+            self._total_loss += rows * float(problem.loss(problem_batch(fields, problem)))
+        if "features" in fields and "target" in fields:
+            fields["predictions"] = problem.predict(fields["features"])
+            for name in fields.keys() & {"predictions", "target", "protected"}:
+                self._columns[name].append(fields[name])
+
+    def compute(self) -> dict[str, float]:
+        """The measures that suit the task. One that these rows leave undefined is left out."""
+        found: dict[str, float | Tensor] = {"loss": self._total_loss / self._rows} if self._rows else {}
+        if self._columns:
+            columns = {name: torch.cat(parts) for name, parts in self._columns.items()}
+            found |= _of_task(self._problem.task, **{name: column.cpu() for name, column in columns.items()})
+            found |= self._problem.measures(columns["predictions"], columns["target"])
+        return held_out_names(found)
+
+
+def like_parameters(batch: Batch, module: nn.Module) -> Batch:
+    """``batch`` on the module's device, with real numbers in its dtype."""
+    like = next(module.parameters())
+    return apply_to_collection(batch, Tensor, lambda x: x.to(like if x.is_floating_point() else like.device))
+
+
+def held_out_names(measures: Mapping[str, float | Tensor]) -> dict[str, float]:
+    return {f"held_out_{name}": float(value) for name, value in measures.items() if math.isfinite(value)}
+
+
+def _of_task(
+    task: str, predictions: Tensor, target: Tensor, protected: Tensor | None = None
+) -> dict[str, Tensor]:
+    if task == "multiclass":
+        return {"accuracy": _share(predictions.argmax(1) == target)}
+    predictions, target = predictions.double().flatten(), target.double().flatten()
+    found = {"rmse": mean_squared_error(predictions, target, squared=False)} if task == "regression" else {}
+    if task == "regression" and not (target.abs() == 1).all():
+        return found
+    chosen, positive = predictions > 0, target > 0
+    found["accuracy"] = _share(chosen == positive)
+    if positive.any() and not positive.all():
+        # Ranks, as torchmetrics would pass scores through a sigmoid, which ties the large ones.
+        ranks = predictions.unique(return_inverse=True)[1].double()
+        found["auc"] = binary_auroc(ranks / len(ranks), positive.long(), validate_args=False)
+    return found if protected is None else found | _of_fairness(chosen, positive, protected.flatten() > 0)
+
+
+def _of_fairness(chosen: Tensor, positive: Tensor, protected: Tensor) -> dict[str, Tensor]:
+    def gap(among: Tensor) -> Tensor:
+        """NaN when one group has no such rows."""
+        return (_share(chosen[among & protected]) - _share(chosen[among & ~protected])).abs()
+
+    return {
+        "demographic_parity_difference": gap(torch.ones_like(positive)),
+        "equalized_odds_difference": torch.maximum(gap(positive), gap(~positive)),
+    }
+
+
+def _share(flags: Tensor) -> Tensor:
+    return flags.double().mean()

@@ -1,0 +1,74 @@
+"""The callback that every run needs."""
+
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities import rank_zero_info
+from torch.utils.data import DataLoader, IterableDataset
+
+from torch_cminimax._history import Batch
+from torch_cminimax.lightning._data_module import StreamingDataModule
+from torch_cminimax.lightning._stream import reopen_epoch
+from torch_cminimax.lightning._trainer import refuse_what_cannot_work, require_optimizer
+
+
+class RevealBatch(Callback):
+    """Has the optimizer observe each batch before its step, and no row twice.
+
+    The fit ends after one epoch, whatever ``max_epochs`` is. Trainer settings that would have no effect on
+    these optimizers are refused. If the module defines ``rows_to_observe(batch)``, its result is observed in
+    place of the batch.
+    """
+
+    def __init__(self) -> None:
+        self._next_is_observed = False
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "fit":
+            refuse_what_cannot_work(trainer, pl_module)
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        if trainer.state.fn == "fit" and _is_streaming(trainer):
+            reopen_epoch(checkpoint)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        optimizer = require_optimizer(trainer, self)
+        if not _is_streaming(trainer):
+            _refuse_repeated_rows(trainer)
+        # StreamingDataModule first repeats the batch of a stage that was cut short.
+        self._next_is_observed = _is_streaming(trainer) and optimizer.waiting > 0
+        if (trainer.max_epochs or 0) > trainer.current_epoch + 1:
+            rank_zero_info("A stream is read once, so this fit ends after one epoch.")
+        trainer.fit_loop.max_epochs = trainer.current_epoch + 1
+
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Batch, batch_idx: int
+    ) -> None:
+        if not self._next_is_observed:
+            hook = getattr(pl_module, "rows_to_observe", None)
+            require_optimizer(trainer, self).observe(hook(batch) if hook else batch)
+        self._next_is_observed = False
+
+
+def _is_streaming(trainer: Trainer) -> bool:
+    return isinstance(getattr(trainer, "datamodule", None), StreamingDataModule)
+
+
+def _refuse_repeated_rows(trainer: Trainer) -> None:
+    if trainer.ckpt_path:
+        raise ValueError(
+            "A resumed loader starts again at its first row, so rows would count twice. Pass "
+            "datamodule=StreamingDataModule(loader, samples_per_stage=None), which skips the rows taken in."
+        )
+    loader = trainer.train_dataloader
+    if (
+        isinstance(loader, DataLoader)
+        and isinstance(loader.dataset, IterableDataset)
+        and loader.num_workers > 1
+    ):
+        raise ValueError(
+            f"Each of the loader's {loader.num_workers} workers would repeat its IterableDataset. "
+            "Use num_workers=1, or pass the data set to StreamingDataModule."
+        )

@@ -1,0 +1,144 @@
+"""Whether the model keeps up with the stream."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import nn
+
+from torch_cminimax import _checks
+from torch_cminimax._metrics.evaluation import mean_loss
+from torch_cminimax._metrics.gradient_mapping import gradient_mapping
+from torch_cminimax.lightning._curves import log_at_a_glance, log_by_ifo, log_by_stage
+from torch_cminimax.lightning._data_module import StreamingDataModule
+from torch_cminimax.lightning._measures import HeldOutMeasures, held_out_names, like_parameters
+from torch_cminimax.lightning._sources import count_rows
+from torch_cminimax.lightning._trainer import find_optimizer, require_optimizer
+from torch_cminimax.optim import ContinualOptimizer
+from torch_cminimax.problems import Problem
+
+_GROWTH = 1.05
+
+
+class SaddleMonitor(Callback):
+    """Logs the gradient mapping, the loss and held-out measures, against stages and against IFO calls.
+
+    A measurement reads all rows seen. So by default there is one each time the number of stages has grown by
+    5%, and together they cost about 20 passes over the whole stream. The last stage is always measured.
+
+    Held-out rows come from ``StreamingDataModule``. They get the measures of the module's ``problem``, if it
+    has one, and otherwise the optimizer's loss.
+
+    Args:
+        every: Measure every so many stages instead. The total cost is then quadratic in the stream's length.
+        tau: The step of the gradient mapping.
+        metrics: More functions of the optimizer to log, by name, such as ``{"gap": duality_gap}``.
+
+    Attributes:
+        records: One dict of plain numbers for each measurement: "stage", "samples", "ifo", "refreshes",
+            "gradient_mapping", "loss", the ``metrics``, and "held_out_..." measures. Checkpoints hold it.
+    """
+
+    def __init__(
+        self,
+        *,
+        every: int | None = None,
+        tau: float = 0.1,
+        metrics: dict[str, Callable[[ContinualOptimizer], float]] | None = None,
+    ) -> None:
+        self.every = _checks.either(None, _checks.count)("every", every)
+        self.tau = _checks.positive("tau", tau)
+        self.metrics = {
+            name: _checks.function(f"metrics[{name!r}]", f) for name, f in (metrics or {}).items()
+        }
+        self.records: list[dict[str, float]] = []
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "fit":
+            self.records = []
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # A failure may have come between the last stage and this callback.
+        optimizer = require_optimizer(trainer, self)
+        if self._is_due(optimizer.stage) and not optimizer.waiting:
+            self._record(trainer, pl_module)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        is_last = trainer.is_last_batch or trainer.global_step == trainer.max_steps
+        if is_last or self._is_due(require_optimizer(trainer, self).stage):
+            self._record(trainer, pl_module)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._record(trainer, pl_module)
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        optimizer = find_optimizer(trainer)
+        if trainer.state.fn != "fit" and optimizer and optimizer.samples:
+            pl_module.log_dict(self._on_rows_seen(optimizer), sync_dist=True)
+
+    on_test_epoch_end = on_validation_epoch_end
+
+    def _is_due(self, stage: int) -> bool:
+        if self.every:
+            return stage % self.every == 0
+        return stage <= 1 or int(math.log(stage, _GROWTH)) > int(math.log(stage - 1, _GROWTH))
+
+    def _record(self, trainer: Trainer, module: LightningModule) -> None:
+        optimizer = require_optimizer(trainer, self)
+        stage, ifo = optimizer.stage, optimizer.ifo
+        if stage == (self.records[-1]["stage"] if self.records else 0):
+            return
+        values = self._on_rows_seen(optimizer) | _on_held_out_rows(trainer, module, optimizer)
+        counts = {"stage": stage, "samples": optimizer.samples, "ifo": ifo, "refreshes": optimizer.refreshes}
+        self.records.append(counts | values)
+        log_by_stage(trainer, values, stage)
+        log_by_ifo(trainer, values, ifo)
+        if (distance := values["gradient_mapping"]) > 0:
+            log_at_a_glance(trainer, {"1_log10_gradient_mapping": math.log10(distance)}, stage)
+        # Not through self.log, whose values Lightning would go over again at every later step.
+        trainer.callback_metrics.update({name: torch.tensor(value) for name, value in values.items()})
+        trainer.progress_bar_metrics["gradient_mapping"] = distance
+
+    def _on_rows_seen(self, optimizer: ContinualOptimizer) -> dict[str, float]:
+        values = {"gradient_mapping": gradient_mapping(optimizer, self.tau), "loss": mean_loss(optimizer)}
+        return values | {name: float(metric(optimizer)) for name, metric in self.metrics.items()}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"records": list(self.records)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.records = list(state_dict["records"])
+
+
+def _on_held_out_rows(
+    trainer: Trainer, module: LightningModule, optimizer: ContinualOptimizer
+) -> dict[str, float]:
+    data, problem = getattr(trainer, "datamodule", None), getattr(module, "problem", None)
+    if not isinstance(data, StreamingDataModule):
+        return {}
+    with _evaluating(module):
+        if isinstance(problem, Problem):
+            measures = HeldOutMeasures(problem)
+            for batch in data.held_out_batches():
+                measures.add(batch)
+            return measures.compute()
+        rows, total = 0, 0.0
+        for batch in data.held_out_batches():
+            rows += count_rows(batch)
+            total += count_rows(batch) * float(optimizer._run.loss_fn(like_parameters(batch, module)))
+        return held_out_names({"loss": total / rows} if rows else {})
+
+
+@contextmanager
+def _evaluating(module: nn.Module) -> Iterator[None]:
+    modes = {part: part.training for part in module.modules()}
+    try:
+        with torch.no_grad():
+            module.eval()
+            yield
+    finally:
+        for part, training in modes.items():
+            part.training = training

@@ -1,0 +1,224 @@
+"""The three kinds of data, each of which can give its rows in batches from any position."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import chain, islice, pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from lightning_utilities import apply_to_collection
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset, default_collate
+
+from torch_cminimax._history import Batch
+from torch_cminimax._history.schema import Schema
+from torch_cminimax._history.sparse import as_csr, csr_from_parts
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """Where batches end. With no ``size``, the data's items are batches already."""
+
+    size: int | None
+    first_size: int | None = None
+
+    def size_at(self, position: int) -> int:
+        return (self.first_size if position == 0 else None) or self.size or 1
+
+    def inner_edges(self, start: int, stop: int) -> range:
+        return range(start + self.size_at(start), stop, self.size or 1)
+
+    def count(self, start: int, stop: int) -> int:
+        return 1 + len(self.inner_edges(start, stop)) if start < stop else 0
+
+    def spans(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
+        return pairwise(chain([start], self.inner_edges(start, stop), [stop]) if start < stop else ())
+
+
+class TensorRows(Dataset[Batch]):
+    """Tensors with a common first dimension. A batch is one slice of each, with no work per row."""
+
+    def __init__(self, tensors: Batch) -> None:
+        self._schema = Schema.of(tensors)
+        fields = (tensors[key] for key in self._schema.keys) if not isinstance(tensors, Tensor) else [tensors]
+        self._fields = [field if field.layout == torch.strided else as_csr(field) for field in fields]
+        lengths = [field.shape[0] for field in self._fields]
+        if len(set(lengths)) > 1:
+            raise ValueError(f"The tensors have {lengths} rows. Give them a common first dimension.")
+
+    def __len__(self) -> int:
+        return self._fields[0].shape[0]
+
+    def __getitem__(self, row: int) -> Batch:
+        row = range(len(self))[row]
+        return self._schema.build([_slice(field, row, row + 1).to_dense()[0] for field in self._fields])
+
+    @property
+    def dataset(self) -> Dataset[Batch]:
+        return self
+
+    def part(self, start: int, stop: int) -> "TensorRows":
+        return TensorRows(self._batch(start, stop))
+
+    def batches(self, start: int, cuts: Cuts) -> Iterator[Batch]:
+        return (self._batch(*span) for span in cuts.spans(start, len(self)))
+
+    def _batch(self, start: int, stop: int) -> Batch:
+        return self._schema.build([_slice(field, start, stop) for field in self._fields])
+
+
+@dataclass
+class DatasetRows:
+    """A map-style data set whose items are rows."""
+
+    dataset: Any
+    workers: int
+
+    def __len__(self) -> int:
+        return len(self.dataset)
+
+    def part(self, start: int, stop: int) -> "DatasetRows":
+        return DatasetRows(Subset(self.dataset, range(start, stop)), self.workers)
+
+    def batches(self, start: int, cuts: Cuts) -> Iterator[Batch]:
+        indices = (list(range(*span)) for span in cuts.spans(start, len(self)))
+        return iter(_loader(self.dataset, self.workers, batch_sampler=indices))
+
+
+class IterableRows:
+    """An iterable of rows or of batches, which may be readable only once."""
+
+    def __init__(self, items: Iterable[Any], workers: int) -> None:
+        self._items, self._reads_once = items, isinstance(items, Iterator)
+        # Several workers would each repeat the stream, and even one would lose an iterator's place.
+        self._in_worker = workers > 0 and not isinstance(items, Iterator | DataLoader)
+        self._position = 0
+        # Lightning reads one batch ahead, so the optimizer may not have taken in the last two.
+        self._recent: deque[tuple[int, Batch]] = deque(maxlen=2)
+
+    def batches(self, start: int, cuts: Cuts) -> Iterator[Batch]:
+        if self._in_worker:
+            return iter(_loader(_InWorker(self, start, cuts), 1, batch_size=None, collate_fn=_unchanged))
+        return self.read(start, cuts)
+
+    def read(self, start: int, cuts: Cuts) -> Iterator[Batch]:
+        if not self._reads_once:
+            self._position = 0
+        elif start < self._position:
+            yield from self._again(start)
+        items = iter(self._items)
+        self._skip_to(start, items, cuts)
+        while (batch := _next_batch(items, cuts, self._position)) is not None:
+            self._recent.append((self._position, batch))
+            self._position += count_rows(batch)
+            yield batch
+
+    def _again(self, start: int) -> list[Batch]:
+        if start not in dict(self._recent):
+            raise ValueError(
+                f"The iterator was read to row {self._position} and cannot go back to row {start}. "
+                "Give StreamingDataModule a new one."
+            )
+        return [batch for position, batch in self._recent if position >= start]
+
+    def _skip_to(self, start: int, items: Iterator[Any], cuts: Cuts) -> None:
+        if self._position >= start:
+            return
+        for item in items:
+            self._position += 1 if cuts.size else count_rows(item)
+            if self._position >= start:
+                break
+        if self._position < start:
+            raise too_short(self._position, start)
+        if self._position > start:
+            raise ValueError(
+                f"The optimizer has taken in {start} of these rows, which is inside a batch. "
+                "Give the batches of the saved run, or only the new ones with first_row='next'."
+            )
+
+
+@dataclass
+class _InWorker(IterableDataset[Batch]):
+    rows: IterableRows
+    start: int
+    cuts: Cuts
+
+    def __iter__(self) -> Iterator[Batch]:
+        return self.rows.read(self.start, self.cuts)
+
+
+Indexable = TensorRows | DatasetRows
+Source = Indexable | IterableRows
+
+
+def open_source(data: Any, *, batched: bool, workers: int) -> Source:
+    if type(data) is TensorDataset and not batched:
+        data = data.tensors
+    if _is_tensors(data) and not (batched and isinstance(data, list)):
+        if batched:
+            raise ValueError("Tensors need a number for samples_per_stage. None is for iterables of batches.")
+        return TensorRows(apply_to_collection(data, np.ndarray, torch.tensor))
+    if isinstance(data, DataLoader) and not batched:
+        raise ValueError("A DataLoader gives batches. Pass its data set instead, or samples_per_stage=None.")
+    indexable = hasattr(data, "__getitem__") and hasattr(data, "__len__")
+    if indexable and not batched and not isinstance(data, IterableDataset):
+        return DatasetRows(data, workers)
+    if indexable or isinstance(data, Iterable):
+        return IterableRows(data, workers)
+    raise TypeError(
+        f"Cannot stream {type(data).__name__}. Give tensors, a Dataset, an iterable, or a path or name."
+    )
+
+
+def too_short(rows: int, taken: int) -> ValueError:
+    return ValueError(
+        f"The data has {rows} rows, and the optimizer has already taken in {taken}. "
+        "Give the whole stream again, or only its new rows with first_row='next'."
+    )
+
+
+def count_rows(batch: Batch) -> int:
+    schema = Schema.of(batch)
+    return (batch if isinstance(batch, Tensor) else batch[schema.keys[0]]).shape[0]
+
+
+def _is_tensors(data: Any) -> bool:
+    if isinstance(data, list):  # Rows have one shape, so a list of unlike tensors holds fields.
+        return all(isinstance(item, Tensor) for item in data) and len({item.shape for item in data}) > 1
+    return isinstance(data, Tensor | np.ndarray | tuple | Mapping)
+
+
+def _slice(field: Tensor, start: int, stop: int) -> Tensor:
+    if field.layout == torch.strided:
+        return field[start:stop]
+    offsets = field.crow_indices()[start : stop + 1].long()
+    entries = slice(int(offsets[0]), int(offsets[-1]))
+    return csr_from_parts(
+        offsets.diff(), field.col_indices()[entries], field.values()[entries], field.shape[1]
+    )
+
+
+def _next_batch(items: Iterator[Any], cuts: Cuts, position: int) -> Batch | None:
+    # Copies, because the iterable may fill the same buffer again before the batch is observed.
+    taken = [
+        apply_to_collection(item, (Tensor, np.ndarray), _copy)
+        for item in islice(items, cuts.size_at(position))
+    ]
+    if not taken:
+        return None
+    return default_collate(taken) if cuts.size else taken[0]
+
+
+def _copy(values: Tensor | np.ndarray) -> Tensor:
+    return values.clone() if isinstance(values, Tensor) else torch.tensor(values)
+
+
+def _unchanged(batch: Batch) -> Batch:
+    return batch
+
+
+def _loader(dataset: Any, workers: int, **options: Any) -> DataLoader[Batch]:
+    # With its own generator the loader leaves torch's global one alone, and all ranks' workers draw alike.
+    return DataLoader(dataset, num_workers=workers, generator=torch.Generator(), **options)

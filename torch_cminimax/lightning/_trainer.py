@@ -1,0 +1,51 @@
+"""What the callbacks need of a Trainer, and the settings that they refuse."""
+
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import GradientAccumulationScheduler
+from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
+from lightning.pytorch.utilities.model_helpers import is_overridden
+
+from torch_cminimax.optim import ContinualOptimizer
+
+
+def find_optimizer(trainer: Trainer | None) -> ContinualOptimizer | None:
+    optimizers = trainer.optimizers if trainer else []
+    return next((found for found in optimizers if isinstance(found, ContinualOptimizer)), None)
+
+
+def require_optimizer(trainer: Trainer, needed_by: object) -> ContinualOptimizer:
+    found = [optimizer for optimizer in trainer.optimizers if isinstance(optimizer, ContinualOptimizer)]
+    if len(found) != 1:
+        names = ", ".join(type(optimizer).__name__ for optimizer in trainer.optimizers)
+        raise TypeError(
+            f"{type(needed_by).__name__} needs exactly one torch_cminimax optimizer, and got {names}. "
+            "Have configure_optimizers return one, such as CSVRE, with both players as its groups."
+        )
+    return found[0]
+
+
+def refuse_what_cannot_work(trainer: Trainer, module: LightningModule) -> None:
+    strategy = trainer.strategy
+    if not isinstance(strategy, SingleDeviceStrategy | DDPStrategy) or isinstance(
+        strategy, DeepSpeedStrategy
+    ):
+        raise ValueError(
+            f"{type(strategy).__name__} cannot work: every rank needs the whole model and its own optimizer. "
+            "Use one device, or strategy='ddp'."
+        )
+    if trainer.gradient_clip_val or is_overridden("configure_gradient_clipping", module):
+        raise ValueError(
+            "Gradient clipping (gradient_clip_val, configure_gradient_clipping) acts on .grad, which these "
+            "optimizers do not read. Remove it, and lower lr or give the group a constraint instead."
+        )
+    scheduled = any(isinstance(callback, GradientAccumulationScheduler) for callback in trainer.callbacks)
+    if trainer.accumulate_grad_batches != 1 or scheduled:
+        raise ValueError(
+            "Gradient accumulation (accumulate_grad_batches, GradientAccumulationScheduler) acts on .grad, "
+            "which these optimizers do not read. Remove it, and raise samples_per_stage instead."
+        )
+    if getattr(trainer.precision_plugin, "scaler", None) is not None:
+        raise ValueError(
+            f"precision={trainer.precision!r} uses a GradScaler, which has nothing to scale: these "
+            "optimizers take their own gradients in full precision. Use '32-true' or 'bf16-mixed'."
+        )
