@@ -56,8 +56,8 @@ class RobustRegression(Problem):
         return features @ self.weight
 
     def measures(self, predictions: Tensor, target: Tensor) -> dict[str, Tensor]:
-        """``worst_case_loss``: half the mean squared error under the worst allowed y, without the penalties."""
+        """``worst_case_loss``: half the mean squared error under the worst allowed y, without penalties."""
         residual = predictions - target
-        # A perturbation shifts every prediction by xᵀy, and the worst goes all the way toward the mean residual.
+        # y shifts every prediction by xᵀy. The worst shift is the largest, with the mean residual's sign.
         shift = (self.noise_radius * self.weight.norm()).to(residual).copysign(residual.mean())
         return {"worst_case_loss": 0.5 * (residual + shift).square().mean()}
