@@ -1,5 +1,6 @@
 """Every address here is that of a server or a closed port on loopback."""
 
+import gc
 import gzip
 import hashlib
 import io
@@ -133,6 +134,8 @@ def test_mnist_needs_its_files_or_torchvision(cache, monkeypatch):
 
 
 @pytest.mark.vision
+# torchvision leaves the socket of a 404 open.
+@pytest.mark.filterwarnings("ignore:unclosed <socket:ResourceWarning")
 def test_mnist_comes_through_torchvision(server, monkeypatch):
     mnist = pytest.importorskip("torchvision.datasets").MNIST
     monkeypatch.setattr(mnist, "mirrors", [f"{server.url}/"])
@@ -143,3 +146,4 @@ def test_mnist_comes_through_torchvision(server, monkeypatch):
     server.files = MNIST_FILES
     assert_is_tiny_mnist(read("mnist"))
     assert_is_tiny_mnist(read("mnist-train"))
+    gc.collect()  # While that socket's warning is still ignored.
