@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -26,12 +26,13 @@ class Objective:
     casts_rows: bool = False
     takes_sparse: bool = False
     vetted_rows: int = 0
+    first_row: list[Tensor] = field(default_factory=list)
 
     def loss(self, fields: Sequence[Tensor]) -> Tensor:
         """The mean loss of these rows at what the parameters now hold."""
-        return self.loss_fn(self.history.schema.build([self._serve(field) for field in fields]))
+        return self.loss_fn(self.history.schema.build([self.serve(field) for field in fields]))
 
-    def _serve(self, field: Tensor) -> Tensor:
+    def serve(self, field: Tensor) -> Tensor:
         if field.device != self.space.device:
             field = field.to(self.space.device, non_blocking=field.is_cpu)
         if self.casts_rows and field.is_floating_point():
@@ -68,10 +69,10 @@ class Objective:
         finally:
             self.move_to(saved)
 
-    def chunks(self, held: range) -> Iterator[tuple[int, list[Tensor]]]:
+    def chunks(self, held: range, dense: bool = False) -> Iterator[tuple[int, list[Tensor]]]:
         """Rows of this rank's shard in pieces of bounded size, each with its number of rows."""
         fitting = _CHUNK_BYTES // max(self.history.schema.row_bytes, 1)
-        size = _CHUNK_ROWS if self.takes_sparse else max(1, min(_CHUNK_ROWS, fitting))
+        size = _CHUNK_ROWS if self.takes_sparse and not dense else max(1, min(_CHUNK_ROWS, fitting))
         for start in range(held.start, held.stop, size):
             stop = min(start + size, held.stop)
             yield stop - start, self.history.shard.take(torch.arange(start, stop))

@@ -48,8 +48,9 @@ def vet(objective: Objective, z: Tensor) -> None:
         return
     if z.is_meta:
         return
-    fields = objective.history.take_dense(torch.arange(rows))
     with randomness.seeded(0, z.device), objective.borrowed():
+        fields = objective.history.take_dense(torch.arange(rows))
+        objective.first_row = [field[:1].clone() for field in fields]
         # Away from the start, where a loss is often zero or the same for all rows.
         objective.move_to(objective.space.project(z + 0.1 * torch.rand_like(z) / math.sqrt(len(z))))
         if not objective.vetted_rows:

@@ -14,6 +14,7 @@ from torch.optim.optimizer import ParamsT
 from torch_cminimax import _checks
 from torch_cminimax._engine.choice import ENGINES
 from torch_cminimax._engine.inputs import PerGroup, PerStep
+from torch_cminimax._engine.native.engine import NativeEngine
 from torch_cminimax._engine.objective import LossFn
 from torch_cminimax._history import Batch, InMemory, Storage
 from torch_cminimax.optim import _checkpoint
@@ -173,6 +174,15 @@ class ContinualOptimizer(Optimizer):
     def engine(self) -> str:
         """The engine in use. "auto" settles at the first stage, and may stay "auto" until then."""
         return self._run.engine.name if self._run.engine else self._run.wanted_engine
+
+    def native_source(self) -> str:
+        """The loops that the native engine has generated so far, as the Python source given to Numba."""
+        engine = self._run.engine and self._run.engine.current
+        if not isinstance(engine, NativeEngine):
+            raise RuntimeError(
+                f"There is no native source: the engine is {self.engine!r}, or no stage has run."
+            )
+        return engine.source()
 
     # What a method defines, and what it can use.
 

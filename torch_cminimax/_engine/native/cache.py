@@ -1,0 +1,138 @@
+"""Machine code for generated source: from this process, from the user's disk cache, or compiled now.
+
+An entry is one file: a checksum, then an object file. It appears by an atomic rename, so processes can
+share the cache, and an entry that fails its checksum is compiled again.
+"""
+
+import ctypes
+import hashlib
+import logging
+import os
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+Kernel = Callable[[Any, int, int], None]
+
+_ENTRY_POINT = "cminimax_kernel"
+_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("CMINIMAX_CACHE") or platformdirs.user_cache_dir("torch_cminimax")) / "kernels"
+
+
+@cache
+def kernel_for(source: str) -> Kernel:
+    key = hashlib.sha256((_toolchain() + source).encode()).hexdigest()
+    path = cache_folder() / f"{key}.kernel"
+    code = _read(path)
+    if code is None:
+        code = _compile(source)
+        _write(path, code)
+    return _load(code)
+
+
+@cache
+def _llvm() -> Any:
+    from llvmlite import binding
+
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    return binding
+
+
+@cache
+def _toolchain() -> str:
+    """Everything besides the source that decides the machine code."""
+    llvm, here = _llvm(), Path(__file__)
+    settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
+    processor = llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    own_code = here.read_bytes(), here.with_name("runtime.py").read_bytes()
+    return repr((version("numba"), version("llvmlite"), settings, processor, own_code))
+
+
+def _machine() -> Any:
+    llvm = _llvm()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    features = llvm.get_host_cpu_features().flatten()
+    return target.create_target_machine(llvm.get_host_cpu_name(), features, opt=3, jit=True)
+
+
+def _compile(source: str) -> bytes:
+    from torch_cminimax._engine.native import runtime
+
+    llvm, machine = _llvm(), _machine()
+    text, entry = runtime.to_llvm(source)
+    module = llvm.parse_assembly(text)
+    for function in module.functions:
+        if function.name == entry:
+            function.name = _ENTRY_POINT
+        elif not function.is_declaration:
+            function.linkage = "internal"
+    for variable in module.global_variables:
+        if not variable.is_declaration:
+            variable.linkage = "internal"
+    # Seeing that a kernel never raises removes the calls into Numba, so loading one needs no Numba.
+    passes = llvm.create_new_module_pass_manager()
+    for add in (
+        passes.add_ipsccp_pass,
+        passes.add_simplify_cfg_pass,
+        passes.add_global_dead_code_eliminate_pass,
+    ):
+        add()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    foreign = [
+        f.name for f in module.functions if f.is_declaration and f.name.startswith(("numba", "NRT", "Py"))
+    ]
+    if foreign:
+        raise RuntimeError(f"the kernel calls back into Numba: {', '.join(foreign)}")
+    return bytes(machine.emit_object(module))
+
+
+def _load(code: bytes) -> Kernel:
+    llvm = _llvm()
+    linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    linker.add_object_file(llvm.ObjectFileRef.from_data(code))
+    linker.finalize_object()
+    kernel: Any = _SIGNATURE(linker.get_function_address(_ENTRY_POINT))
+    kernel.linker = linker  # It owns the code.
+    return kernel
+
+
+def _checksum(path: Path, code: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + code).digest()
+
+
+def _read(path: Path) -> bytes | None:
+    try:
+        entry = path.read_bytes()
+    except OSError:
+        return None
+    checksum, code = entry[:32], entry[32:]
+    return code if checksum == _checksum(path, code) else None
+
+
+def _write(path: Path, code: bytes) -> None:
+    try:
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".partial", delete=False) as file:
+            file.write(_checksum(path, code) + code)
+        os.replace(file.name, path)
+    except OSError as error:
+        _report_unwritable(path.parent, error.strerror)
+
+
+@cache
+def _report_unwritable(folder: Path, reason: str) -> None:
+    logging.getLogger("torch_cminimax").warning(
+        "Cannot keep compiled kernels in %s (%s), so every run compiles them again. "
+        "Set CMINIMAX_CACHE to a folder that can be written.",
+        folder,
+        reason,
+    )

@@ -1,0 +1,169 @@
+"""Operators that combine many entries into one, matrix products among them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+import torch_cminimax._primitives  # noqa: F401  Defines torch.ops.cminimax.
+from torch_cminimax._engine.native.expressions import Expr, maximum, minimum, select
+from torch_cminimax._engine.native.operators.pointwise import power
+from torch_cminimax._engine.native.operators.registry import Call, lowers
+from torch_cminimax._engine.native.values import Value
+
+Dims = Sequence[int] | int | None
+
+
+def _listed(x: Value, dims: Dims) -> Sequence[int]:
+    return [dims] if isinstance(dims, int) else dims or range(len(x.shape))
+
+
+@lowers("sum")
+@lowers("sum", torch.ops.prims)
+def _sum(call: Call, x: Value, dims: Dims = None, keepdim: bool = False, **_: Any) -> Value:
+    return call.program.reduce(call.value(x), _listed(x, dims), Expr.__add__, 0)
+
+
+@lowers("mean")
+def _mean(call: Call, x: Value, dims: Dims = None, keepdim: bool = False, **_: Any) -> Value:
+    total = _sum(call, x, dims)
+    return call.program.map(lambda entry: entry / (x.size // total.size), total)
+
+
+@lowers("prod")
+def _product(call: Call, x: Value, dims: Dims = None, keepdim: bool = False, **_: Any) -> Value:
+    return call.program.reduce(call.value(x), _listed(x, dims), Expr.__mul__, 1)
+
+
+@lowers("any")
+def _any(call: Call, x: Value, dims: Dims = None, keepdim: bool = False) -> Value:
+    return call.program.reduce(x.to(torch.bool), _listed(x, dims), Expr.__or__, False)
+
+
+@lowers("all")
+def _all(call: Call, x: Value, dims: Dims = None, keepdim: bool = False) -> Value:
+    return call.program.reduce(x.to(torch.bool), _listed(x, dims), Expr.__and__, True)
+
+
+def _limits(dtype: torch.dtype) -> tuple[float, float]:
+    if dtype.is_floating_point:
+        return -math.inf, math.inf
+    return (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
+
+
+@lowers("amax")
+def _largest(call: Call, x: Value, dims: Dims = None, keepdim: bool = False) -> Value:
+    return call.program.reduce(x, _listed(x, dims), maximum, _limits(x.dtype)[0])
+
+
+@lowers("amin")
+def _least(call: Call, x: Value, dims: Dims = None, keepdim: bool = False) -> Value:
+    return call.program.reduce(x, _listed(x, dims), minimum, _limits(x.dtype)[1])
+
+
+def _with_place(call: Call, extreme: Any, x: Value, dim: int | None) -> tuple[Value, Value]:
+    """The extreme along ``dim``, and the first place that holds it."""
+    x, dim = (x.reshape((x.size,)), 0) if dim is None or not x.shape else (x, dim)
+    best, last = extreme(call, x, dim), x.shape[dim] - 1
+    places = Value(x.shape, torch.int64, lambda position: position[dim].expr())
+    hits = call.program.map(
+        lambda k, x, best: select(x.compare("==", best) | x.compare("!=", x), k, last), places, x, best
+    )
+    return best, _least(call, hits, dim)
+
+
+@lowers("max")
+def _max(call: Call, x: Value, dim: int | None = None, keepdim: bool = False) -> Any:
+    return _largest(call, x) if dim is None else _with_place(call, _largest, x, dim)
+
+
+@lowers("min")
+def _min(call: Call, x: Value, dim: int | None = None, keepdim: bool = False) -> Any:
+    return _least(call, x) if dim is None else _with_place(call, _least, x, dim)
+
+
+@lowers("argmax")
+def _argmax(call: Call, x: Value, dim: int | None = None, keepdim: bool = False) -> Value:
+    return _with_place(call, _largest, x, dim)[1]
+
+
+@lowers("argmin")
+def _argmin(call: Call, x: Value, dim: int | None = None, keepdim: bool = False) -> Value:
+    return _with_place(call, _least, x, dim)[1]
+
+
+@lowers("linalg_vector_norm")
+def _norm(
+    call: Call, x: Value, order: float = 2, dims: Dims = None, keepdim: bool = False, **_: Any
+) -> Value:
+    sizes = call.value(x) if order == 2 else call.program.map(lambda entry: entry.call("abs"), call.value(x))
+    if math.isinf(order):
+        return (_largest if order > 0 else _least)(call, sizes, dims)
+    if order == 0:
+        return _sum(call, sizes.to(torch.bool), dims)
+    return power(call, _sum(call, power(call, sizes, order), dims), 1 / order)
+
+
+@lowers("var_mean")
+def _variance_and_mean(
+    call: Call, x: Value, dims: Dims = None, *, correction: float | None = None, keepdim: bool = False
+) -> tuple[Value, Value]:
+    call = Call(call.program, (), x.dtype)
+    mean = call.program.stored(_mean(call, x, dims))
+    squares = _sum(call, call.program.map(lambda x, mean: (x - mean) * (x - mean), x, mean), dims)
+    freedom = max(x.size // mean.size - (1 if correction is None else correction), 0)
+    return call.program.map(lambda entry: entry / freedom, squares), mean
+
+
+@lowers("var")
+def _variance(call: Call, x: Value, dims: Dims = None, **options: Any) -> Value:
+    return _variance_and_mean(call, x, dims, **options)[0]
+
+
+@lowers("cumsum")
+def _running_sums(call: Call, x: Value, dim: int, **_: Any) -> Value:
+    if x.size <= 1:
+        return x
+    dims = list(range(len(x.shape)))
+    dims[dim], dims[-1] = dims[-1], dims[dim]
+    lines = call.value(x).permute(dims)
+    (sums,) = call.program.call("running_sums", [lines], [lines.shape], x.size // x.shape[dim], x.shape[dim])
+    return sums.permute(dims)
+
+
+def _spread(x: Value, new_dims: Sequence[int]) -> Value:
+    """``x`` with dimensions of size one at ``new_dims``."""
+    extents = iter(x.shape)
+    return x.reshape(
+        tuple(1 if dim in new_dims else next(extents) for dim in range(len(x.shape) + len(new_dims)))
+    )
+
+
+@lowers("dot vdot mv")
+def _contract_last(call: Call, a: Value, b: Value) -> Value:
+    return _sum(call, call.program.map(Expr.__mul__, a, b), -1)
+
+
+@lowers("mm bmm")
+def _matrix_product(call: Call, a: Value, b: Value) -> Value:
+    rank = len(a.shape)
+    return _sum(call, call.program.map(Expr.__mul__, _spread(a, [rank]), _spread(b, [rank - 2])), -2)
+
+
+@lowers("_trilinear")
+def _trilinear(call: Call, a: Value, b: Value, c: Value, *dims: Any) -> Value:
+    factors = [_spread(x, new_dims) for x, new_dims in zip((a, b, c), dims, strict=False)]
+    product = call.program.map(lambda a, b, c: a * b * c, *factors)
+    return _sum(call, product, dims[3]) if dims[3] else product
+
+
+@lowers("simplex_shift", torch.ops.cminimax)
+def _simplex_shift(call: Call, x: Value, total: Value) -> Value:
+    return call.program.call("simplex_shift", [x, total], [()], x.size)[0]
+
+
+@lowers("singular_factors", torch.ops.cminimax)
+def _singular_factors(call: Call, x: Value) -> list[Value]:
+    height, width = x.shape
+    return call.program.call("singular_factors", [x], [(height, height), x.shape], height, width)

@@ -1,0 +1,108 @@
+"""What the native and compile engines share: a step is traced once, and traced again only when stale."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_cminimax._engine import randomness
+from torch_cminimax._engine.eager import EagerEngine
+from torch_cminimax._engine.inputs import Argument, State, Step
+from torch_cminimax._engine.objective import Objective
+from torch_cminimax._engine.tracing.step import TracedStep, Traces, trace_step
+
+Arguments = dict[str, Argument]
+Loop = Callable[[list[Tensor], int, Arguments, list[Tensor]], list[Tensor]]
+"""``loop(state, steps, arguments, fields) -> state``, where row numbers index the dense ``fields``."""
+
+_STAGED_BYTES = 16 << 20
+
+
+class TracingEngine(EagerEngine):
+    def __init__(self, objective: Objective) -> None:
+        super().__init__(objective)
+        self._traces = Traces(objective)
+        self._loops: dict[Any, tuple[TracedStep, Loop]] = {}
+
+    def _keeps(self, operator: Any) -> bool:
+        """Whether the engine takes ``operator`` as it is, and not decomposed."""
+        return True
+
+    def _build(self, traced: TracedStep, arguments: Arguments) -> Loop:
+        raise NotImplementedError
+
+    def begin_stage(self) -> None:
+        self._traces.begin_stage()
+
+    def prepare(self, step: Step, state: State, arguments: Arguments) -> tuple[TracedStep, Loop]:
+        """The loop for this step. Raises ``Unsupported`` before anything has run."""
+        states = (state,) if isinstance(state, Tensor) else state
+        key = (step, *((s.shape, s.dtype) for s in states), *((k, _form(a)) for k, a in arguments.items()))
+        known = self._loops.get(key)
+        if known is None or not self._traces.are_current(known[0].functions):
+            traced = trace_step(self._traces, step, state, _with_small_tables(arguments), self._keeps)
+            known = self._loops[key] = traced, self._build(traced, arguments)
+        return known
+
+    def run(
+        self, prepared: tuple[TracedStep, Loop], state: State, steps: int, arguments: Arguments, seed: int
+    ) -> tuple[State, int]:
+        (traced, loop), history = prepared, self._objective.history
+        tensors = [state] if isinstance(state, Tensor) else list(state)
+        fields = history.shard.resident() if history.ranks.size == 1 else None
+        if fields is not None and fields[0].device == self._objective.space.device:
+            tensors = loop(tensors, steps, arguments, fields)
+        else:
+            for block in self._staged(steps, arguments, seed):
+                tensors = loop(tensors, *block)
+        return tensors[0] if isinstance(state, Tensor) else tuple(tensors), traced.calls * steps
+
+    def _staged(
+        self, steps: int, arguments: Arguments, seed: int
+    ) -> Iterator[tuple[int, Arguments, list[Tensor]]]:
+        """Blocks of steps, each with the rows it will read, fetched from disk, other ranks or sparse form."""
+        history, device = self._objective.history, self._objective.space.device
+        per_step = sum(a.value.shape[-1] for a in arguments.values() if a.kind == "rows" and a.per_step)
+        size = max(1, _STAGED_BYTES // max(1, per_step * history.schema.row_bytes)) if per_step else steps
+        for start in range(0, steps, size):
+            block = {
+                name: Argument(a.kind, a.value[start : start + size], True) if a.per_step else a
+                for name, a in arguments.items()
+            }
+            rows = {name: a for name, a in block.items() if a.kind == "rows"}
+            numbers = [a.value.reshape(-1) for a in rows.values()] or [torch.zeros(1, dtype=torch.int64)]
+            wanted, places = torch.cat(numbers).unique(return_inverse=True)
+            for (name, a), place in zip(rows.items(), places.split([len(n) for n in numbers]), strict=False):
+                block[name] = Argument("rows", place.view_as(a.value), a.per_step)
+            with randomness.seeded(seed + start, device):  # The user's data set may augment at random.
+                fields = [field.to(device).contiguous() for field in history.take_dense(wanted)]
+            yield min(size, steps - start), block, fields
+
+
+def _form(argument: Argument) -> Any:
+    value = argument.value
+    if argument.kind == "static":
+        return type(value), value
+    if not isinstance(value, Tensor):
+        return argument.kind
+    unbounded = argument.per_step or argument.kind == "table"
+    return argument.kind, argument.per_step, value.shape[unbounded:], value.dtype
+
+
+def _with_small_tables(arguments: Arguments) -> Arguments:
+    """Stand-ins of two rows, as a trace writes to its examples. A table's height is no part of the trace."""
+    if not any(a.kind == "table" for a in arguments.values()):
+        return arguments
+
+    def stand_in(a: Argument) -> Argument:
+        if a.kind == "table":
+            return Argument("table", a.value.new_zeros((2, *a.value.shape[1:])))
+        is_slots = a.kind == "tensor" and a.value.dtype == torch.int64
+        return (
+            Argument(a.kind, torch.zeros_like(a.value[:1] if a.per_step else a.value), a.per_step)
+            if is_slots
+            else a
+        )
+
+    return {name: stand_in(a) for name, a in arguments.items()}

@@ -1,0 +1,184 @@
+"""A trace of the user's code, the loss's gradient or the projection, that is never served stale."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+from torch.autograd.function import BackwardCFunction
+from torch.fx.node import map_aggregate
+from torch.overrides import TorchFunctionMode
+
+from torch_cminimax._engine.tracing import torch_internals
+from torch_cminimax._engine.tracing.recording import Call, Recording, tensors_in
+from torch_cminimax._engine.tracing.tracer import Tracer, describe, replay, simplify, without_mutation
+from torch_cminimax._engine.tracing.unsupported import Unsupported, users_call
+
+
+@dataclass
+class Source:
+    """The function ``finish(users(prepare(tensors)))``. Only ``users`` can change from stage to stage."""
+
+    prepare: Callable[[list[Tensor]], list[Tensor]]
+    users: Callable[[list[Tensor]], Tensor]
+    finish: Callable[[Tensor], Tensor]
+    examples: list[Tensor]
+    params: list[Tensor]
+
+
+class TracedFunction:
+    """A graph from (params, examples, captured) to one tensor.
+
+    ``captured`` holds what the code closes over, and its Python numbers, as of the last ``is_current``.
+    """
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        prepared = source.prepare([example.clone() for example in source.examples])
+        recording = Recording(lambda: source.users(prepared), [*source.params, *prepared])
+        # A recording does not see inside a backward pass or a scripted function. Those are traced anew each stage.
+        self._recording = None if _has_custom_backward(recording, source.params) else recording
+        try:
+            tracer = self._trace()
+        except _Unrecorded:
+            self._recording = None
+            tracer = self._trace()
+        self._description = list(map(describe, tracer.graph.nodes))
+        self.captured = tracer.captured
+        self._keys, self._numbers = [id(tensor) for tensor in self.captured], recording.numbers
+        self._graph = self._functional(tracer)
+        self._require_repeatable()
+
+    def __call__(self, tensors: Sequence[Tensor], captured: Sequence[Tensor], tracer: Tracer) -> Tensor:
+        return replay(self._graph, [*tensors, *captured], tracer)[0]
+
+    def is_current(self) -> bool:
+        recording = self._recording
+        if recording is None:
+            tracer = self._trace()
+            self.captured = tracer.captured
+            return list(map(describe, tracer.graph.nodes)) == self._description
+        if not recording.still_holds() or any(map(torch_internals.has_gradient_hooks, self._source.params)):
+            return False
+        if recording.captured:
+            self.captured = [
+                recording.captured.get(k, old) for k, old in zip(self._keys, self.captured, strict=True)
+            ]
+        if recording.numbers != self._numbers:
+            self._numbers = recording.numbers
+            self.captured[0] = self.captured[0].new_tensor(recording.numbers)
+        return True
+
+    def _trace(self) -> Tracer:
+        source, tracer = self._source, Tracer()
+        for tensor in (*source.params, *source.examples):
+            tracer.add_input(tensor)
+        follower = _Follower(tracer, self._recording, source.examples[0].device)
+        with tracer.active:
+            prepared = source.prepare([example.clone() for example in source.examples])
+            with follower:
+                result = source.users(prepared)
+            tracer.origin = "the backward pass"
+            tracer.finish([source.finish(result)])
+        return tracer
+
+    def _functional(self, tracer: Tracer) -> fx.Graph:
+        params, memory = self._source.params, lambda tensor: tensor.untyped_storage().data_ptr()
+        if any(tensor.layout != torch.strided for tensor in self.captured):
+            raise Unsupported("it closes over a sparse tensor")
+        if any(t.grad_fn is not None or memory(t) in map(memory, params) for t in self.captured if t.numel()):
+            raise Unsupported("it reads a tensor that was made from a parameter outside loss_fn")
+        outside = {memory(tensor) for tensor in (*params, *self.captured)}
+        for tensor, origin in tracer.written:
+            if memory(tensor) in outside:
+                raise Unsupported(f"{origin} changes a parameter, buffer or closed-over tensor in place")
+        return simplify(without_mutation(tracer.graph, tracer.inputs) if tracer.written else tracer.graph)
+
+    def _require_repeatable(self) -> None:
+        before = list(self.captured)
+        if not self.is_current() or not all(map(_same_values, before, self.captured)):
+            raise Unsupported("it differs from call to call, as with numbers drawn by Python or NumPy")
+
+
+class _Unrecorded(Exception):
+    """The function computes something that no recorded call shows."""
+
+
+class _Follower(TorchFunctionMode):
+    """Follows a recording during the trace: names each node's origin, and makes inputs of what may change."""
+
+    def __init__(self, tracer: Tracer, recording: Recording | None, device: torch.device) -> None:
+        super().__init__()
+        self._tracer, self._recording = tracer, recording
+        if recording is not None:
+            dtype = torch.float32 if device.type == "mps" else torch.float64
+            self._calls = iter(recording.calls)
+            self._numbers = tracer.add_input(torch.tensor(recording.numbers, dtype=dtype, device=device))
+            tracer.captured.append(self._numbers)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        origin = self._tracer.origin = users_call(func)
+        kwargs = kwargs or {}
+        if self._recording is not None:
+            call = next(self._calls, None)
+            if call is None or call.func != func:
+                raise _Unrecorded
+            if call.makes_constant:
+                return call.result
+            args, kwargs = self._substitute(call, list(args), dict(kwargs), self._recording.recorded)
+        result = _REWRITTEN.get(func, func)(*args, **kwargs)
+        if isinstance(result, Tensor) and result.grad_fn is not None:
+            result.grad_fn.register_prehook(
+                lambda _: setattr(self._tracer, "origin", f"the gradient of {origin}")
+            )
+        return result
+
+    def _substitute(
+        self, call: Call, args: list[Any], kwargs: dict[str, Any], recorded: dict[int, Tensor]
+    ) -> tuple[Any, Any]:
+        # Tensors made from NumPy arrays are new objects in every run.
+        swaps = {}
+        for now, then in zip(tensors_in((args, kwargs)), tensors_in((call.args, call.kwargs)), strict=False):
+            if id(then) in recorded and now is not then:
+                if self._tracer.computed(now):
+                    raise _Unrecorded
+                swaps[id(now)] = then
+        if swaps:
+            args = [map_aggregate(arg, lambda x: swaps.get(id(x), x)) for arg in args]
+            kwargs = {key: swaps.get(id(value), value) for key, value in kwargs.items()}
+        for key, place in call.numbers.items():
+            dtype = next(t.dtype for t in tensors_in(call.args) if t.is_floating_point())
+            (args if isinstance(key, int) else kwargs)[key] = self._numbers[place].to(dtype)  # type: ignore[index]
+        return args, kwargs
+
+
+def _one_hot(tensor: Tensor, num_classes: int = -1) -> Tensor:
+    if num_classes < 0:
+        raise Unsupported(f"{users_call(torch.nn.functional.one_hot)} has no num_classes")
+    rows = torch.eye(num_classes, dtype=torch.int64, device=tensor.device)
+    return torch.nn.functional.embedding(tensor, rows)
+
+
+# torch's own checks its labels in Python, which a trace cannot hold.
+_REWRITTEN: dict[Any, Callable[..., Tensor]] = {torch.nn.functional.one_hot: _one_hot}
+
+
+def _has_custom_backward(recording: Recording, params: list[Tensor]) -> bool:
+    if any(map(torch_internals.has_gradient_hooks, params)):
+        return True
+    if any(call.func is Tensor.register_hook for call in recording.calls):
+        return True
+    pending, seen = [recording.result.grad_fn], set()
+    while pending:
+        node = pending.pop()
+        if isinstance(node, BackwardCFunction):
+            return True
+        if node is not None and node not in seen:
+            seen.add(node)
+            pending += [parent for parent, _ in node.next_functions]
+    return False
+
+
+def _same_values(a: Tensor, b: Tensor) -> bool:
+    return a is b or bool(((a == b) | (a != a)).all())

@@ -1,0 +1,192 @@
+"""The torch calls that a Python function makes, by which a trace of it is known to be current.
+
+A trace freezes Python values. So each stage runs the function again, with every torch call answered from
+the recording instead of computed, and compares the arguments. That is exact, and quicker than a forward pass.
+"""
+
+import copy
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from operator import is_
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torch_cminimax._engine.tracing.unsupported import Unsupported, users_call
+from torch_cminimax._engine.vetting import refuse_batch_statistics
+
+# These take a scalar tensor wherever they take a number, which can then change without a new trace.
+_ARITHMETIC = {"add", "radd", "iadd", "sub", "rsub", "isub", "mul", "rmul", "imul", "div", "rdiv", "idiv"}
+_ARITHMETIC |= {"truediv", "rtruediv", "itruediv", "clamp", "clip", "clamp_min", "clamp_max", "where"}
+_ARITHMETIC |= {"lt", "le", "gt", "ge"}
+_FROM_DATA = {"tensor", "as_tensor", "asarray", "new_tensor"}
+_TO_PYTHON = {"item", "tolist", "numpy", "bool", "float", "int", "index", "complex", "array", "contains"}
+
+
+@dataclass(slots=True)
+class Call:
+    func: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    result: Any
+    numbers: dict[int | str, int]
+    """For each argument that is read at run time, its place in ``Recording.numbers``."""
+    makes_constant: bool
+
+
+class _Changed(BaseException):
+    """Stops the run; not an ``Exception``, which the user's code might catch."""
+
+
+def tensors_in(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, tuple | list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from tensors_in(item)
+
+
+class Recording(TorchFunctionMode):
+    """One run of ``function``, whose only tensors besides those it closes over are ``given``.
+
+    Attributes:
+        numbers: The current values of the Python numbers in its arithmetic.
+        captured: By the id of each recorded tensor that came from outside, the one that stands there now.
+    """
+
+    def __init__(self, function: Callable[[], Any], given: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.calls: list[Call] = []
+        self.numbers: list[float] = []
+        self.captured: dict[int, Tensor] = {}
+        self._function = function
+        self._known = {id(tensor) for tensor in given}
+        self._uses: Counter[int] = Counter()
+        with self:
+            self.result = function()
+        self.recorded_numbers, self.recorded = self.numbers, self.captured
+        self._forms = {key: _form(tensor) for key, tensor in self.captured.items()}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, full_name = kwargs or {}, getattr(func, "__name__", "")
+        name = full_name.strip("_")
+        refuse_batch_statistics(func, kwargs)
+        data = (args[1:] if name == "new_tensor" else args, kwargs)
+        makes_constant = name in _FROM_DATA and not any(
+            isinstance(x, Tensor) for x in (*data[0], *kwargs.values())
+        )
+        converts = name in _TO_PYTHON and (full_name != name or name in ("item", "tolist", "numpy"))
+        if converts or (makes_constant and list(tensors_in(data))):
+            raise Unsupported(
+                f"{users_call(func)} reads a tensor's value into Python, as an if on a tensor does"
+            )
+        for tensor in tensors_in((args, kwargs)):
+            if id(tensor) not in self._known:
+                self.captured[id(tensor)] = tensor
+                self._uses[id(tensor)] += 1
+        frozen_args, frozen_kwargs = _frozen(args), _frozen(kwargs)
+        result = func(*args, **kwargs)
+        if makes_constant:
+            self.captured[id(result)] = result
+        self._known |= {id(tensor) for tensor in tensors_in(result)} - self.captured.keys()
+        numbers = self._lift(args, kwargs) if name in _ARITHMETIC else {}
+        self.calls.append(Call(func, frozen_args, frozen_kwargs, result, numbers, makes_constant))
+        return result
+
+    def _lift(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[int | str, int]:
+        places: dict[int | str, int] = {}
+        if any(tensor.is_floating_point() for tensor in tensors_in(args)):
+            bounds = [(key, kwargs.get(key)) for key in ("min", "max")]
+            for key, value in [*enumerate(args), *bounds]:
+                if _is_number(value):
+                    places[key] = len(self.numbers)
+                    self.numbers.append(float(value))
+        return places
+
+    def still_holds(self) -> bool:
+        """Whether the function would make the same calls now. Brings ``numbers`` and ``captured`` up to date."""
+        check = _Check(self)
+        try:
+            with check:
+                result = self._function()
+        except _Changed:
+            return False
+        if result is not self.result or next(check.calls, None) is not None:
+            return False
+        if any(uses != self._uses[key] for key, uses in check.replacements.items()):
+            return False  # One tensor has become two.
+        self.numbers, self.captured = check.numbers, check.captured
+        return all(_form(tensor) == self._forms[key] for key, tensor in self.captured.items())
+
+
+class _Check(TorchFunctionMode):
+    def __init__(self, recording: Recording) -> None:
+        self.calls = iter(recording.calls)
+        self.numbers = recording.recorded_numbers
+        self.captured = recording.recorded
+        self.replacements: dict[int, int] = {}
+        self._recording = recording
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        call = next(self.calls, None)
+        if call is None or func != call.func or len(args) != len(call.args):
+            raise _Changed
+        if call.makes_constant:
+            self.captured = self.captured | {id(call.result): func(*args, **(kwargs or {}))}
+        elif kwargs or call.kwargs or not all(map(is_, args, call.args)):
+            self._compare(call, args, kwargs or {})
+        return call.result
+
+    def _compare(self, call: Call, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        if kwargs.keys() != call.kwargs.keys():
+            raise _Changed
+        for key, now in [*enumerate(args), *kwargs.items()]:
+            then = call.args[key] if isinstance(key, int) else call.kwargs[key]
+            if key in call.numbers and _is_number(now):
+                if now != then:
+                    self.numbers = list(self.numbers)
+                    self.numbers[call.numbers[key]] = float(now)
+            elif not self._same(now, then):
+                raise _Changed
+
+    def _same(self, now: Any, then: Any) -> bool:
+        if now is then:
+            return True
+        if isinstance(then, Tensor):
+            return isinstance(now, Tensor) and self._replace(then, now)
+        if type(now) is not type(then):
+            return False
+        if isinstance(then, tuple | list):
+            return len(now) == len(then) and all(map(self._same, now, then))
+        return np.array_equal(now, then) if isinstance(then, np.ndarray) else bool(now == then)
+
+    def _replace(self, then: Tensor, now: Tensor) -> bool:
+        key = id(then)
+        if key not in self.captured or id(now) in self._recording._known:
+            return False
+        if key in self.replacements and self.captured[key] is not now:
+            return False
+        self.captured = self.captured | {key: now}
+        self.replacements[key] = self.replacements.get(key, 0) + 1
+        return True
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) is float or (isinstance(value, Real) and not isinstance(value, bool))
+
+
+def _form(tensor: Tensor) -> tuple[Any, ...]:
+    return tensor.shape, tensor.dtype, tensor.device, tensor.requires_grad, tensor.layout
+
+
+def _frozen(value: Any) -> Any:
+    """A copy of the parts of ``value`` that Python code could change in place."""
+    if type(value) is dict:
+        return {key: _frozen(item) for key, item in value.items()}
+    if type(value) in (tuple, list):
+        return type(value)(map(_frozen, value))
+    return copy.copy(value) if isinstance(value, np.ndarray) else value

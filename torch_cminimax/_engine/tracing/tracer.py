@@ -1,0 +1,134 @@
+"""Records ATen calls on real tensors as an FX graph."""
+
+import operator as python_operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+from torch.fx.node import map_aggregate, map_arg
+
+from torch_cminimax._engine.tracing import torch_internals
+from torch_cminimax._engine.tracing.unsupported import Unsupported
+
+aten = torch.ops.aten
+
+# Tagged as random for their dropout, which the loss turns off by passing a probability of zero.
+_ATTENTION = "scaled_dot_product"
+
+
+class Tracer:
+    """Inside ``active``, every operator becomes a node, whose ``meta`` holds "shape", "dtype" and "origin".
+
+    A tensor that the tracer has not seen becomes a further input, and is listed in ``captured``.
+    Operators that ``keeps`` rejects are replaced by their decompositions, where torch has one.
+    """
+
+    def __init__(self, keeps: Callable[[Any], bool] = lambda _: True) -> None:
+        self.graph = fx.Graph()
+        self.inputs: list[Tensor] = []
+        self.captured: list[Tensor] = []
+        self.origin = "the method's step"
+        self.written: list[tuple[Tensor, str]] = []
+        self.active = torch_internals.dispatch_mode(self._dispatch)
+        self._keeps = keeps
+        # The tensors are held so that their ids stay theirs.
+        self._nodes: dict[int, tuple[Tensor, fx.Node]] = {}
+
+    def add_input(self, tensor: Tensor) -> Tensor:
+        self._bind(tensor, self.graph.placeholder(f"input{len(self.inputs)}"))
+        self.inputs.append(tensor)
+        return tensor
+
+    def computed(self, tensor: Tensor) -> bool:
+        """Whether ``tensor`` came out of a traced operator, and not from Python data."""
+        node = self._nodes.get(id(tensor), (None, None))[1]
+        return node is not None and node.op != "placeholder"
+
+    def finish(self, outputs: Sequence[Tensor]) -> fx.Graph:
+        self.graph.output(tuple(self._node(output) for output in outputs))
+        return self.graph
+
+    def _node(self, value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return value
+        if id(value) not in self._nodes:
+            self.captured.append(self.add_input(value))
+        return self._nodes[id(value)][1]
+
+    def _bind(self, result: Any, node: fx.Node) -> None:
+        node.meta["origin"] = self.origin
+        if isinstance(result, Tensor):
+            node.meta.update(shape=tuple(result.shape), dtype=result.dtype)
+            self._nodes[id(result)] = result, node
+        elif isinstance(result, tuple | list):
+            for k, item in enumerate(result):
+                self._bind(item, self.graph.call_function(python_operator.getitem, (node, k)))
+
+    def _dispatch(self, operator: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if operator is aten.lift_fresh.default:
+            return args[0]
+        self._require_static(operator, args)
+        if not self._keeps(operator):
+            with self.active:
+                result = torch_internals.decomposition(operator)(*args, **kwargs)
+            if result is not NotImplemented:
+                return result
+        self.written += [(t, self.origin) for t in torch_internals.written_arguments(operator, args, kwargs)]
+        inputs: Any = map_aggregate((args, kwargs), self._node)
+        result = operator(*args, **kwargs)
+        self._bind(result, self.graph.call_function(operator, inputs[0], dict(inputs[1])))
+        return result
+
+    def _require_static(self, operator: Any, args: tuple[Any, ...]) -> None:
+        tags = operator.tags
+        if torch.Tag.nondeterministic_seeded in tags and _ATTENTION not in str(operator):
+            raise Unsupported(f"{self.origin} draws random numbers ({operator})")
+        if torch.Tag.data_dependent_output in tags:
+            raise Unsupported(f"{self.origin} reads a tensor's value into Python ({operator})")
+        by_position = operator is aten.index.Tensor and all(
+            i is None or i.dtype != torch.bool for i in args[1]
+        )
+        if torch.Tag.dynamic_output_shape in tags and not by_position:
+            raise Unsupported(
+                f"{self.origin} has a shape that depends on the data ({operator}); try torch.where"
+            )
+
+
+def replay(graph: fx.Graph, inputs: Sequence[Tensor], tracer: Tracer) -> tuple[Tensor, ...]:
+    """Run ``graph`` under an active ``tracer``, whose new nodes keep the origins of the old."""
+    values: dict[fx.Node, Any] = {}
+    remaining, origin = iter(inputs), tracer.origin
+    for node in graph.nodes:
+        args, kwargs = map_arg((node.args, node.kwargs), values.__getitem__)
+        if node.op == "placeholder":
+            values[node] = next(remaining)
+        elif node.op == "call_function":
+            tracer.origin = node.meta["origin"]
+            # The inputs may be laid out otherwise than when the graph was made.
+            target = torch.reshape if node.target is aten.view.default else node.target
+            values[node] = target(*args, **kwargs)
+    tracer.origin = origin
+    return tuple(args[0])
+
+
+def without_mutation(graph: fx.Graph, inputs: Sequence[Tensor]) -> fx.Graph:
+    tracer = Tracer()
+    fresh = [tracer.add_input(tensor.detach().clone()) for tensor in inputs]
+    with tracer.active:
+        outputs = torch.func.functionalize(lambda *tensors: replay(graph, tensors, tracer))(*fresh)
+    return tracer.finish(outputs)
+
+
+def simplify(graph: fx.Graph) -> fx.Graph:
+    """Merge equal nodes and drop unused ones. A graph may change its inputs only after its last read of them."""
+    first: dict[str, fx.Node] = {}
+    for node in graph.nodes:
+        if node.op == "call_function" and not node.is_impure():
+            node.replace_all_uses_with(first.setdefault(describe(node), node))
+    graph.eliminate_dead_code()
+    return graph
+
+
+def describe(node: fx.Node) -> str:
+    return f"{node.target} {node.args} {node.kwargs} {node.meta.get('shape')} {node.meta.get('dtype')}"
