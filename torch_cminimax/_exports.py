@@ -1,0 +1,35 @@
+"""What ``torch_cminimax`` offers at its top level: these names, and every method that ``optim`` exports."""
+
+from torch_cminimax import optim
+from torch_cminimax._constraints import Box, Constraint, L1Ball, L2Ball, NonNegativeBall, NuclearBall, Simplex
+from torch_cminimax._errors import CheckpointError, DivergenceError, EngineError, EngineWarning
+from torch_cminimax._history import FromDataset, InMemory, OnDisk
+from torch_cminimax._metrics.evaluation import mean_loss
+from torch_cminimax._metrics.gradient_mapping import gradient_mapping
+from torch_cminimax.optim import ContinualOptimizer
+
+__all__ = [
+    "Box",
+    "CheckpointError",
+    "Constraint",
+    "ContinualOptimizer",
+    "DivergenceError",
+    "EngineError",
+    "EngineWarning",
+    "FromDataset",
+    "InMemory",
+    "L1Ball",
+    "L2Ball",
+    "NonNegativeBall",
+    "NuclearBall",
+    "OnDisk",
+    "Simplex",
+    "gradient_mapping",
+    "mean_loss",
+]
+
+EXPORTS = {name: globals()[name] for name in __all__} | {
+    name: found
+    for name in optim.__all__
+    if isinstance(found := getattr(optim, name), type) and issubclass(found, ContinualOptimizer)
+}
