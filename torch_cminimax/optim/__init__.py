@@ -1,6 +1,7 @@
 """The methods, and the parts from which a new one is made."""
 
 from torch_cminimax._engine.inputs import Drawn, Oracle, PerGroup, PerStep, Table
+from torch_cminimax.optim._auto_saddle import AutoSaddle
 from torch_cminimax.optim._base import ContinualOptimizer
 from torch_cminimax.optim._csvre import CSVRE
 from torch_cminimax.optim._csvrg import CSVRG
@@ -10,6 +11,7 @@ from torch_cminimax.optim._stage import Stage
 __all__ = [
     "CSVRE",
     "CSVRG",
+    "AutoSaddle",
     "ContinualOptimizer",
     "Drawn",
     "Oracle",
