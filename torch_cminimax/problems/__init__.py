@@ -2,6 +2,18 @@
 
 from torch_cminimax.problems._base import Problem
 from torch_cminimax.problems._fairness import FairClassification
+from torch_cminimax.problems._network import Network
+from torch_cminimax.problems._ridge import Ridge
+from torch_cminimax.problems._robust_logistic import RobustLogistic
 from torch_cminimax.problems._robust_regression import RobustRegression
+from torch_cminimax.problems._wireless import Wireless
 
-__all__ = ["FairClassification", "Problem", "RobustRegression"]
+__all__ = [
+    "FairClassification",
+    "Network",
+    "Problem",
+    "Ridge",
+    "RobustLogistic",
+    "RobustRegression",
+    "Wireless",
+]
