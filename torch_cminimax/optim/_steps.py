@@ -1,11 +1,16 @@
 """Inner steps that several methods share."""
 
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 from torch import Tensor
 
-from torch_cminimax._engine.inputs import Oracle, Step
+from torch_cminimax._engine.inputs import Oracle, PerGroup, PerStep, Step
+
+
+def gradient_step(oracle: Oracle, z: Tensor, *, lr: Tensor, rows: Tensor) -> Tensor:
+    return oracle.project(z - lr * oracle(z, rows))
 
 
 def extragradient_step(oracle: Oracle, z: Tensor, *, lr: Tensor, rows: Tensor) -> Tensor:
@@ -52,3 +57,17 @@ def averaged(step: Step) -> Step:
         return z, mean + share * (z - mean)
 
     return averaged_step
+
+
+def rates_from(lr: PerGroup, first: int) -> PerGroup:
+    """The step sizes for a loop that begins at the stage's inner step ``first``."""
+    rates = lr.values
+    if not isinstance(rates, PerStep):
+        return lr
+    return PerGroup(PerStep(lambda start, stop: rates.block(first + start, first + stop)))
+
+
+def rates_at(lr: PerGroup, step: int) -> Sequence[float]:
+    """Each group's step size at one inner step."""
+    rates = lr.values
+    return rates.block(step, step + 1)[0].tolist() if isinstance(rates, PerStep) else rates

@@ -1,5 +1,6 @@
 """The papers' problems, each an ``nn.Module`` with an ordinary loss."""
 
+from torch_cminimax.problems._auc import AUCMaximization
 from torch_cminimax.problems._base import Problem
 from torch_cminimax.problems._fairness import FairClassification
 from torch_cminimax.problems._network import Network
@@ -9,6 +10,7 @@ from torch_cminimax.problems._robust_regression import RobustRegression
 from torch_cminimax.problems._wireless import Wireless
 
 __all__ = [
+    "AUCMaximization",
     "FairClassification",
     "Network",
     "Problem",
