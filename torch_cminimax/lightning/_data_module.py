@@ -7,7 +7,7 @@ from functools import partial
 from numbers import Integral, Real
 from typing import Any, Literal
 
-from lightning.pytorch import LightningDataModule
+from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
@@ -22,8 +22,8 @@ from torch_cminimax.lightning._sources import (
     open_source,
     too_short,
 )
-from torch_cminimax.lightning._stream import SizedStream, Stream, waiting_rows
-from torch_cminimax.lightning._trainer import find_optimizer
+from torch_cminimax.lightning._stream import SizedStream, Stream, reopen_epoch, waiting_rows
+from torch_cminimax.lightning._trainer import find_optimizer, logging_interval
 
 _HELD_OUT_TENSOR_ROWS = 8192
 _HELD_OUT_ITEMS = 256
@@ -79,6 +79,7 @@ class StreamingDataModule(LightningDataModule):
         self._first_row = _checks.either("next", _whole_number)("first_row", first_row)
         workers = _whole_number("num_workers", num_workers)
         self._trainer_settings: dict[str, Any] = {}
+        self._epoch_is_reopened = False
 
         self.encoding = encoding
         if _is_file(data):
@@ -86,6 +87,8 @@ class StreamingDataModule(LightningDataModule):
         elif read_options is not None or encoding is not None or _is_file(held_out):
             raise ValueError("read_options, encoding and a held-out file apply only when data is a file too.")
         self._rows = open_source(data, batched=samples_per_stage is None, workers=workers)
+        if not self._rows and first_row == 0:
+            raise ValueError("The data has no rows. Give it at least one.")
         self._held_out: Indexable | list[Batch] = []
         if isinstance(held_out, Real):
             self._rows, self._held_out = _split(self._rows, held_out)
@@ -112,14 +115,40 @@ class StreamingDataModule(LightningDataModule):
             self._change_for_this_fit("limit_val_batches", 0)
 
     def teardown(self, stage: str) -> None:
+        self._epoch_is_reopened = False
         while self._trainer_settings:
             setattr(self.trainer, *self._trainer_settings.popitem())
 
     def on_exception(self, exception: BaseException) -> None:
         self.teardown("fit")
 
+    def state_dict(self) -> dict[str, Any]:
+        """What the data is recognized by. The position in it is the optimizer's."""
+        return {
+            "first_row": self._first_row,
+            "fingerprint": self._rows.fingerprint() if isinstance(self._rows, TensorRows) else None,
+            "encoding": self.encoding and self.encoding.to_dict(),
+        }
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        saved, ours = state_dict, self.state_dict()
+        if saved["encoding"] and ours["encoding"] and saved["encoding"] != ours["encoding"]:
+            raise ValueError(
+                "The file is encoded otherwise than the saved run's was. Pass encoding=Encoding.from_dict("
+                f"torch.load(ckpt_path)[{type(self).__qualname__!r}]['encoding'])."
+            )
+        fitting = self.trainer and self.trainer.state.fn == "fit"
+        prints = {saved["fingerprint"], ours["fingerprint"]} - {None}
+        if fitting and saved["first_row"] == ours["first_row"] and len(prints) > 1:
+            raise ValueError(
+                "The data begins with another row than the saved run's did. Give the same rows in the same "
+                "order, or only the new ones with first_row='next'."
+            )
+
     def train_dataloader(self) -> Stream:
         trainer, optimizer = self.trainer, find_optimizer(self.trainer)
+        if trainer and optimizer and trainer.ckpt_path and not self._epoch_is_reopened:
+            raise RuntimeError("A stream resumes only with the RevealBatch callback. Add it to the Trainer.")
         start = self._position(optimizer.samples) if optimizer else 0
         unfinished = [waiting_rows(optimizer, self._cuts.size)] if optimizer and optimizer.waiting else []
         batches = partial(self._batches, unfinished, start)
@@ -131,7 +160,7 @@ class StreamingDataModule(LightningDataModule):
             return SizedStream(batches, self._cuts.count(start, len(self._rows)))
         done = trainer.global_step if trainer.ckpt_path else 0
         length = done + len(unfinished) + self._cuts.count(start, len(self._rows))
-        if 0 < length < trainer.log_every_n_steps:
+        if 0 < length < logging_interval(trainer):
             self._change_for_this_fit("log_every_n_steps", length)
         return SizedStream(batches, length)
 
@@ -143,7 +172,7 @@ class StreamingDataModule(LightningDataModule):
         return SizedStream(self.held_out_batches, self._held_out_cuts.count(0, len(self._held_out)))
 
     @property
-    def val_dataloader(self) -> Callable[[], Any]:  # type: ignore[override]
+    def val_dataloader(self) -> Callable[[], Any]:
         """The held-out rows, offered only to a module that validates, as Lightning warns of any other."""
         module = self.trainer.lightning_module if self.trainer else None
         wanted = module is None or is_overridden("validation_step", module)
@@ -152,6 +181,11 @@ class StreamingDataModule(LightningDataModule):
     @property
     def _held_out_cuts(self) -> Cuts:
         return Cuts(_HELD_OUT_TENSOR_ROWS if isinstance(self._held_out, TensorRows) else _HELD_OUT_ITEMS)
+
+    def _resume_from(self, checkpoint: dict[str, Any]) -> None:
+        """Called by ``RevealBatch``, as Lightning shows the whole checkpoint only to callbacks."""
+        reopen_epoch(checkpoint)
+        self._epoch_is_reopened = True
 
     def _change_for_this_fit(self, setting: str, value: int) -> None:
         """Do what Lightning would otherwise ask the user to do, in a warning."""
@@ -187,6 +221,11 @@ class StreamingDataModule(LightningDataModule):
         return _files.encode(table, self.encoding), held_out
 
 
+def find_data_module(trainer: Trainer) -> StreamingDataModule | None:
+    data = getattr(trainer, "datamodule", None)
+    return data if isinstance(data, StreamingDataModule) else None
+
+
 def _is_file(data: Any) -> bool:
     return isinstance(data, str | os.PathLike)
 
@@ -199,13 +238,13 @@ def _whole_number(name: str, value: Any) -> int:
 
 def _training_rows(rows: int, held_out: Any) -> int:
     _checks.non_negative("held_out", held_out)
-    held = held_out if isinstance(held_out, Integral) else max(round(held_out * rows), held_out > 0)
+    held = int(held_out) if isinstance(held_out, Integral) else max(round(held_out * rows), held_out > 0)
     if held >= rows:
         raise ValueError(
             f"held_out={held_out!r} leaves none of the {rows} rows to train on. "
             "Give a share below 1.0, or a smaller number of rows."
         )
-    return rows - int(held)
+    return rows - held
 
 
 def _split(rows: Source, held_out: Any) -> tuple[Indexable, Indexable]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from torch_cminimax.lightning._curves import log_at_a_glance, log_by_ifo, log_by_stage
-from torch_cminimax.lightning._trainer import require_optimizer
+from torch_cminimax.lightning._trainer import logging_interval, require_optimizer
 
 
 class _Counts(NamedTuple):
@@ -56,7 +56,7 @@ class IFOLogger(Callback):
         if refreshed != before.refreshed:
             _mark(trainer, before)
             _mark(trainer, now)
-        if now.stage == 1 or now.stage % (trainer.log_every_n_steps or 1) == 0:
+        if now.stage == 1 or now.stage % logging_interval(trainer) == 0:
             self._log(trainer, now)
         self._latest = now
 

@@ -13,7 +13,7 @@ from torch_cminimax.lightning._ifo_logger import IFOLogger
 from torch_cminimax.lightning._measures import HeldOutMeasures
 from torch_cminimax.lightning._reveal_batch import RevealBatch
 from torch_cminimax.lightning._saddle_monitor import SaddleMonitor
-from torch_cminimax.lightning._trainer import require_optimizer
+from torch_cminimax.lightning._trainer import find_callback, require_optimizer
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.problems import Problem
 
@@ -60,11 +60,10 @@ class MinimaxModule(LightningModule):
         return self._method(self.problem.param_groups(), self.problem.loss, **self._options)
 
     def configure_callbacks(self) -> list[Callback]:
-        given: list[Callback] = self.trainer.callbacks  # type: ignore[attr-defined]
-        self.monitor = next((c for c in given if isinstance(c, SaddleMonitor)), self.monitor)
-        self.ifo_logger = next((c for c in given if isinstance(c, IFOLogger)), self.ifo_logger)
+        self.monitor = find_callback(self.trainer, SaddleMonitor) or self.monitor
+        self.ifo_logger = find_callback(self.trainer, IFOLogger) or self.ifo_logger
         needed = [RevealBatch(), self.ifo_logger, self.monitor]
-        return [callback for callback in needed if not any(isinstance(c, type(callback)) for c in given)]
+        return [callback for callback in needed if not find_callback(self.trainer, type(callback))]
 
     def rows_to_observe(self, batch: Batch) -> Batch:
         """The hook of ``RevealBatch``: the problem's own fields."""
@@ -89,7 +88,7 @@ class MinimaxModule(LightningModule):
         self._measures.add(batch)
 
     def on_validation_epoch_end(self) -> None:
-        to_logger = bool(self.loggers) and self.trainer.state.fn != "fit"  # A fit's curves are the monitor's.
+        to_logger = False if self.trainer.state.fn == "fit" else None  # A fit's curves are the monitor's.
         self.log_dict(self._measures.compute(), logger=to_logger, sync_dist=True)
 
     on_test_epoch_start = on_validation_epoch_start

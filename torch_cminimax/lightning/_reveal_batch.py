@@ -7,8 +7,7 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch.utils.data import DataLoader, IterableDataset
 
 from torch_cminimax._history import Batch
-from torch_cminimax.lightning._data_module import StreamingDataModule
-from torch_cminimax.lightning._stream import reopen_epoch
+from torch_cminimax.lightning._data_module import find_data_module
 from torch_cminimax.lightning._trainer import refuse_what_cannot_work, require_optimizer
 
 
@@ -30,15 +29,15 @@ class RevealBatch(Callback):
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        if trainer.state.fn == "fit" and _is_streaming(trainer):
-            reopen_epoch(checkpoint)
+        if trainer.state.fn == "fit" and (data := find_data_module(trainer)):
+            data._resume_from(checkpoint)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        optimizer = require_optimizer(trainer, self)
-        if not _is_streaming(trainer):
+        optimizer, data = require_optimizer(trainer, self), find_data_module(trainer)
+        if data is None:
             _refuse_repeated_rows(trainer)
         # StreamingDataModule first repeats the batch of a stage that was cut short.
-        self._next_is_observed = _is_streaming(trainer) and optimizer.waiting > 0
+        self._next_is_observed = data is not None and optimizer.waiting > 0
         if (trainer.max_epochs or 0) > trainer.current_epoch + 1:
             rank_zero_info("A stream is read once, so this fit ends after one epoch.")
         trainer.fit_loop.max_epochs = trainer.current_epoch + 1
@@ -50,10 +49,6 @@ class RevealBatch(Callback):
             hook = getattr(pl_module, "rows_to_observe", None)
             require_optimizer(trainer, self).observe(hook(batch) if hook else batch)
         self._next_is_observed = False
-
-
-def _is_streaming(trainer: Trainer) -> bool:
-    return isinstance(getattr(trainer, "datamodule", None), StreamingDataModule)
 
 
 def _refuse_repeated_rows(trainer: Trainer) -> None:

@@ -13,7 +13,7 @@ from torch_cminimax import _checks
 from torch_cminimax._metrics.evaluation import mean_loss
 from torch_cminimax._metrics.gradient_mapping import gradient_mapping
 from torch_cminimax.lightning._curves import log_at_a_glance, log_by_ifo, log_by_stage
-from torch_cminimax.lightning._data_module import StreamingDataModule
+from torch_cminimax.lightning._data_module import find_data_module
 from torch_cminimax.lightning._measures import HeldOutMeasures, held_out_names, like_parameters
 from torch_cminimax.lightning._sources import count_rows
 from torch_cminimax.lightning._trainer import find_optimizer, require_optimizer
@@ -116,8 +116,8 @@ class SaddleMonitor(Callback):
 def _on_held_out_rows(
     trainer: Trainer, module: LightningModule, optimizer: ContinualOptimizer
 ) -> dict[str, float]:
-    data, problem = getattr(trainer, "datamodule", None), getattr(module, "problem", None)
-    if not isinstance(data, StreamingDataModule):
+    data, problem = find_data_module(trainer), getattr(module, "problem", None)
+    if data is None:
         return {}
     with _evaluating(module):
         if isinstance(problem, Problem):

@@ -1,5 +1,6 @@
 """The three kinds of data, each of which can give its rows in batches from any position."""
 
+import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -8,11 +9,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from lightning.pytorch.utilities import rank_zero_info
 from lightning_utilities import apply_to_collection
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset, default_collate
 
 from torch_cminimax._history import Batch
+from torch_cminimax._history.arrays import raw_bytes
 from torch_cminimax._history.schema import Schema
 from torch_cminimax._history.sparse import as_csr, csr_from_parts
 
@@ -58,6 +61,11 @@ class TensorRows(Dataset[Batch]):
     @property
     def dataset(self) -> Dataset[Batch]:
         return self
+
+    def fingerprint(self) -> int:
+        """A checksum of the first row, which stays as the data grows."""
+        first = [_slice(field, 0, 1).to_dense().double() for field in self._fields]
+        return zlib.crc32(b"".join(map(raw_bytes, first)))
 
     def part(self, start: int, stop: int) -> "TensorRows":
         return TensorRows(self._batch(start, stop))
@@ -126,6 +134,7 @@ class IterableRows:
     def _skip_to(self, start: int, items: Iterator[Any], cuts: Cuts) -> None:
         if self._position >= start:
             return
+        rank_zero_info(f"Skipping {start - self._position} rows that the optimizer has taken in.")
         for item in items:
             self._position += 1 if cuts.size else count_rows(item)
             if self._position >= start:

@@ -1,11 +1,23 @@
 """What the callbacks need of a Trainer, and the settings that they refuse."""
 
-from lightning.pytorch import LightningModule, Trainer
+from typing import TypeVar
+
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import GradientAccumulationScheduler
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from torch_cminimax.optim import ContinualOptimizer
+
+CallbackT = TypeVar("CallbackT", bound=Callback)
+
+
+def find_callback(trainer: Trainer, kind: type[CallbackT]) -> CallbackT | None:
+    return next((found for found in trainer.callbacks if isinstance(found, kind)), None)  # type: ignore[attr-defined]
+
+
+def logging_interval(trainer: Trainer) -> int:
+    return trainer.log_every_n_steps or 1  # type: ignore[attr-defined]
 
 
 def find_optimizer(trainer: Trainer | None) -> ContinualOptimizer | None:
@@ -38,8 +50,7 @@ def refuse_what_cannot_work(trainer: Trainer, module: LightningModule) -> None:
             "Gradient clipping (gradient_clip_val, configure_gradient_clipping) acts on .grad, which these "
             "optimizers do not read. Remove it, and lower lr or give the group a constraint instead."
         )
-    scheduled = any(isinstance(callback, GradientAccumulationScheduler) for callback in trainer.callbacks)
-    if trainer.accumulate_grad_batches != 1 or scheduled:
+    if trainer.accumulate_grad_batches != 1 or find_callback(trainer, GradientAccumulationScheduler):
         raise ValueError(
             "Gradient accumulation (accumulate_grad_batches, GradientAccumulationScheduler) acts on .grad, "
             "which these optimizers do not read. Remove it, and raise samples_per_stage instead."

@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+import torch
+from sklearn import metrics
+
+from torch_cminimax.lightning._measures import HeldOutMeasures
+from torch_cminimax.problems import FairClassification, Problem, RobustRegression
+
+GENERATOR = torch.Generator().manual_seed(0)
+FEATURES = torch.randn(200, 2, generator=GENERATOR).round(decimals=1)  # Rounded, so that scores tie.
+TARGET, PROTECTED = (FEATURES + torch.randn(200, 2, generator=GENERATOR)).sign().T
+
+
+def measured(problem, *fields, weight=(0.6, 0.3)):
+    problem.weight.data = torch.tensor(weight)
+    measures = HeldOutMeasures(problem)
+    with torch.no_grad():
+        for batch in zip(*(field.split(64) for field in fields), strict=True):
+            measures.add(batch)
+        return {name.removeprefix("held_out_"): value for name, value in measures.compute().items()}
+
+
+@pytest.mark.parametrize("scale", [1.0, 1000.0])
+def test_binary_measures_agree_with_scikit_learn(scale):
+    problem = FairClassification(2)
+    found = measured(problem, FEATURES, TARGET, PROTECTED, weight=(0.6 * scale, 0.3 * scale))
+    scores, target, group = problem(FEATURES).detach().numpy(), TARGET.numpy(), PROTECTED.numpy() > 0
+    labels = np.where(scores > 0, 1, -1)
+    rates = [metrics.confusion_matrix(target[g], labels[g], normalize="true")[:, 1] for g in (group, ~group)]
+    expected = {
+        "loss": problem.loss((FEATURES, TARGET, PROTECTED)).item(),
+        "accuracy": metrics.accuracy_score(target, labels),
+        "auc": metrics.roc_auc_score(target, scores),
+        "demographic_parity_difference": abs((labels[group] > 0).mean() - (labels[~group] > 0).mean()),
+        "equalized_odds_difference": abs(rates[0] - rates[1]).max(),
+    }
+    assert found == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("offset", [-0.5, 0.5])
+def test_the_worst_case_is_the_worst_of_all_perturbations(offset):
+    problem, target = RobustRegression(2, noise_radius=0.7), FEATURES[:, 0] + offset
+    found = measured(problem, FEATURES, target)
+    angles = torch.linspace(0, 2 * torch.pi, 2000)
+    perturbed = FEATURES + 0.7 * torch.stack([angles.cos(), angles.sin()], dim=1)[:, None]
+    worst = (0.5 * (problem(perturbed) - target).square().mean(1)).max().item()
+    assert found.keys() == {"loss", "rmse", "worst_case_loss"}
+    assert found["worst_case_loss"] == pytest.approx(worst, rel=1e-5)
+    assert found["rmse"] == pytest.approx(metrics.root_mean_squared_error(target, problem(FEATURES).detach()))
+
+
+def test_regression_on_two_classes_is_also_measured_as_a_classifier():
+    regression = measured(RobustRegression(2), FEATURES, TARGET, PROTECTED)
+    classifier = measured(FairClassification(2), FEATURES, TARGET, PROTECTED)
+    del classifier["loss"]
+    assert classifier.items() <= regression.items()
+
+
+def test_what_one_class_or_one_group_leaves_undefined_is_left_out():
+    ones = torch.ones(200)
+    one_class = measured(FairClassification(2), FEATURES, ones, PROTECTED)
+    assert one_class.keys() == {"loss", "accuracy", "demographic_parity_difference"}
+    assert measured(FairClassification(2), FEATURES, TARGET, ones).keys() == {"loss", "accuracy", "auc"}
+
+
+def test_multiclass_accuracy():
+    class Classes(Problem):
+        task = "multiclass"
+
+        def __init__(self):
+            super().__init__()
+            self.weight = torch.nn.Parameter(torch.zeros(2, 3))
+
+        def loss(self, batch):
+            return torch.nn.functional.cross_entropy(self(batch[0]), batch[1])
+
+        def predict(self, features):
+            return features @ self.weight
+
+    problem, target = Classes(), (TARGET + PROTECTED).long() // 2 + 1
+    found = measured(problem, FEATURES, target, weight=[[-1.0, 0.0, 1.0], [-1.0, 0.1, 0.9]])
+    probabilities = problem(FEATURES).detach().double().softmax(1)
+    accuracy = metrics.accuracy_score(target, probabilities.argmax(1))
+    assert found == pytest.approx({"loss": metrics.log_loss(target, probabilities), "accuracy": accuracy})
