@@ -12,7 +12,7 @@ from torch_cminimax.problems._base import Problem
 
 
 class Wireless(Problem):
-    """A transmitter spreads power x over n channels to raise their capacity, and a jammer noise y to lower it.
+    """A transmitter spreads power x over n channels to raise their capacity; a jammer spreads noise y.
 
     Row j is a channel: its one feature is its own noise a > 0, and its target is its gain b ≥ 0. Its loss is
     −log(1 + b·x_j / (a + y_j)), with x ≥ 0, ‖x‖ ≤ ``radius``, y ≥ 0 and Σy = n. The result is the two

@@ -1,0 +1,136 @@
+"""PVR-SGDA: probabilistic variance-reduced smoothed gradient descent-ascent."""
+
+from typing import Any, Literal, Self, Unpack
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_cminimax import _checks
+from torch_cminimax._engine.inputs import Oracle, PerGroup
+from torch_cminimax._engine.objective import LossFn
+from torch_cminimax.optim._base import ContinualOptimizer, Options, RunOptions
+from torch_cminimax.optim._lsvre import _tosses_until_heads
+from torch_cminimax.optim._setting import Setting
+from torch_cminimax.optim._smoothness import smoothness
+from torch_cminimax.optim._stage import Stage
+from torch_cminimax.optim._steps import rates_from
+
+State = tuple[Tensor, Tensor, Tensor, Tensor]
+"""z, the center c, the point of the last estimate, and that estimate v."""
+
+
+class PVRSGDA(ContinualOptimizer):
+    """Descent-ascent for losses that are concave in y but need not be convex in x.
+
+    It holds x near a slowly moving center c, and keeps an estimate v of the mean operator h of all rows
+    seen. With u drawn from all rows, an inner step is::
+
+        v = h(z) with probability p, and otherwise v + h_u(z) − h_u(the z before)
+        z = Π(z − lr·(v + r·(x − c)))
+        c = c + ρ·(x − c)
+
+    On a stream, v and c last from stage to stage, and a new row joins v at the cost of one call.
+
+    Args:
+        params: Parameters or groups, as in ``ContinualOptimizer``, which also lists the other options.
+        loss_fn: Gives the mean loss over the rows of a batch.
+        p: A number in (0, 1], or "auto" for b / (n + b), with n rows seen and a ``batch_size`` of b.
+            Full operators then take about a third of the calls.
+        smoothing: The weight r, or "auto" for 2L, with the rows' smoothness L estimated.
+        rho: The center's speed ρ, in (0, 1]. At 1 there is no smoothing.
+
+    Reference: "Single-Loop Variance-Reduced Stochastic Algorithm for Nonconvex-Concave Minimax
+    Optimization", Algorithm 1.
+    """
+
+    p: Setting[float | Literal["auto"]] = Setting(_checks.either("auto", _checks.fraction))
+    smoothing: Setting[float | Literal["auto"]] = Setting(_checks.either("auto", _checks.non_negative))
+    rho: Setting[float] = Setting(_checks.fraction)
+
+    def __init__(
+        self,
+        params: ParamsT,
+        loss_fn: LossFn,
+        *,
+        p: float | Literal["auto"] = "auto",
+        smoothing: float | Literal["auto"] = "auto",
+        rho: float = 0.1,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(params, loss_fn, **options)
+        self.p, self.smoothing, self.rho = p, smoothing, rho
+
+    @classmethod
+    def from_theory(
+        cls,
+        params: ParamsT,
+        loss_fn: LossFn,
+        *,
+        smoothness: float,
+        p: float,
+        inner_steps: int = 100,
+        **options: Unpack[RunOptions],
+    ) -> Self:
+        """The largest steps that the paper's Proposition IV.1 allows, with r = 2L. They are very small.
+
+        ``smoothness`` is the Lipschitz constant L of the rows' gradients. These sizes replace the groups'
+        own. The proposition's second bound on y's step is left out, as the paper does not define its ω.
+        """
+        p, smoothness = _checks.fraction("p", p), max(1.0, _checks.positive("smoothness", smoothness))
+        r, gamma = 2 * smoothness, 4 + 2 / smoothness
+        lr_x = p / (p * (1 + 24 * smoothness + 2 * smoothness**2) + 80 * gamma * smoothness**2)
+        lr_y = p / (2 * p * (1 + 9 * smoothness) + 10 * gamma * smoothness**2)
+        rho = 4 * p / (1200 * p + 9 * r * gamma)
+        optimizer = cls(
+            params, loss_fn, lr=lr_x, inner_steps=inner_steps, p=p, smoothing=r, rho=rho, **options
+        )
+        for group in optimizer.param_groups:
+            group.update(lr=lr_y if group["maximize"] else lr_x, auto_lr=False)
+        return optimizer
+
+    def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
+        z = stage.project(z)
+        lr, steps, done = self.rates(stage, z), self.steps_in(stage), 0
+        p = self.batch_size / (len(stage.rows) + self.batch_size) if self.p == "auto" else self.p
+        r = 2 * smoothness(stage, z) if self.smoothing == "auto" else self.smoothing
+        pull = PerGroup([0.0 if group.maximize else r for group in stage.space.groups])
+        drawn = stage.draw(stage.rows, self.batch_size)
+
+        state = self._resume(stage, z)
+        # The first step of all has no estimate to correct.
+        tails = _tosses_until_heads(p, stage.generator) - 1 if "estimate" in stage.memory else 0
+        while done < steps:
+            terms = {"lr": rates_from(lr, done), "pull": pull, "rho": self.rho}
+            if run := min(tails, steps - done):
+                state = stage.repeat(_corrected_step, state, run, drawn=drawn, **terms)
+                done, tails = done + run, 0
+            else:
+                stage.counts["refreshes"] += 1
+                exact = stage.operator(state[0], stage.rows).to(z)
+                state = stage.repeat(_smoothed_step, (*state[:3], exact), 1, **terms)
+                done, tails = done + 1, _tosses_until_heads(p, stage.generator) - 1
+        z, center, before, v = state
+        # The center is kept as an offset, so that it follows parameters that are changed from outside.
+        stage.memory.update(offset=center - z, before=before, estimate=v)
+        return z
+
+    def _resume(self, stage: Stage, z: Tensor) -> State:
+        memory = stage.memory
+        if "estimate" not in memory:
+            return z, z, z, torch.zeros_like(z)
+        before, v = memory["before"], memory["estimate"]
+        if stage.new:
+            v = v.lerp(stage.operator(before, stage.new).to(v), len(stage.new) / len(stage.rows))
+        return z, z + memory["offset"], before, v
+
+
+def _smoothed_step(oracle: Oracle, state: State, *, lr: Tensor, pull: Tensor, rho: float) -> State:
+    z, center, _, v = state
+    moved = oracle.project(z - lr * (v + pull * (z - center)))
+    return moved, center + rho * (moved - center), z, v
+
+
+def _corrected_step(oracle: Oracle, state: State, *, drawn: Tensor, **terms: Any) -> State:
+    z, center, before, v = state
+    return _smoothed_step(oracle, (z, center, before, v + oracle.difference(z, before, drawn)), **terms)
