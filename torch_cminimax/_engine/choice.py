@@ -17,6 +17,7 @@ from torch_cminimax._engine.tracing.engine import TracingEngine
 from torch_cminimax._engine.tracing.unsupported import Unsupported, is_users
 from torch_cminimax._engine.vetting import NotAMeanError
 from torch_cminimax._errors import EngineError, EngineWarning
+from torch_cminimax._history import Rows
 
 T = TypeVar("T")
 
@@ -58,11 +59,15 @@ class Engine:
             return engine.run(loop, state, steps, arguments, seed)
         return self.current.repeat(step, state, steps, arguments, seed)
 
-    def total(self, z: Tensor, held: range, seed: int) -> Tensor:
+    def total(self, z: Tensor, held: Rows, seed: int) -> Tensor:
         engine = self.current
-        if isinstance(engine, NativeEngine) and engine.sums_faster(len(held)):
-            if loop := self._attempt(lambda: engine.prepare_total(z)):
-                return engine.run_total(loop, z, held, seed)
+        loops_over_rows = isinstance(engine, NativeEngine) and engine.sums_faster(len(held))
+        if (
+            loops_over_rows
+            and isinstance(engine, NativeEngine)
+            and (loop := self._attempt(engine.prepare_total))
+        ):
+            return engine.run_total(loop, z, held, seed)
         return self.current.total(z, held, seed)
 
     def _attempt(self, prepare: Callable[[], T]) -> T | None:

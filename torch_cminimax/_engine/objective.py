@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._engine.space import Space
-from torch_cminimax._history import Batch, History
+from torch_cminimax._history import Batch, History, Rows, in_blocks
 
 LossFn = Callable[[Batch], Tensor]
 
@@ -23,6 +23,7 @@ class Objective:
     """The tensors that the loss reads: the space's own, except in a deep copy whose loss is a closure."""
     space: Space
     history: History
+    projects: bool
     casts_rows: bool = False
     takes_sparse: bool = False
     vetted_rows: int = 0
@@ -69,13 +70,12 @@ class Objective:
         finally:
             self.move_to(saved)
 
-    def chunks(self, held: range, dense: bool = False) -> Iterator[tuple[int, list[Tensor]]]:
+    def chunks(self, held: Rows, dense: bool = False) -> Iterator[tuple[int, list[Tensor]]]:
         """Rows of this rank's shard in pieces of bounded size, each with its number of rows."""
         fitting = _CHUNK_BYTES // max(self.history.schema.row_bytes, 1)
         size = _CHUNK_ROWS if self.takes_sparse and not dense else max(1, min(_CHUNK_ROWS, fitting))
-        for start in range(held.start, held.stop, size):
-            stop = min(start + size, held.stop)
-            yield stop - start, self.history.shard.take(torch.arange(start, stop))
+        for indices in in_blocks(held, size):
+            yield len(indices), self.history.shard.take(indices)
 
 
 class FullPrecision:

@@ -25,6 +25,14 @@ def set_state(state: tuple[Any, ...], device: torch.device) -> None:
     np.random.set_state(numpy)  # noqa: NPY002
 
 
+def have_moved(state: tuple[Any, ...], device: torch.device) -> bool:
+    """Whether anything has been drawn since ``get_state`` gave ``state``."""
+    flat = [(*now[:3], *now[3]) for now in (state, get_state(device))]
+    return not all(
+        np.array_equal(a, b) if hasattr(a, "shape") else a == b for a, b in zip(*flat, strict=True)
+    )
+
+
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Draw from ``seed`` inside, so that a run repeats exactly, and leave the user's generators untouched."""

@@ -51,8 +51,9 @@ def vet(objective: Objective, z: Tensor) -> None:
     with randomness.seeded(0, z.device), objective.borrowed():
         fields = objective.history.take_dense(torch.arange(rows))
         objective.first_row = [field[:1].clone() for field in fields]
-        # Away from the start, where a loss is often zero or the same for all rows.
-        objective.move_to(objective.space.project(z + 0.1 * torch.rand_like(z) / math.sqrt(len(z))))
+        if objective.projects:
+            # Away from the start, where a loss is often zero or the same for all rows.
+            objective.move_to(objective.space.project(z + 0.1 * torch.rand_like(z) / math.sqrt(len(z))))
         if not objective.vetted_rows:
             _choose_dtype(objective, fields)
         _require_mean(objective, fields)
@@ -101,8 +102,10 @@ def _choose_dtype(objective: Objective, fields: list[Tensor]) -> None:
 
 def _require_mean(objective: Objective, fields: list[Tensor]) -> None:
     watch, rows = Watch(), list(range(len(fields[0])))
+    generators = randomness.get_state(objective.space.device)
     singles = [_value(objective, fields, [row], watch) for row in rows]
-    is_random = any(_value(objective, fields, [0], watch) != singles[0] for _ in range(3))
+    is_random = randomness.have_moved(generators, objective.space.device)
+    is_random |= any(_value(objective, fields, [0], watch) != singles[0] for _ in range(3))
     copies = _COPIES if is_random else 2
     if is_random:
         singles += [_value(objective, fields, [row], watch) for row in rows * (_COPIES // len(rows))]

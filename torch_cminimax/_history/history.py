@@ -1,6 +1,7 @@
 """All rows seen, by their number in the stream."""
 
 import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -13,6 +14,15 @@ from torch_cminimax._history.schema import Batch, Schema
 from torch_cminimax._history.sparse import select_rows
 from torch_cminimax._history.storage import InMemory, Storage
 from torch_cminimax._history.stores import Store
+
+Rows = range | Tensor
+"""Row numbers: consecutive ones, or any in a vector on the host."""
+
+
+def in_blocks(rows: Rows, size: int) -> Iterator[Tensor]:
+    for start in range(0, len(rows), size):
+        block = rows[start : start + size]
+        yield block if isinstance(block, Tensor) else torch.arange(block.start, block.stop, device="cpu")
 
 
 class History:
@@ -43,12 +53,13 @@ class History:
         self.shard.write(self.ranks.held(self._length), fields)
         self._length += rows  # Last, so that a write that fails changes nothing.
 
-    def held(self, rows: range) -> range:
+    def held(self, rows: Rows) -> Rows:
         """Where in this rank's shard its part of ``rows`` lies."""
+        if isinstance(rows, Tensor):
+            return self.held_among(rows)
         return range(self.ranks.held(rows.start), self.ranks.held(rows.stop))
 
     def held_among(self, indices: Tensor) -> Tensor:
-        """Where in this rank's shard its part of ``indices`` lies."""
         size = self.ranks.size
         return indices if size == 1 else indices[indices % size == self.ranks.rank] // size
 

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from numbers import Integral
-from typing import Any, Literal, TypedDict
+from typing import Any, ClassVar, Literal, TypedDict
 
 import torch
 from torch import Tensor
@@ -69,6 +69,9 @@ class ContinualOptimizer(Optimizer):
     lr_schedule: Setting[Schedule | None] = Setting(_checks.either(None, _checks.function))
     batch_size: Setting[int] = Setting(_checks.count)
 
+    projects: ClassVar[bool] = True
+    """False in a method that touches the constraints only through ``linear_minimizer``."""
+
     # Has a GradScaler announce itself to step(), which can then refuse it.
     _step_supports_amp_scaling = True
 
@@ -103,7 +106,9 @@ class ContinualOptimizer(Optimizer):
         generator = torch.Generator().manual_seed(
             int(torch.randint(2**62, (), device="cpu") if seed is None else seed)
         )
-        self._run = Run(loss_fn, engine, history or InMemory(), _checks.flag("sharded", sharded), generator)
+        self._run = Run(
+            loss_fn, engine, history or InMemory(), _checks.flag("sharded", sharded), self.projects, generator
+        )
 
     # What users call.
 
@@ -273,7 +278,7 @@ def _check_rate(group: dict[str, Any]) -> dict[str, Any]:
     return group
 
 
-def _check_group(group: dict[str, Any], method: type) -> dict[str, Any]:
+def _check_group(group: dict[str, Any], method: type[ContinualOptimizer]) -> dict[str, Any]:
     for key in group:
         if key in ("momentum", "weight_decay") or isinstance(getattr(method, key, None), Setting):
             raise ValueError(
@@ -285,9 +290,9 @@ def _check_group(group: dict[str, Any], method: type) -> dict[str, Any]:
                 f"A parameter group has the key {key!r}. The keys are lr, maximize and constraint."
             )
     _checks.flag("maximize", group["maximize"])
-    constraint = group["constraint"]
-    if constraint is not None and (isinstance(constraint, type) or not hasattr(constraint, "project")):
+    constraint, needed = group["constraint"], "project" if method.projects else "linear_minimizer"
+    if constraint is not None and (isinstance(constraint, type) or not hasattr(constraint, needed)):
         raise TypeError(
-            f"constraint must be an object with project(x), such as L2Ball(1.0), got {constraint!r}."
+            f"constraint must be an object with {needed}(), such as L2Ball(1.0), got {constraint!r}."
         )
     return _check_rate({"auto_lr": False} | group)

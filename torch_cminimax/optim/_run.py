@@ -27,6 +27,7 @@ class Run:
     wanted_engine: str
     storage: Storage
     sharded: bool
+    projects: bool
     generator: torch.Generator
     history: History | None = None
     progress: Progress = field(default_factory=Progress)
@@ -64,11 +65,18 @@ class Run:
             return known
         space = Space(groups)
         params = [self.originals.get(p, p) for p in space.params]
-        self._objective, self.engine = Objective(self.loss_fn, params, space, self.history), None
+        self._objective, self.engine = (
+            Objective(self.loss_fn, params, space, self.history, self.projects),
+            None,
+        )
         return self._objective
 
     def advance(
-        self, groups: Groups, batch_size: int, work: Callable[[Stage, Tensor], Tensor | None], is_stage: bool
+        self,
+        groups: Groups,
+        batch_size: int | None,
+        work: Callable[[Stage, Tensor], Tensor | None],
+        is_stage: bool,
     ) -> None:
         """Do ``work`` and keep all of its results, or none. Unless ``is_stage``, waiting rows stay waiting."""
         objective, before, draws = self.objective(groups), self.progress, self.generator.get_state()
@@ -92,10 +100,10 @@ class Run:
                 self.generator.set_state(draws)
                 raise
 
-    def _begin(self, objective: Objective, z: Tensor, batch_size: int, is_stage: bool) -> Stage:
+    def _begin(self, objective: Objective, z: Tensor, batch_size: int | None, is_stage: bool) -> Stage:
         vet(objective, z)
         if self.engine is None:
-            self.engine = Engine(objective, self.wanted_engine, batch_size)
+            self.engine = Engine(objective, self.wanted_engine, batch_size or 1)
             memory = self.progress.memory
             self.progress.memory = {
                 k: v.to(z.device) if isinstance(v, Tensor) else v for k, v in memory.items()

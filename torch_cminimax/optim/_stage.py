@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_cminimax._engine.choice import Engine
 from torch_cminimax._engine.inputs import Argument, Drawn, Oracle, PerGroup, PerStep, Step, Table
 from torch_cminimax._engine.objective import Objective
+from torch_cminimax._history import Rows
 
 StateT = TypeVar("StateT", bound=Tensor | tuple[Tensor, ...])
 
@@ -61,9 +62,9 @@ class Stage:
     def project(self, z: Tensor) -> Tensor:
         return self.space.project(z)
 
-    def operator(self, z: Tensor, rows: range) -> Tensor:
-        """The mean operator of consecutive ``rows`` at ``z``, in float64, in bounded memory."""
-        z = z.to(self.space.dtype)
+    def operator(self, z: Tensor, rows: Rows) -> Tensor:
+        """The mean operator of ``rows`` (a range, or a vector of row numbers) at ``z``, in float64."""
+        z = self._placed(z)
         mean = self._history.ranks.sum(self._engine.total(z, self._history.held(rows), self._seed()))
         self.counts["ifo"] += len(rows)
         if len(rows) > 1:

@@ -19,6 +19,7 @@ from torch_cminimax._engine.native.values import Shape, Value, flatten
 from torch_cminimax._engine.tracing.engine import Arguments, Loop, TracingEngine
 from torch_cminimax._engine.tracing.step import TracedStep
 from torch_cminimax._engine.tracing.unsupported import Unsupported
+from torch_cminimax._history import Rows, in_blocks
 from torch_cminimax._history.schema import Schema
 
 # Python sees Ctrl-C only between calls, so one call does about this many operations.
@@ -126,6 +127,7 @@ def _add_row(oracle: Oracle, total: Tensor, *, z: Tensor, row: Tensor) -> Tensor
 
 class NativeEngine(TracingEngine):
     name = "native"
+    _total: tuple[TracedStep, Loop] | None = None
 
     def _keeps(self, operator: object) -> bool:
         return is_supported(operator)
@@ -146,28 +148,27 @@ class NativeEngine(TracingEngine):
         shares_weights = objective.space.size > 4 * row_size
         return rows * objective.space.size < 1e6 or not (shares_weights or objective.takes_sparse)
 
-    def prepare_total(self, z: Tensor) -> tuple[TracedStep, Loop]:
-        return self.prepare(_add_row, z.double(), _summing(z, 0, 1))
+    def prepare_total(self) -> tuple[TracedStep, Loop]:
+        if self._total is None or not self._traces.are_current(self._total[0].functions):
+            z = self._objective.space.read()
+            self._total = self.prepare(
+                _add_row, z.double(), _summing(z, torch.zeros(1, 1, dtype=torch.int64))
+            )
+        return self._total
 
-    def run_total(self, prepared: tuple[TracedStep, Loop], z: Tensor, held: range, seed: int) -> Tensor:
-        (_, loop), total = prepared, [torch.zeros(z.shape, dtype=torch.float64, device="cpu")]
+    def run_total(self, prepared: tuple[TracedStep, Loop], z: Tensor, held: Rows, seed: int) -> Tensor:
+        (_, loop), total = prepared, [torch.zeros_like(z, dtype=torch.float64)]
         fields = self._objective.history.shard.resident()
         if fields is not None and fields[0].is_cpu:
-            for start in range(held.start, held.stop, _SUMMED_ROWS):
-                stop = min(start + _SUMMED_ROWS, held.stop)
-                total = loop(total, stop - start, _summing(z, start, stop), fields)
+            for rows in in_blocks(held, _SUMMED_ROWS):
+                total = loop(total, rows.shape[0], _summing(z, rows), fields)
             return total[0]
         with randomness.seeded(seed, z.device):
-            for rows, chunk in self._objective.chunks(held, dense=True):
-                total = loop(
-                    total,
-                    rows,
-                    _summing(z, 0, rows),
-                    [field.to_dense().cpu().contiguous() for field in chunk],
-                )
+            for count, chunk in self._objective.chunks(held, dense=True):
+                fields = [field.to_dense().cpu().contiguous() for field in chunk]
+                total = loop(total, count, _summing(z, torch.arange(count)), fields)
         return total[0]
 
 
-def _summing(z: Tensor, start: int, stop: int) -> Arguments:
-    rows = torch.arange(start, stop, device="cpu").unsqueeze(1)
+def _summing(z: Tensor, rows: Tensor) -> Arguments:
     return {"z": Argument("tensor", z), "row": Argument("rows", rows, per_step=True)}

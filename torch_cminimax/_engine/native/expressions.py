@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 from weakref import WeakValueDictionary
 
 import torch
@@ -36,11 +36,17 @@ class Buffer:
     dtype: torch.dtype
     varies: bool
 
+    @property
+    def type_name(self) -> str:
+        return type_name(
+            torch.uint8 if self.dtype == torch.bool else self.dtype
+        )  # Numba cannot point to bools.
+
 
 class Expr:
-    """``template`` formatted with the code of ``args``, or with ``buffer`` a load from it at ``args[0]``."""
+    """``template`` formatted with the code of ``args``. One with a ``buffer`` loads from it at ``args[0]``."""
 
-    _interned: "WeakValueDictionary[Any, Expr]" = WeakValueDictionary()
+    _interned: ClassVar["WeakValueDictionary[Any, Expr]"] = WeakValueDictionary()
 
     template: str
     args: tuple["Expr | Index", ...]
@@ -151,7 +157,9 @@ def minimum(a: Expr, b: Expr | float) -> Expr:
 
 
 def load(buffer: Buffer, index: "Index") -> Expr:
-    return Expr("load", (index,), buffer.dtype, buffer=buffer)
+    return Expr(
+        "{buffer}[{0}]" + " != 0" * (buffer.dtype == torch.bool), (index,), buffer.dtype, buffer=buffer
+    )
 
 
 def loop_variable(depth: int, extent: int) -> Expr:

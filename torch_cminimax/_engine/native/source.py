@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from torch_cminimax._engine.native.expressions import Buffer, Expr, Index, type_name
+from torch_cminimax._engine.native.expressions import Buffer, Expr, Index
 from torch_cminimax._engine.native.program import Routine, Store
 from torch_cminimax._engine.native.schedule import Schedule, Statement
 
@@ -67,7 +67,7 @@ class _Writer:
             return item.template
         if item not in self._known:
             args = [self.code(arg) for arg in item.args]
-            text = f"{self.name(item.buffer)}[{args[0]}]" if item.buffer else item.template.format(*args)
+            text = item.template.format(*args, buffer=item.buffer and self.name(item.buffer))
             self._known[item] = f"v{self._temporaries}"
             self._temporaries += 1
             self.line(f"{self._known[item]} = {text}")
@@ -116,7 +116,7 @@ def write_source(schedule: Schedule, interface: Interface) -> str:
     writer.names |= {buffer: f"state{k}" for k, buffer in enumerate(interface.states)}
     # The state is copied to memory of the kernel's own, which LLVM knows to overlap nothing.
     for k, state in enumerate(interface.states):
-        writer.line(f"outside{k} = pointer(addresses[{len(interface.inputs) + k}], {type_name(state.dtype)})")
+        writer.line(f"outside{k} = pointer(addresses[{len(interface.inputs) + k}], {state.type_name})")
         with writer.block(f"for i0 in range({state.size}):"):
             writer.line(f"state{k}[i0] = outside{k}[i0]")
     for nest in schedule.setup:
@@ -137,12 +137,12 @@ def write_source(schedule: Schedule, interface: Interface) -> str:
 
 def _memory(names: dict[Buffer, str], inputs: list[Buffer]) -> tuple[list[str], list[str]]:
     """The lines that set up every buffer, and those that release them."""
-    opening = [f"    input{k} = pointer(addresses[{k}], {type_name(b.dtype)})" for k, b in enumerate(inputs)]
+    opening = [f"    input{k} = pointer(addresses[{k}], {b.type_name})" for k, b in enumerate(inputs)]
     closing, stack_bytes = [], 0
     for buffer in sorted((b for b in names if b not in inputs), key=lambda b: b.size):
         stack_bytes += buffer.size * buffer.dtype.itemsize
         place = "on_stack" if stack_bytes <= _MOST_STACK_BYTES else "on_heap"
-        opening.append(f"    {names[buffer]} = {place}({max(buffer.size, 1)}, {type_name(buffer.dtype)})")
+        opening.append(f"    {names[buffer]} = {place}({max(buffer.size, 1)}, {buffer.type_name})")
         if place == "on_heap":
             closing.append(f"    release({names[buffer]})")
     return opening, closing

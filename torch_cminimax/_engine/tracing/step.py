@@ -126,7 +126,10 @@ def trace_step(
 ) -> TracedStep:
     space, tracer = traces.objective.space, Tracer(keeps)
     batch_sizes = sorted({a.value.shape[-1] for a in arguments.values() if a.kind == "rows"})
-    functions = [*map(traces.gradient, batch_sizes), traces.projection()]
+    functions = [
+        *map(traces.gradient, batch_sizes),
+        *([traces.projection()] if traces.objective.projects else []),
+    ]
 
     def add(tensor: Tensor) -> Tensor:
         return tracer.add_input(tensor.detach().contiguous().clone())

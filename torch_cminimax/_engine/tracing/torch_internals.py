@@ -20,11 +20,15 @@ def dispatch_mode(
     return Mode()
 
 
-def decomposition(operator: Any) -> Callable[..., Any]:
-    """torch's own definition of ``operator`` in simpler ones. It returns ``NotImplemented`` if there is none."""
+def decomposed(operator: Any, args: tuple[Any, ...], kwargs: dict[str, Any], keep: bool) -> Any:
+    """The result by torch's own definition of ``operator`` in simpler ones, or ``NotImplemented``.
+
+    With ``keep``, only a mere alias of other operators is decomposed.
+    """
     from torch._decomp import decomposition_table
 
-    return decomposition_table.get(operator, operator.decompose)
+    definition = operator.decompose if keep else decomposition_table.get(operator, operator.decompose)
+    return definition(*args, **kwargs)
 
 
 def written_arguments(operator: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:

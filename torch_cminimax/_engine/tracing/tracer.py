@@ -24,7 +24,7 @@ class Tracer:
     Operators that ``keeps`` rejects are replaced by their decompositions, where torch has one.
     """
 
-    def __init__(self, keeps: Callable[[Any], bool] = lambda _: True) -> None:
+    def __init__(self, keeps: Callable[[Any], bool] | None = None) -> None:
         self.graph = fx.Graph()
         self.inputs: list[Tensor] = []
         self.captured: list[Tensor] = []
@@ -69,9 +69,9 @@ class Tracer:
         if operator is aten.lift_fresh.default:
             return args[0]
         self._require_static(operator, args)
-        if not self._keeps(operator):
+        if self._keeps is not None:
             with self.active:
-                result = torch_internals.decomposition(operator)(*args, **kwargs)
+                result = torch_internals.decomposed(operator, args, kwargs, self._keeps(operator))
             if result is not NotImplemented:
                 return result
         self.written += [(t, self.origin) for t in torch_internals.written_arguments(operator, args, kwargs)]

@@ -37,6 +37,7 @@ _FORMULAS: dict[str, Callable[..., Expr]] = {
     "maximum clamp_min": maximum,
     "minimum clamp_max": minimum,
     "remainder": lambda a, b: Expr("{0} % {1}", (a, b), a.dtype),
+    "fmod": lambda a, b: a.call("np.fmod", b),
     "floor": partial(_whole, "np.floor"),
     "ceil": partial(_whole, "np.ceil"),
     "trunc": partial(_whole, "np.trunc"),
