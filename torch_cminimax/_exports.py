@@ -4,6 +4,7 @@ from torch_cminimax import optim
 from torch_cminimax._constraints import Box, Constraint, L1Ball, L2Ball, NonNegativeBall, NuclearBall, Simplex
 from torch_cminimax._errors import CheckpointError, DivergenceError, EngineError, EngineWarning
 from torch_cminimax._history import FromDataset, InMemory, OnDisk
+from torch_cminimax._metrics.duality_gap import duality_gap
 from torch_cminimax._metrics.evaluation import mean_loss
 from torch_cminimax._metrics.gradient_mapping import gradient_mapping
 from torch_cminimax.optim import ContinualOptimizer
@@ -24,6 +25,7 @@ __all__ = [
     "NuclearBall",
     "OnDisk",
     "Simplex",
+    "duality_gap",
     "gradient_mapping",
     "mean_loss",
 ]

@@ -1,19 +1,25 @@
 """CSVRE: continual stochastic variance-reduced extragradient."""
 
-from typing import Any, Literal, Unpack
+from typing import Any, Literal, Self, Unpack
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_cminimax import _checks
 from torch_cminimax._engine.inputs import PerGroup, PerStep
 from torch_cminimax._engine.objective import LossFn
-from torch_cminimax.optim._base import Options
+from torch_cminimax.optim._base import Options, Schedule
 from torch_cminimax.optim._setting import Setting
 from torch_cminimax.optim._smoothness import smoothness
 from torch_cminimax.optim._sparse_snapshot import SparseSnapshotMethod
 from torch_cminimax.optim._stage import Stage
 from torch_cminimax.optim._steps import svre_step
+from torch_cminimax.optim._theory import Theory
+
+
+def _fraction_or_function(name: str, value: Any) -> Any:
+    return value if callable(value) else _checks.fraction(name, value)
 
 
 class CSVRE(SparseSnapshotMethod):
@@ -31,13 +37,14 @@ class CSVRE(SparseSnapshotMethod):
         alpha: As in ``CSVRG``.
         eta: A number in (0, 1], or "auto" for the paper's 1 − 2·lr²·L², with L estimated. The pull toward
             the snapshot damps rotation, as in matrix games. Elsewhere it adds error, and 1 is better.
+            It may also be a function of the inner steps and the stage's number, like ``lr_schedule``.
         gap_epsilon: As in ``CSVRG``.
 
     Reference: "Efficient Stochastic Algorithms for Continual Finite-Sum Minimax Optimization",
     Algorithms 1, 3 and 4.
     """
 
-    eta: Setting[float | Literal["auto"]] = Setting(_checks.either("auto", _checks.fraction))
+    eta: Setting[float | Literal["auto"] | Schedule] = Setting(_checks.either("auto", _fraction_or_function))
 
     def __init__(
         self,
@@ -45,17 +52,49 @@ class CSVRE(SparseSnapshotMethod):
         loss_fn: LossFn,
         *,
         alpha: float | None = 0.1,
-        eta: float | Literal["auto"] = "auto",
+        eta: float | Literal["auto"] | Schedule = "auto",
         gap_epsilon: float | None = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(params, loss_fn, alpha=alpha, gap_epsilon=gap_epsilon, **options)
         self.eta = eta
 
+    @classmethod
+    def from_theory(
+        cls,
+        params: ParamsT,
+        loss_fn: LossFn,
+        *,
+        mu: float,
+        L: float,
+        G: float,
+        epsilon: float,
+        **options: Any,
+    ) -> Self:
+        """CSVRE with the settings under which E[μ‖z − z*‖²] ≤ ε after every stage (Theorem 5.5).
+
+        Step t of a stage has size γ = 2 / (μ(t + 8L/μ)), and η = 1 − 2γ²L². The arguments are as in
+        ``CSVRG.from_theory``.
+        """
+        return cls(params, loss_fn, **Theory(mu, L, G, epsilon).csvre() | options)
+
     def _inner_loop(self, stage: Stage, z: Tensor, terms: dict[str, Any]) -> Tensor:
         lr, g_all = self.rates(stage, z), self._fold_in_new_rows(stage)
-        eta = _paper_eta(lr, smoothness(stage, z)) if self.eta == "auto" else self.eta
+        eta = self._eta_in(stage, z, lr)
         return stage.repeat(svre_step, z, self.steps_in(stage), lr=lr, eta=eta, g_all=g_all, **terms)
+
+    def _eta_in(self, stage: Stage, z: Tensor, lr: PerGroup) -> float | PerStep:
+        eta = self.eta
+        if eta == "auto":
+            return _paper_eta(lr, smoothness(stage, z))
+        if not callable(eta):
+            return eta
+
+        def scheduled(start: int, stop: int) -> Tensor:
+            t = torch.arange(start, stop, dtype=torch.float64, device="cpu")
+            return torch.as_tensor(eta(t, stage.number), dtype=t.dtype).expand(len(t))
+
+        return PerStep(scheduled)
 
 
 def _paper_eta(lr: PerGroup, smoothness: float) -> float | PerStep:

@@ -2,7 +2,6 @@
 
 from typing import Literal, Unpack
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
@@ -12,7 +11,7 @@ from torch_cminimax._engine.objective import LossFn
 from torch_cminimax.optim._base import ContinualOptimizer, Options
 from torch_cminimax.optim._setting import Setting
 from torch_cminimax.optim._stage import Stage
-from torch_cminimax.optim._steps import rates_from, svre_step
+from torch_cminimax.optim._steps import rates_from, svre_step, tosses_until_heads
 
 
 class LSVRE(ContinualOptimizer):
@@ -61,15 +60,9 @@ class LSVRE(ContinualOptimizer):
             g = stage.operator(z, stage.rows)
             stage.counts["refreshes"] += 1
             # One draw stands for all the coin tosses up to the next snapshot, so the engine runs unbroken.
-            run = min(steps - done, _tosses_until_heads(p, stage.generator))
+            run = min(steps - done, tosses_until_heads(p, stage.generator))
             z = stage.repeat(
                 svre_step, z, run, lr=rates_from(lr, done), eta=1 - p, w=z, g=g, g_all=g, drawn=drawn
             )
             done += run
         return z
-
-
-def _tosses_until_heads(p: float, generator: torch.Generator) -> int:
-    if p == 1:
-        return 1
-    return int(torch.empty((), dtype=torch.float64, device="cpu").geometric_(p, generator=generator))

@@ -10,11 +10,10 @@ from torch_cminimax import _checks
 from torch_cminimax._engine.inputs import Oracle, PerGroup
 from torch_cminimax._engine.objective import LossFn
 from torch_cminimax.optim._base import ContinualOptimizer, Options, RunOptions
-from torch_cminimax.optim._lsvre import _tosses_until_heads
 from torch_cminimax.optim._setting import Setting
 from torch_cminimax.optim._smoothness import smoothness
 from torch_cminimax.optim._stage import Stage
-from torch_cminimax.optim._steps import rates_from
+from torch_cminimax.optim._steps import rates_from, tosses_until_heads
 
 State = tuple[Tensor, Tensor, Tensor, Tensor]
 """z, the center c, the point of the last estimate, and that estimate v."""
@@ -99,7 +98,7 @@ class PVRSGDA(ContinualOptimizer):
 
         state = self._resume(stage, z)
         # The first step of all has no estimate to correct.
-        tails = _tosses_until_heads(p, stage.generator) - 1 if "estimate" in stage.memory else 0
+        tails = tosses_until_heads(p, stage.generator) - 1 if "estimate" in stage.memory else 0
         while done < steps:
             terms = {"lr": rates_from(lr, done), "pull": pull, "rho": self.rho}
             if run := min(tails, steps - done):
@@ -109,7 +108,7 @@ class PVRSGDA(ContinualOptimizer):
                 stage.counts["refreshes"] += 1
                 exact = stage.operator(state[0], stage.rows).to(z)
                 state = stage.repeat(_smoothed_step, (*state[:3], exact), 1, **terms)
-                done, tails = done + 1, _tosses_until_heads(p, stage.generator) - 1
+                done, tails = done + 1, tosses_until_heads(p, stage.generator) - 1
         z, center, before, v = state
         # The center is kept as an offset, so that it follows parameters that are changed from outside.
         stage.memory.update(offset=center - z, before=before, estimate=v)

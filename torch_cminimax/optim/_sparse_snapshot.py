@@ -8,7 +8,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_cminimax import _checks
+from torch_cminimax._engine.inputs import PerGroup
 from torch_cminimax._engine.objective import LossFn
+from torch_cminimax._engine.space import Group, Space
 from torch_cminimax.optim._base import ContinualOptimizer, Options
 from torch_cminimax.optim._setting import Setting
 from torch_cminimax.optim._smoothness import smoothness
@@ -37,8 +39,7 @@ class SparseSnapshotMethod(ContinualOptimizer):
         super().__init__(params, loss_fn, **options)
         self.alpha, self.gap_epsilon = alpha, gap_epsilon
         if gap_epsilon is not None:
-            for group in self.param_groups:
-                _diameter(group["constraint"], group["params"])
+            _regularization(Space(self.param_groups), gap_epsilon)  # Refuses unbounded sets at once.
 
     def _inner_loop(self, stage: Stage, z: Tensor, terms: dict[str, Any]) -> Tensor:
         """Take the stage's steps. ``terms`` are the inputs of ``estimate``."""
@@ -104,19 +105,16 @@ class SparseSnapshotMethod(ContinualOptimizer):
         memory = stage.memory
         if not stage.old:
             z = stage.project(z)
-        if self.gap_epsilon is None:
+        strength = None if self.gap_epsilon is None else _regularization(stage.space, self.gap_epsilon)
+        if memory.get("strength") != strength:
+            memory.pop("snapshot", None)  # Its mean holds another regularization.
+            memory["strength"] = strength
+        if strength is None:
             return z
-        stage.pull_toward(memory.setdefault("center", z), self._regularization(stage, self.gap_epsilon))
+        stage.pull_toward(memory.setdefault("center", z), strength)
         # The parameters hold the last output, and the iterate goes on, unless the user has moved them.
         untouched = "output" in memory and torch.equal(z, memory["output"].to(stage.space.model_dtype).to(z))
         return memory["iterate"] if untouched else z
-
-    def _regularization(self, stage: Stage, epsilon: float) -> list[float]:
-        """For each group, the strength of the operator of ε‖x − x₀‖² / 8D², with D its player's diameter."""
-        squared = {False: 0.0, True: 0.0}
-        for group in stage.space.groups:
-            squared[group.maximize] += _diameter(group.constraint, group.options["params"]) ** 2
-        return [epsilon / (4 * squared[group.maximize] or 1.0) for group in stage.space.groups]
 
     def _output(self, stage: Stage, z: Tensor, terms: dict[str, Any] | None = None) -> Tensor:
         if self.gap_epsilon is None:
@@ -125,14 +123,22 @@ class SparseSnapshotMethod(ContinualOptimizer):
         if terms is None:
             output = stage.project(z - tau * stage.memory["mean"].to(z))
         else:
-            output = stage.repeat(svrg_step, z, 1, lr=tau, **terms)
+            output = stage.repeat(svrg_step, z, 1, lr=PerGroup([tau] * len(stage.space.groups)), **terms)
         stage.memory.update(iterate=z, output=output)
         return output
 
 
-def _diameter(constraint: Any, params: list[Tensor]) -> float:
-    like = params[0] if len(params) == 1 else torch.empty(sum(p.numel() for p in params), device="meta")
-    diameter = math.inf if constraint is None else constraint.diameter(like)
+def _regularization(space: Space, epsilon: float) -> list[float]:
+    """For each group, the strength of the operator of ε‖x − x₀‖² / 8D², with D its player's diameter."""
+    squared = {False: 0.0, True: 0.0}
+    for group in space.groups:
+        squared[group.maximize] += _diameter(group) ** 2
+    return [epsilon / (4 * squared[group.maximize] or 1.0) for group in space.groups]
+
+
+def _diameter(group: Group) -> float:
+    like = torch.empty(group.shape, device="meta")
+    diameter = math.inf if group.constraint is None else group.constraint.diameter(like)
     if math.isinf(diameter):
         raise ValueError(
             "gap_epsilon needs bounded sets. Give every group a constraint, such as L2Ball or Simplex."

@@ -1,9 +1,10 @@
-"""Inner steps that several methods share."""
+"""Inner steps, and aids to running them, that several methods share."""
 
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_cminimax._engine.inputs import Oracle, PerGroup, PerStep, Step
@@ -71,3 +72,9 @@ def rates_at(lr: PerGroup, step: int) -> Sequence[float]:
     """Each group's step size at one inner step."""
     rates = lr.values
     return rates.block(step, step + 1)[0].tolist() if isinstance(rates, PerStep) else rates
+
+
+def tosses_until_heads(p: float, generator: torch.Generator) -> int:
+    if p == 1:
+        return 1
+    return int(torch.empty((), dtype=torch.float64, device="cpu").geometric_(p, generator=generator))

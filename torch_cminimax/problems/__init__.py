@@ -3,6 +3,7 @@
 from torch_cminimax.problems._auc import AUCMaximization
 from torch_cminimax.problems._base import Problem
 from torch_cminimax.problems._fairness import FairClassification
+from torch_cminimax.problems._matrix_game import MatrixGame
 from torch_cminimax.problems._network import Network
 from torch_cminimax.problems._ridge import Ridge
 from torch_cminimax.problems._robust_logistic import RobustLogistic
@@ -12,6 +13,7 @@ from torch_cminimax.problems._wireless import Wireless
 __all__ = [
     "AUCMaximization",
     "FairClassification",
+    "MatrixGame",
     "Network",
     "Problem",
     "Ridge",

@@ -32,6 +32,7 @@ class AUCMaximization(Problem):
     Reference: Ying, Wen and Lyu, "Stochastic Online AUC Maximization".
     """
 
+    short_name = "auc"
     task = "binary"
 
     def __init__(self, features: int, *, lam: float = 1e-10, positive_share: float | None = None) -> None:
