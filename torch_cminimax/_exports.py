@@ -7,6 +7,7 @@ from torch_cminimax._history import FromDataset, InMemory, OnDisk
 from torch_cminimax._metrics.duality_gap import duality_gap
 from torch_cminimax._metrics.evaluation import mean_loss
 from torch_cminimax._metrics.gradient_mapping import gradient_mapping
+from torch_cminimax._runs.model import TrainedModel, load_run
 from torch_cminimax.optim import ContinualOptimizer
 
 __all__ = [
@@ -25,8 +26,10 @@ __all__ = [
     "NuclearBall",
     "OnDisk",
     "Simplex",
+    "TrainedModel",
     "duality_gap",
     "gradient_mapping",
+    "load_run",
     "mean_loss",
 ]
 

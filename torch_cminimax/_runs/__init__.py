@@ -1,0 +1,1 @@
+"""Run folders: what ``cminimax fit`` writes, and how it is read again."""

@@ -1,0 +1,109 @@
+"""From the flags to encoded rows, saying on the way what was decided."""
+
+import os
+import sys
+import textwrap
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import torch
+
+from torch_cminimax._runs.rows import Rows
+from torch_cminimax.cli._flags import Options, spelled
+from torch_cminimax.cli._settings import Columns, Reading, StreamSettings, options_of
+from torch_cminimax.data import DEFAULT_DATASET, DataError, Encoding, Table, read
+from torch_cminimax.problems import Problem
+
+SettingsT = TypeVar("SettingsT", bound=StreamSettings)
+
+_DEMO_HELD_OUT = 0.2
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The rows of a new stream.
+
+    Attributes:
+        encoding: Fitted on all of ``training``, so that ``--stages`` does not change it.
+        training: The file's rows that are not held out.
+        streamed: The first of those, as far as ``--stages`` goes.
+        held_out: The rows to measure on, if any.
+    """
+
+    encoding: Encoding
+    training: Rows
+    streamed: Rows
+    held_out: Rows | None
+
+
+def say(message: object) -> None:
+    """Standard output is kept for results."""
+    print(message, file=sys.stderr)
+
+
+def with_data(settings: SettingsT) -> SettingsT:
+    """Name the data so that it is found from any folder. Without any, this is the demonstration."""
+    held_out = settings.held_out
+    if settings.data is None and settings.stages is None and held_out is None:
+        held_out = _DEMO_HELD_OUT
+    return replace(
+        settings,
+        data=DEFAULT_DATASET if settings.data is None else located(settings.data),
+        held_out=located(held_out) if isinstance(held_out, str) else held_out,
+    )
+
+
+def located(source: str) -> str:
+    path = os.path.expanduser(source)
+    return os.path.abspath(path) if os.path.isfile(path) else source
+
+
+def load_inputs(settings: StreamSettings, problem: type[Problem]) -> Inputs:
+    """Read and encode the data of settings that have been through ``with_data``."""
+    assert settings.data is not None
+    reading = options_of(Reading, settings)
+    table, held_table = read_table(settings.data, reading), None
+    if settings.held_out and not isinstance(settings.held_out, str):
+        kept = len(table) - max(1, round(settings.held_out * len(table)))
+        if kept < 1:
+            raise DataError(f"--held-out {settings.held_out} leaves no row of {table.source} to train on.")
+        table, held_table = table[:kept], table[kept:]
+    fairness = "protected" in problem.fields
+    encoding = Encoding.fit(table, task=problem.task, fairness=fairness, **options_of(Columns, settings))
+    say(textwrap.indent(repr(encoding), "  "))
+    training, held_out = encode(table, encoding, settings.dtype), None
+    if isinstance(settings.held_out, str):
+        held_table = read_table(settings.held_out, reading)
+    if held_table is not None:
+        say(f"Held out: {len(held_table):,} rows")
+        held_out = encode(held_table, encoding, settings.dtype)
+    streamed = training[: settings.rows_in(settings.stages)] if settings.stages else training
+    if settings.stages and len(streamed) <= settings.rows_in(settings.stages - 1) and settings.stages > 1:
+        say(f"The rows end before stage {settings.stages:,}.")
+    return Inputs(encoding, training, streamed, held_out)
+
+
+def read_table(source: str, options: Options) -> Table:
+    table = read(source, **options)
+    say(table)
+    return table
+
+
+def read_later_table(source: str, saved: Options, given: Reading) -> Table:
+    """Read with a run's saved options, which the flags overrule one by one, and ``--format`` all at once."""
+    options = options_of(Reading, given)
+    inherited = {} if given.format else {name: value for name, value in saved.items() if name not in options}
+    if inherited:
+        flags = " ".join(f"{spelled(name)} {value!r}" for name, value in inherited.items())
+        say(f"Reading as the run's first file was, with {flags}. Give --format to start afresh.")
+    return read_table(source, inherited | options)
+
+
+def encode(table: Table, encoding: Encoding, dtype: str) -> Rows:
+    rows = encoding.encode(table, dtype=getattr(torch, dtype))
+    for note in rows.notes:
+        say(f"  {note}")
+    if not len(rows):
+        raise DataError(f"{table.source} has no rows with {encoding.target!r} filled in.")
+    fields = {"features": rows.features, "target": rows.target, "protected": rows.protected}
+    return Rows({name: field for name, field in fields.items() if field is not None})

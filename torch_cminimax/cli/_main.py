@@ -1,0 +1,80 @@
+"""The commands, and how their failures reach the user."""
+
+import os
+import pkgutil
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from jsonargparse import ArgumentParser
+
+from torch_cminimax._errors import DivergenceError, EngineError
+from torch_cminimax.cli._flags import add_flags, given_flags
+from torch_cminimax.cli._settings import FitSettings, PredictSettings
+
+
+class Command(NamedTuple):
+    purpose: str
+    usage: str
+    settings: type
+    function: str
+    """Where to import it from. It is called with the flags that the user gave, by name."""
+
+
+COMMANDS = {
+    "fit": Command(
+        "Train on a file's rows as a stream, or go on with a saved run.",
+        "[DATA] [options]",
+        FitSettings,
+        "torch_cminimax.cli._fit:fit",
+    ),
+    "predict": Command(
+        "Apply a saved run to a file's rows, and write CSV.",
+        "DIR DATA [options]",
+        PredictSettings,
+        "torch_cminimax.cli._predict:predict",
+    ),
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run ``cminimax`` with these arguments, by default the process's own, and return its exit status."""
+    try:
+        parsed = _parser().parse_args(arguments)
+        command = COMMANDS[parsed.command]
+        if "" not in sys.path:  # So that a dotted path finds a class in the current folder.
+            sys.path.append("")
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            pkgutil.resolve_name(command.function)(given_flags(parsed[parsed.command], command.settings))
+        sys.stdout.flush()
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except KeyboardInterrupt:
+        print("cminimax: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # The reader, such as `head`, has had enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, OSError, MemoryError, DivergenceError, EngineError) as error:
+        print(f"cminimax: error: {str(error) or 'Out of memory.'}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="cminimax", description="Continual minimax training: the saddle point of all rows seen."
+    )
+    commands = parser.add_subcommands(dest="command")
+    for name, command in COMMANDS.items():
+        usage = f"cminimax {name} {command.usage}"
+        subparser = ArgumentParser(description=command.purpose, usage=usage, print_config=None)
+        add_flags(subparser, command.settings)
+        commands.add_subcommand(name, subparser, help=command.purpose)
+    return parser
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"cminimax: warning: {message}", file=sys.stderr)

@@ -1,0 +1,43 @@
+"""A run's curves as one picture."""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from torch_cminimax._runs.files import replacing
+from torch_cminimax.cli._checkpoints import Status
+
+
+def plot_progress(status: Status, title: str, path: Path) -> None:
+    records = status["records"]
+    curves = {name: [(row["stage"], row[name]) for row in records if name in row] for name in records[-1]}
+    held_out = [name for name in curves if name.startswith("held_out_") and name != "held_out_loss"]
+    figure = Figure(figsize=(12, 3.8))
+    figure.subplots_adjust(left=0.06, right=0.98, bottom=0.14, top=0.82, wspace=0.22)
+    figure.suptitle(title)
+    error, cost, quality = figure.subplots(1, 3)
+
+    error.plot(*zip(*curves["gradient_mapping"], strict=True), marker=".")
+    error.set_title("Gradient mapping (0 at the saddle point)")
+    if any(value > 0 for _, value in curves["gradient_mapping"]):
+        error.set_yscale("log")
+
+    cost.plot(*zip(*curves["ifo"], strict=True), marker=".")
+    cost.set_title("Gradient calls so far")
+    cost.yaxis.set_major_formatter(EngFormatter())
+    if stages := [refresh["stage"] for refresh in status["refreshes"]]:
+        cost.plot(stages, [0] * len(stages), "|", label="refresh")
+        cost.legend(loc="upper left")
+
+    for name in held_out or ["loss"]:
+        label = name.removeprefix("held_out_").replace("_", " ")
+        quality.plot(*zip(*curves[name], strict=True), marker=".", label=label)
+    quality.set_title("On held-out rows" if held_out else "On the rows seen")
+    quality.legend(fontsize="small")
+
+    for axes in figure.axes:
+        axes.set_xlabel("stage")
+        axes.grid(alpha=0.3)
+    with replacing(path) as file:
+        figure.savefig(file, format="png")

@@ -1,0 +1,98 @@
+"""What the flags of ``--resume`` make of a saved run."""
+
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from torch_cminimax._lookup import find_method, find_problem, name_of
+from torch_cminimax._runs.stream import Stream
+from torch_cminimax.cli._flags import Options, spelled
+from torch_cminimax.cli._inputs import encode, located, read_later_table, say
+from torch_cminimax.cli._models import (
+    METHOD_FLAGS,
+    find_device,
+    method_keywords,
+    method_options,
+    require_room,
+)
+from torch_cminimax.cli._run import Run
+from torch_cminimax.cli._settings import FitSettings, Reading, options_of
+from torch_cminimax.data._table import fold
+
+_FREE_TO_CHANGE = ("engine", "device", "checkpoint_seconds")
+_OF_THIS_COMMAND = ("data", "stages", "resume", "out", *(field.name for field in fields(Reading)))
+
+
+def resumed(run: Run, given: Options) -> Run:
+    """The run with the rows that the flags add. Nothing is written."""
+    asked = FitSettings(**given)
+    if asked.out and Path(asked.out).expanduser().resolve() != run.folder.path.resolve():
+        raise ValueError(
+            "--resume writes into the run's own folder. Leave out --out, or copy the folder first."
+        )
+    _refuse_contradictions(run.settings, given)
+    settings = replace(run.settings, **{name: given[name] for name in _FREE_TO_CHANGE if name in given})
+    find_device(settings.device)
+    stream = _extended(run, asked)
+    require_room(settings, run.sizes, len(stream))
+    return replace(run, settings=settings, stream=stream)
+
+
+def _extended(run: Run, asked: FitSettings) -> Stream:
+    stream, settings, source, room = run.stream, run.settings, asked.data, None
+    if asked.stages is not None:
+        room = settings.rows_in(asked.stages) - len(stream)
+        if room < 0:
+            raise ValueError(
+                f"--stages counts from the start of the run, which already has more than {asked.stages:,}. "
+                "Give a larger number, or none."
+            )
+        if source is None and room:
+            source = [part.source for part in stream.parts if not part.held_out][-1]
+    if source is None:
+        if unused := options_of(Reading, asked).items() - options_of(Reading, settings).items():
+            raise ValueError(f"{spelled(min(unused)[0])} applies to a file. Give DATA too.")
+        return stream
+    table = read_later_table(source, options_of(Reading, settings), asked)
+    file = encode(table, run.encoding, settings.dtype)
+    unseen = stream.unseen(file, source)
+    new = unseen[:room]
+    known = "in the run already" + " or held out" * bool(run.held_out)
+    counts = {"new": len(new), known: len(file) - len(unseen), "past --stages": len(unseen) - len(new)}
+    say("  rows: " + ", ".join(f"{rows:,} {kind}" for kind, rows in counts.items() if rows or kind == "new"))
+    return stream.extended(file, new, located(source))
+
+
+def _refuse_contradictions(saved: FitSettings, given: Options) -> None:
+    asked, method = FitSettings(**given), find_method(str(saved.optimizer))
+    separate = (*_FREE_TO_CHANGE, *_OF_THIS_COMMAND, *METHOD_FLAGS, "problem_options", "optimizer_options")
+    for name in (name for name in given if name not in separate):
+        if _meaning(name, given[name]) != _meaning(name, getattr(saved, name)):
+            raise _contradiction(spelled(name), given[name], getattr(saved, name))
+    for kind, ours, theirs in (
+        ("problem", asked.problem_options, saved.problem_options),
+        ("optimizer", method_options(asked), method_keywords(method) | method_options(saved)),
+    ):
+        for name, value in ours.items():
+            if name not in theirs or value != theirs[name]:
+                is_flag = kind == "optimizer" and name in METHOD_FLAGS
+                flag = spelled(name) if is_flag else f"--{kind}-options.{name}"
+                raise _contradiction(flag, value, theirs.get(name))
+
+
+def _meaning(name: str, value: Any) -> Any:
+    """What the spellings of one setting share."""
+    if name in ("problem", "optimizer"):
+        return name_of(find_problem(value) if name == "problem" else find_method(value))
+    if name == "held_out":
+        return located(value) if isinstance(value, str) else value or None
+    if isinstance(value, str | list):
+        return {fold(item) for item in (value.split(",") if isinstance(value, str) else value)}
+    return value
+
+
+def _contradiction(flag: str, value: Any, saved: Any) -> ValueError:
+    has = "none" if saved is None else saved
+    return ValueError(
+        f"{flag} {value} contradicts the saved run, which has {has}. Leave it out, or start a new run."
+    )

@@ -1,0 +1,139 @@
+"""Every command's flags. Each class is one group of them in ``--help``, titled by its docstring."""
+
+from dataclasses import dataclass, fields
+
+from torch_cminimax.cli import _flags as kinds
+from torch_cminimax.cli._flags import Options, flag, text, texts, truth
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Reading a file (all is detected unless given)."""
+
+    format: str | None = flag(text, "csv, libsvm, npz, parquet or excel.")
+    delimiter: str | None = flag(text, "The character between cells, or tab or space.", metavar="CHARACTER")
+    decimal: str | None = flag(text, "The decimal mark, a point or a comma.", metavar="MARK")
+    charset: str | None = flag(text, "The character set, such as cp1250.", metavar="NAME")
+    header: bool | None = flag(truth, "Whether the first row names the columns.", metavar="true|false")
+    skip_lines: int | None = flag(kinds.whole_number, "Lines above the table.", metavar="N")
+    columns: str | list[str] | None = flag(texts, "Names for all columns, in order.", metavar="A,B")
+    missing: str | list[str] | None = flag(texts, "More spellings of a missing cell.", metavar="A,B")
+    sheet: str | None = flag(text, "A workbook's sheet, by name or number.")
+    member: str | None = flag(text, "The file to take from a zip archive.", metavar="NAME")
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Columns, by name or number."""
+
+    target: str | None = flag(
+        text, "What to predict. By default label, target, class, y or the last.", None, "A"
+    )
+    positive: str | list[str] | None = flag(
+        texts, "The target's +1 side, such as yes or '>=40'.", None, "VALUE"
+    )
+    protected: str | None = flag(text, "The protected attribute, which is then not a feature.", metavar="A")
+    protected_group: str | list[str] | None = flag(texts, "Its +1 side, as for --positive.", metavar="VALUE")
+    drop: str | list[str] | None = flag(texts, "Columns to leave out.", metavar="A,B")
+    categorical: str | list[str] | None = flag(texts, "Columns to one-hot encode in any case.", metavar="A,B")
+    scale: bool | None = flag(truth, "Whether to standardize. By default, tables only.", metavar="true|false")
+
+
+@dataclass(frozen=True)
+class Task:
+    """The stream and the problem."""
+
+    data: str | None = flag(
+        text,
+        "A file, or a data set's name such as adult or a9a. By default sklearn-diabetes, which works offline.",
+        metavar="DATA",
+        nargs="?",
+        positional=True,
+    )
+    problem: str = flag(
+        text, "fairness, auc, ridge, ..., or a class's dotted path.", "robust-regression", "NAME"
+    )
+    problem_options: Options = flag(Options, "Its own options, such as '{beta: 0.3, lam: 0.01}'.", {}, "YAML")
+    samples_per_stage: int = flag(kinds.count, "Rows that arrive in each stage.", 1, "N")
+    first_stage_samples: int | None = flag(kinds.count, "Rows in the first stage, if more.", metavar="N")
+    stages: int | None = flag(kinds.count, "Stop when the run has this many stages.", metavar="N")
+    held_out: float | str | None = flag(
+        kinds.share_or_file,
+        "Rows to measure on: a share, from the file's end, or a file.",
+        None,
+        "SHARE|FILE",
+    )
+    seed: int = flag(kinds.whole_number, "Seeds every random choice.", 0, "N")
+
+    def rows_in(self, stages: int) -> int:
+        return (self.first_stage_samples or self.samples_per_stage) + (stages - 1) * self.samples_per_stage
+
+    def rows_in_full_stages(self, rows: int) -> int:
+        first = self.rows_in(1)
+        return 0 if rows < first else rows - (rows - first) % self.samples_per_stage
+
+
+@dataclass(frozen=True)
+class Machine:
+    """Where it runs."""
+
+    engine: str = flag(
+        kinds.one_of("auto", "native", "compile", "eager"), "native, compile or eager.", "auto"
+    )
+    device: str = flag(text, "cpu, cuda, cuda:1, ...", "cpu")
+    dtype: str = flag(kinds.one_of("float32", "float64"), "float32 or float64.", "float32")
+
+
+@dataclass(frozen=True)
+class StreamSettings(Task, Machine, Columns, Reading):
+    """What every command that trains has."""
+
+
+@dataclass(frozen=True)
+class Method:
+    """The optimizer."""
+
+    optimizer: str | None = flag(
+        text,
+        "auto, csvrg, csvre, ..., or a class's dotted path. Default: auto, which needs no tuning, "
+        "or csvrg with --lr, --inner-steps or --alpha.",
+        metavar="NAME",
+    )
+    lr: float | str | None = flag(kinds.step_size, "The step size, or auto.")
+    inner_steps: int | None = flag(kinds.count, "Steps in each stage.", metavar="N")
+    alpha: float | None = flag(kinds.number, "Refresh when this share of all rows is new.", metavar="SHARE")
+    batch_size: int | None = flag(kinds.count, "Old rows drawn for each inner step.", metavar="N")
+    optimizer_options: Options = flag(Options, "Its other options, such as '{budget: 1000}'.", {}, "YAML")
+
+
+@dataclass(frozen=True)
+class Saving:
+    """The run's folder."""
+
+    out: str | None = flag(text, "Where to write a new run. By default a new folder in runs/.", metavar="DIR")
+    resume: str | None = flag(text, "Go on with this run, and add the new rows of DATA.", metavar="DIR")
+    history: str = flag(
+        kinds.one_of("memory", "disk"), "Keep old rows in memory or on disk.", "memory", "PLACE"
+    )
+    checkpoint_seconds: float = flag(kinds.number, "The least time between checkpoints.", 5.0, "S")
+
+
+@dataclass(frozen=True)
+class FitSettings(Saving, Method, StreamSettings):
+    """The flags of ``cminimax fit``."""
+
+
+@dataclass(frozen=True)
+class PredictSettings(Reading):
+    """Input and output."""
+
+    run: str = flag(text, "A folder that cminimax fit wrote.", metavar="DIR", positional=True)
+    data: str = flag(text, "A file or a data set's name. It needs no target.", None, "DATA", positional=True)
+    out: str | None = flag(text, "The file to write. By default, standard output.", metavar="FILE")
+    keep: str | list[str] | None = flag(texts, "Columns of DATA to copy, such as an ID.", metavar="A,B")
+
+
+def options_of(group: type, settings: object) -> Options:
+    """The flags of one group that are set, as keyword arguments."""
+    values = {field.name: getattr(settings, field.name) for field in fields(group)}
+    return {name: value for name, value in values.items() if value is not None}

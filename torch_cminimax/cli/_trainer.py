@@ -1,0 +1,79 @@
+"""A quiet Trainer for one device, and a progress bar that costs a stage next to nothing."""
+
+import logging
+import signal
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from tqdm import tqdm
+
+_REDRAW_SECONDS = 0.2
+_LOG_FILE_REDRAW_SECONDS = 30
+
+
+@contextmanager
+def quiet_trainer(
+    device: torch.device, callbacks: Sequence[Callback], logger: Logger | bool, plugins: Sequence[Any] = ()
+) -> Iterator[Trainer]:
+    log = logging.getLogger("lightning.pytorch")
+    level, on_interrupt = log.level, signal.getsignal(signal.SIGINT)
+    log.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "GPU available but not used|The `srun` command is available")
+            yield Trainer(
+                accelerator=device.type,
+                devices=1 if device.index is None or device.type == "cpu" else [device.index],
+                max_epochs=1,
+                callbacks=list(callbacks),
+                logger=logger,
+                # One process, even inside a cluster's job.
+                plugins=[LightningEnvironment(), *plugins],
+                enable_checkpointing=False,
+                enable_progress_bar=False,
+                enable_model_summary=False,
+            )
+    finally:
+        log.setLevel(level)
+        if signal.getsignal(signal.SIGINT) != on_interrupt:  # After Ctrl-C, Lightning ignores the next.
+            signal.signal(signal.SIGINT, on_interrupt)
+
+
+class Progress(Callback):
+    """Shows the stages done and the latest gradient mapping."""
+
+    def __init__(self, title: str | None = None) -> None:
+        self._title = title
+        self._bar = tqdm(disable=True)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._bar = tqdm(
+            desc=self._title,
+            initial=trainer.global_step,
+            total=trainer.num_training_batches,
+            unit=" stages",
+            mininterval=_REDRAW_SECONDS if sys.stderr.isatty() else _LOG_FILE_REDRAW_SECONDS,
+            maxinterval=_LOG_FILE_REDRAW_SECONDS,
+        )
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if self._bar.update():
+            self._show_measure(trainer)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._show_measure(trainer)
+        self._bar.close()
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        self._bar.close()
+
+    def _show_measure(self, trainer: Trainer) -> None:
+        if (distance := trainer.progress_bar_metrics.get("gradient_mapping")) is not None:
+            self._bar.set_postfix_str(f"gradient mapping {distance:.1e}", refresh=False)
