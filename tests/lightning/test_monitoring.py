@@ -43,14 +43,16 @@ def test_the_events_file_holds_the_plain_loops_curves(tmp_path):
         assert found[f"by_ifo/{name}"] == pytest.approx({ifo: v[name] for _, ifo, v in expected})
     assert found["by_stage/ifo"] == {stage: ifo for stage, ifo, _ in expected if stage in (1, 5, 10, 12)}
     logs = {stage: math.log10(values["gradient_mapping"]) for stage, _, values in expected}
-    assert found["at_a_glance/1_log10_gradient_mapping"] == pytest.approx(logs)
-    assert found["at_a_glance/2_ifo_per_stage"][10] == pytest.approx((expected[9][1] - expected[4][1]) / 5)
+    assert found["at_a_glance/grad_map_log10"] == pytest.approx(logs)
+    assert list(found["by_ifo/grad_map_log10"].values()) == pytest.approx(list(logs.values()))
+    assert found["at_a_glance/ifo_per_stage"][10] == pytest.approx(expected[9][1] / 10)
 
 
 def test_each_refresh_is_a_spike(tmp_path):
     module = minimax(alpha=0.5)
-    found = curves(fit(module, stream(), logger=TensorBoardLogger(tmp_path)).logger)
-    assert found["at_a_glance/3_refresh"] == {0: 0, 1: 1, 2: 1, 3: 0, 4: 1, 5: 0, 7: 0, 8: 1, 9: 0, 12: 0}
+    found = curves(fit(module, StreamingDataModule(rows(45)), logger=TensorBoardLogger(tmp_path)).logger)
+    drawn = [*range(23), *range(31, 39), 45]
+    assert found["at_a_glance/refresh"] == {stage: int(stage in (1, 2, 4, 8, 16, 32)) for stage in drawn}
     marked = [ifo for ifo, value in found["by_ifo/refresh"].items() if value]
     assert marked == [refresh["ifo"] for refresh in module.ifo_logger.refreshes]
 

@@ -221,3 +221,18 @@ def test_resuming_a_plain_loader_is_refused_with_a_remedy_that_works(unbroken, t
         trainer(max_epochs=2).fit(minimax(), loader, ckpt_path=path)
     data = StreamingDataModule(loader, samples_per_stage=None)
     assert fitted_outcome(minimax(), data, ckpt_path=path) == unbroken
+
+
+@pytest.mark.parametrize("kind", ["tensors", "generator"])
+def test_extra_stages_run_on_the_same_rows_and_resume(kind, tmp_path):
+    expected = plain_loop(DATA, size=20)
+    for _ in range(4):
+        expected.step()
+    path = None
+    for steps in (1, 3, -1, -1):
+        data = stream(kind, first_stage_samples=20, extra_stages=4)
+        fitted = fit(OwnModule(), data, RevealBatch(), ckpt_path=path, max_steps=steps)
+        path = saved(fitted, tmp_path)
+    assert outcome(fitted.optimizers[0]) == outcome(expected)
+    whole = stream(kind, first_stage_samples=20, extra_stages=4)
+    assert fitted_outcome(minimax(), whole) == outcome(expected)

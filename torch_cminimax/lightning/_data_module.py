@@ -3,30 +3,20 @@
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
 from numbers import Integral, Real
 from typing import Any, Literal
 
 from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.utilities.model_helpers import is_overridden
-from torch.utils.data import DataLoader, Dataset, IterableDataset
+from torch.utils.data import Dataset
 
 from torch_cminimax import _checks
 from torch_cminimax._history import Batch
-from torch_cminimax.lightning._sources import (
-    Cuts,
-    Indexable,
-    IterableRows,
-    Source,
-    TensorRows,
-    open_source,
-    too_short,
-)
-from torch_cminimax.lightning._stream import SizedStream, Stream, reopen_epoch, waiting_rows
+from torch_cminimax.lightning._held_out import HeldOutRows, split, training_rows
+from torch_cminimax.lightning._sources import Cuts, IterableRows, TensorRows, open_source, too_short
+from torch_cminimax.lightning._stream import SizedStream, Stream, UnsizedStream, reopen_epoch
 from torch_cminimax.lightning._trainer import find_optimizer, logging_interval
-
-_HELD_OUT_TENSOR_ROWS = 8192
-_HELD_OUT_ITEMS = 256
+from torch_cminimax.optim import ContinualOptimizer
 
 
 class StreamingDataModule(LightningDataModule):
@@ -39,6 +29,7 @@ class StreamingDataModule(LightningDataModule):
             or generator of rows; or a file's path or a data set's name.
         samples_per_stage: Rows in a stage. With ``None`` each item of ``data`` is a stage's batch.
         first_stage_samples: Rows in the first stage, such as a first load of old data.
+        extra_stages: Stages with no new rows after the last row, as for a problem on fixed data.
         held_out: Rows to evaluate on: a share (float) or a number (int) of the last rows of ``data``, or
             other data of any of its kinds.
         first_row: The place of the first row of ``data`` in the whole stream, when it holds only later rows.
@@ -60,6 +51,7 @@ class StreamingDataModule(LightningDataModule):
         *,
         samples_per_stage: int | None = 1,
         first_stage_samples: int | None = None,
+        extra_stages: int = 0,
         held_out: Any = None,
         first_row: int | Literal["next"] = 0,
         num_workers: int = 0,
@@ -77,23 +69,26 @@ class StreamingDataModule(LightningDataModule):
                 "first_stage_samples needs samples_per_stage. Otherwise make the first batch larger."
             )
         self._first_row = _checks.either("next", _whole_number)("first_row", first_row)
+        self._extra_stages = _whole_number("extra_stages", extra_stages)
         workers = _whole_number("num_workers", num_workers)
         self._trainer_settings: dict[str, Any] = {}
         self._epoch_is_reopened = False
+        self._last_stage_with_rows = 0
 
         self.encoding = encoding
         if _is_file(data):
             data, held_out = self._encode_files(data, held_out, read_options)
         elif read_options is not None or encoding is not None or _is_file(held_out):
             raise ValueError("read_options, encoding and a held-out file apply only when data is a file too.")
-        self._rows = open_source(data, batched=samples_per_stage is None, workers=workers)
+        batched = samples_per_stage is None
+        self._rows = open_source(data, batched=batched, workers=workers)
         if not self._rows and first_row == 0:
             raise ValueError("The data has no rows. Give it at least one.")
-        self._held_out: Indexable | list[Batch] = []
         if isinstance(held_out, Real):
-            self._rows, self._held_out = _split(self._rows, held_out)
-        elif held_out is not None:
-            self._held_out = _open_held_out(held_out, samples_per_stage is None, workers)
+            self._rows, held_out = split(self._rows, held_out)
+        self._held_out = (
+            HeldOutRows(held_out, batched=batched, workers=workers) if held_out is not None else None
+        )
 
     @property
     def dataset(self) -> Dataset[Batch]:
@@ -104,9 +99,7 @@ class StreamingDataModule(LightningDataModule):
 
     def held_out_batches(self) -> Iterator[Batch]:
         """The held-out rows in batches of bounded size. There may be none."""
-        if isinstance(self._held_out, list):
-            return iter(self._held_out)
-        return self._held_out.batches(0, self._held_out_cuts)
+        return iter(self._held_out or ())
 
     def setup(self, stage: str) -> None:
         # Lightning's own use of torch, about which a user can do nothing.
@@ -123,9 +116,10 @@ class StreamingDataModule(LightningDataModule):
         self.teardown("fit")
 
     def state_dict(self) -> dict[str, Any]:
-        """What the data is recognized by. The position in it is the optimizer's."""
+        """Mostly what the data is recognized by. The position in it is the optimizer's."""
         return {
             "first_row": self._first_row,
+            "last_stage_with_rows": self._last_stage_with_rows,
             "fingerprint": self._rows.fingerprint() if isinstance(self._rows, TensorRows) else None,
             "encoding": self.encoding and self.encoding.to_dict(),
         }
@@ -144,32 +138,28 @@ class StreamingDataModule(LightningDataModule):
                 "The data begins with another row than the saved run's did. Give the same rows in the same "
                 "order, or only the new ones with first_row='next'."
             )
+        self._last_stage_with_rows = saved["last_stage_with_rows"]
 
     def train_dataloader(self) -> Stream:
         trainer, optimizer = self.trainer, find_optimizer(self.trainer)
         if trainer and optimizer and trainer.ckpt_path and not self._epoch_is_reopened:
             raise RuntimeError("A stream resumes only with the RevealBatch callback. Add it to the Trainer.")
         start = self._position(optimizer.samples) if optimizer else 0
-        unfinished = [waiting_rows(optimizer, self._cuts.size)] if optimizer and optimizer.waiting else []
-        batches = partial(self._batches, unfinished, start)
+        without_rows = max(optimizer.stage - self._last_stage_with_rows, 0) if optimizer else 0
+        plan = self._cuts, start, optimizer, self._extra_stages, without_rows
         if isinstance(self._rows, IterableRows):
-            return Stream(batches)
+            return UnsizedStream(self._rows, *plan)
         if start > len(self._rows):
             raise too_short(len(self._rows), start)
-        if trainer is None:
-            return SizedStream(batches, self._cuts.count(start, len(self._rows)))
-        done = trainer.global_step if trainer.ckpt_path else 0
-        length = done + len(unfinished) + self._cuts.count(start, len(self._rows))
-        if 0 < length < logging_interval(trainer):
-            self._change_for_this_fit("log_every_n_steps", length)
-        return SizedStream(batches, length)
+        stream = SizedStream(self._rows, *plan, trainer.global_step if trainer and trainer.ckpt_path else 0)
+        if trainer and 0 < len(stream) < logging_interval(trainer):
+            self._change_for_this_fit("log_every_n_steps", len(stream))
+        return stream
 
-    def test_dataloader(self) -> Stream:
+    def test_dataloader(self) -> HeldOutRows:
         if not self._held_out:
             raise ValueError("There are no rows to evaluate on. Give StreamingDataModule held_out.")
-        if isinstance(self._held_out, list):
-            return SizedStream(self.held_out_batches, len(self._held_out))
-        return SizedStream(self.held_out_batches, self._held_out_cuts.count(0, len(self._held_out)))
+        return self._held_out
 
     @property
     def val_dataloader(self) -> Callable[[], Any]:
@@ -178,23 +168,21 @@ class StreamingDataModule(LightningDataModule):
         wanted = module is None or is_overridden("validation_step", module)
         return self.test_dataloader if wanted else super().val_dataloader
 
-    @property
-    def _held_out_cuts(self) -> Cuts:
-        return Cuts(_HELD_OUT_TENSOR_ROWS if isinstance(self._held_out, TensorRows) else _HELD_OUT_ITEMS)
-
     def _resume_from(self, checkpoint: dict[str, Any]) -> None:
         """Called by ``RevealBatch``, as Lightning shows the whole checkpoint only to callbacks."""
         reopen_epoch(checkpoint)
         self._epoch_is_reopened = True
 
+    def _brings_new_rows(self, stream: Stream, optimizer: ContinualOptimizer) -> bool:
+        """Called by ``RevealBatch`` once for each batch."""
+        if is_new := stream.next_is_new():
+            self._last_stage_with_rows = optimizer.stage + 1
+        return is_new
+
     def _change_for_this_fit(self, setting: str, value: int) -> None:
         """Do what Lightning would otherwise ask the user to do, in a warning."""
         self._trainer_settings.setdefault(setting, getattr(self.trainer, setting))
         setattr(self.trainer, setting, value)
-
-    def _batches(self, unfinished: list[Batch], start: int) -> Iterator[Batch]:
-        yield from unfinished
-        yield from self._rows.batches(start, self._cuts)
 
     def _position(self, taken: int) -> int:
         if self._first_row == "next":
@@ -211,7 +199,7 @@ class StreamingDataModule(LightningDataModule):
 
         table, held_table = _files.read_table(data, options), None
         if isinstance(held_out, Real):
-            kept = _training_rows(len(table), held_out)
+            kept = training_rows(len(table), held_out)
             table, held_table, held_out = table[:kept], table[kept:], None
         elif _is_file(held_out):
             held_table = _files.read_table(held_out, options)
@@ -234,31 +222,3 @@ def _whole_number(name: str, value: Any) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 0:
         raise ValueError(f"{name} must be a whole number, 0 or more, got {value!r}.")
     return int(value)
-
-
-def _training_rows(rows: int, held_out: Any) -> int:
-    _checks.non_negative("held_out", held_out)
-    held = int(held_out) if isinstance(held_out, Integral) else max(round(held_out * rows), held_out > 0)
-    if held >= rows:
-        raise ValueError(
-            f"held_out={held_out!r} leaves none of the {rows} rows to train on. "
-            "Give a share below 1.0, or a smaller number of rows."
-        )
-    return rows - held
-
-
-def _split(rows: Source, held_out: Any) -> tuple[Indexable, Indexable]:
-    if isinstance(rows, IterableRows):
-        raise ValueError("An iterable has no last rows to hold out. Give held_out the rows themselves.")
-    kept = _training_rows(len(rows), held_out)
-    return rows.part(0, kept), rows.part(kept, len(rows))
-
-
-def _open_held_out(data: Any, batched: bool, workers: int) -> Indexable | list[Batch]:
-    batched = isinstance(data, DataLoader) or (
-        batched and isinstance(data, list | Iterator | IterableDataset)
-    )
-    rows = open_source(data, batched=batched, workers=workers)
-    if isinstance(rows, IterableRows):  # They are read many times over, which a generator cannot be.
-        return list(rows.batches(0, Cuts(None if batched else _HELD_OUT_ITEMS)))
-    return rows

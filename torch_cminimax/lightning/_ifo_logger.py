@@ -7,6 +7,9 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch_cminimax.lightning._curves import log_at_a_glance, log_by_ifo, log_by_stage
 from torch_cminimax.lightning._trainer import logging_interval, require_optimizer
 
+_TAIL = 6
+"""Zeros drawn after a spike. With fewer, TensorBoard's default smoothing turns the spikes into a sawtooth."""
+
 
 class _Counts(NamedTuple):
     stage: int = 0
@@ -28,7 +31,7 @@ class IFOLogger(Callback):
 
     def _forget(self) -> None:
         self.refreshes: list[dict[str, int]] = []
-        self._latest = self._logged = _Counts()
+        self._latest = _Counts()
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit":
@@ -41,8 +44,11 @@ class IFOLogger(Callback):
         self._count(trainer)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._log(trainer, self._latest)
-        _mark(trainer, self._latest)
+        last = self._latest
+        if last.stage and not _is_logged(trainer, last.stage):
+            _log(trainer, last)
+        if not self._is_on_spike(last.stage):
+            _mark(trainer, last)
 
     def _count(self, trainer: Trainer) -> None:
         optimizer, before = require_optimizer(trainer, self), self._latest
@@ -50,34 +56,37 @@ class IFOLogger(Callback):
             return
         refreshed = optimizer.refreshes > before.refreshes
         now = _Counts(optimizer.stage, optimizer.samples, optimizer.ifo, optimizer.refreshes, refreshed)
+        # Only the stages around a spike are drawn, so those between cost nothing.
+        if refreshed and not self._is_on_spike(before.stage):
+            _mark(trainer, before)
         if refreshed:
             self.refreshes.append({"stage": now.stage, "ifo": now.ifo})
-        # Points on both sides of each edge draw the marks, at no cost in the stages between.
-        if refreshed != before.refreshed:
-            _mark(trainer, before)
+        if self._is_on_spike(now.stage):
             _mark(trainer, now)
-        if now.stage == 1 or now.stage % logging_interval(trainer) == 0:
-            self._log(trainer, now)
+        if _is_logged(trainer, now.stage):
+            _log(trainer, now)
         self._latest = now
 
-    def _log(self, trainer: Trainer, now: _Counts) -> None:
-        since = self._logged
-        if now.stage == since.stage:
-            return
-        log_by_stage(trainer, {"ifo": now.ifo, "samples": now.samples, "refreshes": now.refreshes}, now.stage)
-        log_at_a_glance(
-            trainer, {"2_ifo_per_stage": (now.ifo - since.ifo) / (now.stage - since.stage)}, now.stage
-        )
-        self._logged = now
+    def _is_on_spike(self, stage: int) -> bool:
+        return bool(self.refreshes) and stage - self.refreshes[-1]["stage"] <= _TAIL
 
     def state_dict(self) -> dict[str, Any]:
-        return {"refreshes": list(self.refreshes), "latest": list(self._latest), "logged": list(self._logged)}
+        return {"refreshes": list(self.refreshes), "latest": list(self._latest)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.refreshes = list(state_dict["refreshes"])
-        self._latest, self._logged = _Counts(*state_dict["latest"]), _Counts(*state_dict["logged"])
+        self.refreshes, self._latest = list(state_dict["refreshes"]), _Counts(*state_dict["latest"])
+
+
+def _is_logged(trainer: Trainer, stage: int) -> bool:
+    return stage == 1 or stage % logging_interval(trainer) == 0
+
+
+def _log(trainer: Trainer, counts: _Counts) -> None:
+    totals = {"ifo": counts.ifo, "samples": counts.samples, "refreshes": counts.refreshes}
+    log_by_stage(trainer, totals, counts.stage)
+    log_at_a_glance(trainer, {"ifo_per_stage": counts.ifo / counts.stage}, counts.stage)
 
 
 def _mark(trainer: Trainer, counts: _Counts) -> None:
-    log_at_a_glance(trainer, {"3_refresh": int(counts.refreshed)}, counts.stage)
+    log_at_a_glance(trainer, {"refresh": int(counts.refreshed)}, counts.stage)
     log_by_ifo(trainer, {"refresh": int(counts.refreshed)}, counts.ifo)

@@ -30,7 +30,7 @@ class HeldOutMeasures:
         if "index" not in problem.fields:  # Held-out rows have no variables of their own.
             self._rows += rows
             self._total_loss += rows * float(problem.loss(problem_batch(fields, problem)))
-        if "features" in fields and "target" in fields:
+        if type(problem).predict is not Problem.predict and fields.keys() >= {"features", "target"}:
             fields["predictions"] = problem.predict(fields["features"])
             for name in fields.keys() & {"predictions", "target", "protected"}:
                 self._columns[name].append(fields[name])

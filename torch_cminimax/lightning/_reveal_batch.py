@@ -8,6 +8,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from torch_cminimax._history import Batch
 from torch_cminimax.lightning._data_module import find_data_module
+from torch_cminimax.lightning._stream import Stream
 from torch_cminimax.lightning._trainer import refuse_what_cannot_work, require_optimizer
 
 
@@ -18,9 +19,6 @@ class RevealBatch(Callback):
     these optimizers are refused. If the module defines ``rows_to_observe(batch)``, its result is observed in
     place of the batch.
     """
-
-    def __init__(self) -> None:
-        self._next_is_observed = False
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit":
@@ -33,11 +31,9 @@ class RevealBatch(Callback):
             data._resume_from(checkpoint)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        optimizer, data = require_optimizer(trainer, self), find_data_module(trainer)
-        if data is None:
+        require_optimizer(trainer, self)
+        if find_data_module(trainer) is None:
             _refuse_repeated_rows(trainer)
-        # StreamingDataModule first repeats the batch of a stage that was cut short.
-        self._next_is_observed = data is not None and optimizer.waiting > 0
         if (trainer.max_epochs or 0) > trainer.current_epoch + 1:
             rank_zero_info("A stream is read once, so this fit ends after one epoch.")
         trainer.fit_loop.max_epochs = trainer.current_epoch + 1
@@ -45,10 +41,11 @@ class RevealBatch(Callback):
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Batch, batch_idx: int
     ) -> None:
-        if not self._next_is_observed:
+        optimizer, data = require_optimizer(trainer, self), find_data_module(trainer)
+        stream: Any = trainer.train_dataloader
+        if data is None or data._brings_new_rows(stream, optimizer):
             hook = getattr(pl_module, "rows_to_observe", None)
-            require_optimizer(trainer, self).observe(hook(batch) if hook else batch)
-        self._next_is_observed = False
+            optimizer.observe(hook(batch) if hook else batch)
 
 
 def _refuse_repeated_rows(trainer: Trainer) -> None:
@@ -58,6 +55,8 @@ def _refuse_repeated_rows(trainer: Trainer) -> None:
             "datamodule=StreamingDataModule(loader, samples_per_stage=None), which skips the rows taken in."
         )
     loader = trainer.train_dataloader
+    if isinstance(loader, Stream):
+        raise ValueError("Pass the StreamingDataModule itself to fit, as datamodule=..., and not its loader.")
     if (
         isinstance(loader, DataLoader)
         and isinstance(loader.dataset, IterableDataset)

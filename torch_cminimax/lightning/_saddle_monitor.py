@@ -97,7 +97,10 @@ class SaddleMonitor(Callback):
         log_by_stage(trainer, values, stage)
         log_by_ifo(trainer, values, ifo)
         if (distance := values["gradient_mapping"]) > 0:
-            log_at_a_glance(trainer, {"1_log10_gradient_mapping": math.log10(distance)}, stage)
+            # It falls by powers of ten, and a program cannot set TensorBoard's axis to that scale.
+            magnitude = {"grad_map_log10": math.log10(distance)}
+            log_at_a_glance(trainer, magnitude, stage)
+            log_by_ifo(trainer, magnitude, ifo)
         # Not through self.log, whose values Lightning would go over again at every later step.
         trainer.callback_metrics.update({name: torch.tensor(value) for name, value in values.items()})
         trainer.progress_bar_metrics["gradient_mapping"] = distance

@@ -1,28 +1,64 @@
 """The stream as Lightning's fit loop sees it: one epoch, which a resumed run enters where it left off."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 
 from torch_cminimax._history import Batch
+from torch_cminimax.lightning._sources import Cuts, Indexable, Source
 from torch_cminimax.optim import ContinualOptimizer
 
 
 @dataclass
 class Stream:
-    """Not a DataLoader, so that Lightning neither splits it among ranks nor shuffles it."""
+    """Not a DataLoader, so that Lightning neither splits it among ranks nor shuffles it.
 
-    batches: Callable[[], Iterator[Batch]]
+    A stage without new rows (one that a failure cut short, or an extra one) repeats the latest rows, so that
+    ``training_step`` has a batch.
+    """
+
+    rows: Source
+    cuts: Cuts
+    start: int
+    optimizer: ContinualOptimizer | None
+    extra_stages: int
+    stages_without_rows: int
+    """Stages that the optimizer has run since its last new rows."""
+    _is_new: deque[bool] = field(default_factory=deque, init=False)
 
     def __iter__(self) -> Iterator[Batch]:
-        try:
-            yield from self.batches()
-        except (Exception, KeyboardInterrupt):
-            # Lightning holds one batch back. This takes its place, so that its stage runs before the failure.
-            yield None
-            raise
+        self._is_new.clear()
+        for batch, is_new in self._stages():
+            self._is_new.append(is_new)
+            yield batch
+
+    def next_is_new(self) -> bool:
+        """Call once for each batch, in order: whether the optimizer has yet to observe it."""
+        return self._is_new.popleft()
+
+    def _stages(self) -> Iterator[tuple[Batch, bool]]:
+        latest, extra = self._latest_in_history(), self._extra_stages_left
+        if self.optimizer and self.optimizer.waiting:
+            yield latest, False
+        for latest in self.rows.batches(self.start, self.cuts):
+            extra = self.extra_stages
+            yield latest, True
+        for _ in range(extra if latest is not None else 0):
+            yield latest, False
+
+    @property
+    def _extra_stages_left(self) -> int:
+        return max(self.extra_stages - self.stages_without_rows, 0)
+
+    def _latest_in_history(self) -> Batch | None:
+        optimizer = self.optimizer
+        if optimizer is None or not (history := optimizer._run.history):
+            return None
+        count = min(optimizer.waiting or len(history), self.cuts.size or 1)
+        return history.schema.build(history.take_dense(torch.arange(len(history) - count, len(history))))
 
     # The position is the optimizer's. These two only tell Lightning that the stream can be resumed.
 
@@ -33,24 +69,30 @@ class Stream:
         pass
 
 
+class UnsizedStream(Stream):
+    def __iter__(self) -> Iterator[Batch]:
+        try:
+            yield from super().__iter__()
+        except (Exception, KeyboardInterrupt):
+            # Lightning holds one batch back. This takes its place, so that its stage runs before the failure.
+            yield None
+            raise
+
+
 @dataclass
 class SizedStream(Stream):
-    length: int
-    """The batches of the whole epoch, those before a checkpoint included."""
+    rows: Indexable
+    steps_done: int
+
+    def __post_init__(self) -> None:
+        unfinished = bool(self.optimizer and self.optimizer.waiting)
+        new = self.cuts.count(self.start, len(self.rows))
+        extra = self.extra_stages if new else self._extra_stages_left
+        self._length = self.steps_done + unfinished + new + extra
 
     def __len__(self) -> int:
-        return self.length
-
-    def __iter__(self) -> Iterator[Batch]:
-        yield from self.batches()
-
-
-def waiting_rows(optimizer: ContinualOptimizer, most: int | None) -> Batch:
-    """Rows of the stage that a failure cut short. The history has them, and the data may not."""
-    history = optimizer._run.history
-    assert history is not None
-    rows = torch.arange(optimizer.samples - optimizer.waiting, optimizer.samples)
-    return history.schema.build(history.take_dense(rows[:most]))
+        """The batches of the whole epoch, those before a checkpoint included."""
+        return self._length
 
 
 def reopen_epoch(checkpoint: dict[str, Any]) -> None:
