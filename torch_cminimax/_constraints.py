@@ -7,14 +7,18 @@ import torch
 from torch import Tensor
 
 from torch_cminimax import _checks
-from torch_cminimax._primitives import simplex_shift, singular_factors
+from torch_cminimax._primitives import simplex_shift, singular_factors, top_left_vector
+
+_SLACK = 1e-5
+"""By what share of its size a set may be missed through rounding."""
 
 
 class Constraint:
     """A closed convex set. Subclass it, and define what your method needs: most need only ``project``.
 
     Every method gets a group's parameters taken together: a lone parameter in its own shape, and
-    several as one vector. Written in torch operations, ``project`` runs on every engine.
+    several as one vector. Written in torch operations, ``project`` runs on every engine. The
+    projection-free methods need ``linear_minimizer`` and ``diameter`` instead, and use ``contains``.
     """
 
     def project(self, x: Tensor) -> Tensor:
@@ -29,6 +33,10 @@ class Constraint:
         """The largest distance between two points of the set that are shaped as ``like``."""
         raise self._lacks("diameter(like)")
 
+    def contains(self, x: Tensor) -> bool:
+        """Whether ``x`` is known to lie in the set, up to rounding. A set that cannot tell says no."""
+        return False
+
     def _lacks(self, method: str) -> NotImplementedError:
         return NotImplementedError(f"{type(self).__name__} has no {method}, which is needed here. Define it.")
 
@@ -42,6 +50,9 @@ class _Ball(Constraint):
 
     def diameter(self, like: Tensor) -> float:
         return 2 * self.radius
+
+    def _reaches(self, norm: Tensor) -> bool:
+        return bool(norm <= self.radius * (1 + _SLACK))
 
     def _shrink(self, x: Tensor) -> Tensor:
         # Squares overflow float32 from 1e19 on. Adding 0 * norm turns that into NaN, and not into the origin.
@@ -63,6 +74,9 @@ class L2Ball(_Ball):
     def linear_minimizer(self, g: Tensor) -> Tensor:
         return self._stretch(-g)
 
+    def contains(self, x: Tensor) -> bool:
+        return self._reaches(_length(x))
+
 
 class NonNegativeBall(_Ball):
     """All x ≥ 0 with ‖x‖₂ ≤ ``radius``."""
@@ -76,6 +90,9 @@ class NonNegativeBall(_Ball):
     def diameter(self, like: Tensor) -> float:
         return self.radius * math.sqrt(min(like.numel(), 2))
 
+    def contains(self, x: Tensor) -> bool:
+        return bool(x.min() >= 0) and self._reaches(_length(x))
+
 
 class L1Ball(_Ball):
     """All x with ‖x‖₁ ≤ ``radius``."""
@@ -85,6 +102,9 @@ class L1Ball(_Ball):
 
     def linear_minimizer(self, g: Tensor) -> Tensor:
         return -self.radius * g.sign() * _unit_at_least(-g.abs())
+
+    def contains(self, x: Tensor) -> bool:
+        return self._reaches(x.abs().sum())
 
 
 class NuclearBall(_Ball):
@@ -99,12 +119,19 @@ class NuclearBall(_Ball):
         return (left * kept) @ rows
 
     def linear_minimizer(self, g: Tensor) -> Tensor:
-        if self._is_tall(g):
-            return self.linear_minimizer(g.T).T
-        # Only the top singular pair is needed, and the Gram matrix of the short side gives it without an SVD.
-        g = g / g.abs().max().clamp(min=torch.finfo(g.dtype).tiny)
-        left = torch.linalg.eigh((g @ g.T).nan_to_num()).eigenvectors[:, -1]
-        return torch.outer(left, self._stretch(-left @ g))
+        tall = self._is_tall(g)
+        wide = g.T if tall else g
+        left = top_left_vector(wide)
+        right = self._stretch(-left @ wide)
+        return torch.outer(right, left) if tall else torch.outer(left, right)
+
+    def contains(self, x: Tensor) -> bool:
+        wide = x.T if self._is_tall(x) else x
+        if self._reaches(
+            _length(x) * math.sqrt(len(wide))
+        ):  # An upper bound, which spares most starts the SVD.
+            return True
+        return self._reaches(singular_factors(wide)[1].square().sum(dim=1).sqrt().sum())
 
     @staticmethod
     def _is_tall(x: Tensor) -> bool:
@@ -135,6 +162,9 @@ class Simplex(Constraint):
     def diameter(self, like: Tensor) -> float:
         return self.total * math.sqrt(2) if like.numel() > 1 else 0.0
 
+    def contains(self, x: Tensor) -> bool:
+        return bool(x.min() >= 0) and abs(float(x.sum()) - self.total) <= _SLACK * self.total
+
 
 @dataclass(frozen=True, eq=False)
 class Box(Constraint):
@@ -158,7 +188,7 @@ class Box(Constraint):
 
     def project(self, x: Tensor) -> Tensor:
         low, high = (bound.to(x) if isinstance(bound, Tensor) else bound for bound in (self.low, self.high))
-        return x.clamp(min=low).clamp(max=high)  # type: ignore[arg-type]
+        return x.clamp(min=low).clamp(max=high)
 
     def linear_minimizer(self, g: Tensor) -> Tensor:
         if math.isinf(self.diameter(g)):
@@ -169,8 +199,15 @@ class Box(Constraint):
         sides = torch.as_tensor(self.high - self.low, dtype=torch.float64)
         return float(torch.linalg.vector_norm(sides.expand(like.shape)))
 
+    def contains(self, x: Tensor) -> bool:
+        return torch.allclose(self.project(x), x, rtol=_SLACK, atol=0)
+
 
 BUILT_IN = {kind.__name__: kind for kind in (Box, L1Ball, L2Ball, NonNegativeBall, NuclearBall, Simplex)}
+
+
+def _length(x: Tensor) -> Tensor:
+    return x.square().sum().sqrt()  # On long float32 vectors, vector_norm keeps fewer digits than sum does.
 
 
 def _shift(x: Tensor, total: float) -> Tensor:

@@ -2,10 +2,17 @@
 
 from torch_cminimax import optim
 from torch_cminimax._constraints import Box, Constraint, L1Ball, L2Ball, NonNegativeBall, NuclearBall, Simplex
-from torch_cminimax._errors import CheckpointError, DivergenceError, EngineError, EngineWarning
+from torch_cminimax._errors import (
+    CheckpointError,
+    DivergenceError,
+    EngineError,
+    EngineWarning,
+    ToleranceWarning,
+)
 from torch_cminimax._history import FromDataset, InMemory, OnDisk
 from torch_cminimax._metrics.duality_gap import duality_gap
 from torch_cminimax._metrics.evaluation import mean_loss
+from torch_cminimax._metrics.frank_wolfe_gap import frank_wolfe_gap
 from torch_cminimax._metrics.gradient_mapping import gradient_mapping
 from torch_cminimax._runs.model import TrainedModel, load_run
 from torch_cminimax.optim import ContinualOptimizer
@@ -26,8 +33,10 @@ __all__ = [
     "NuclearBall",
     "OnDisk",
     "Simplex",
+    "ToleranceWarning",
     "TrainedModel",
     "duality_gap",
+    "frank_wolfe_gap",
     "gradient_mapping",
     "load_run",
     "mean_loss",

@@ -1,7 +1,15 @@
-"""Operators of our own. Each is one node in a trace, so the native engine can give it a loop of its own."""
+"""The linear algebra of the constraints.
+
+A custom operator is one node in a trace, so the native engine can give it a loop of its own.
+"""
+
+import math
 
 import torch
 from torch import Tensor
+
+_MOST_GRAM_ROWS = 256
+"""Up to this short side, one product of matrices is quicker than Lanczos's many products with vectors."""
 
 
 @torch.library.custom_op("cminimax::simplex_shift", mutates_args=())
@@ -22,11 +30,45 @@ def singular_factors(x: Tensor) -> tuple[Tensor, Tensor]:
 
     The lengths of B's rows are the singular values, in no stated order.
     """
-    # The SVD raises on NaN, which has to reach the optimizer's own check instead.
-    left, values, right = torch.linalg.svd(x.nan_to_num(0.0, 0.0, 0.0), full_matrices=False)
-    return left.contiguous(), (values[:, None] * right + 0 * x).contiguous()
+    # LAPACK raises on NaN, which has to reach the optimizer's own check instead, and does so through B.
+    finite = x.nan_to_num(0.0, 0.0, 0.0)
+    if x.dtype == torch.float64 or x.is_mps:
+        left = torch.linalg.svd(torch.linalg.qr(finite.T, mode="r").R.T).U
+    else:
+        # A Gram matrix halves the digits, and float64 has them to spare. On a wide x it beats an SVD by far.
+        finite = finite.double()
+        left = torch.linalg.eigh(finite @ finite.T).eigenvectors.to(x.dtype)
+    return left.contiguous(), left.T @ x
 
 
 @singular_factors.register_fake
 def _(x: Tensor) -> tuple[Tensor, Tensor]:
     return x.new_empty(len(x), len(x)), x.new_empty(x.shape)
+
+
+def top_left_vector(x: Tensor) -> Tensor:
+    """The left singular vector of the largest singular value. ``x`` is no taller than wide."""
+    import scipy.linalg  # Here, as it would slow every import of the package.
+    import scipy.sparse.linalg
+
+    height, dtype = len(x), x.dtype
+    least, most = torch.aminmax(x if x.is_contiguous() else x.T)
+    largest = max(-float(least), float(most))
+    if not 0 < largest < math.inf:
+        return x.new_full((height,), height**-0.5)
+    x = x.detach().to(torch.promote_types(dtype, torch.float32))
+    if not 1e-12 < largest < 1e12:  # Its squares might leave the range of float32.
+        x, largest = x / largest, 1.0
+
+    if height <= _MOST_GRAM_ROWS:
+        gram = (x @ x.T).cpu().double().numpy()
+        _, vectors = scipy.linalg.eigh(gram, subset_by_index=[height - 1, height - 1], check_finite=False)
+    else:
+        scale = largest**-2  # ARPACK's tolerance is not relative for tiny values.
+        gram = scipy.sparse.linalg.LinearOperator(
+            (height, height),
+            lambda u: (x @ (x.new_tensor(u * scale).view(-1) @ x)).cpu().numpy(),
+            dtype=float,
+        )
+        _, vectors = scipy.sparse.linalg.eigsh(gram, k=1, tol=math.sqrt(torch.finfo(x.dtype).eps), rng=0)
+    return torch.from_numpy(vectors[:, 0]).to(x.device, dtype)

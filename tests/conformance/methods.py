@@ -18,6 +18,7 @@ METHODS = [
 # What keeps a method's stage short, where its defaults do not. Any other method needs no entry.
 OPTIONS = {
     "AutoSaddle": {"budget": 24},
+    "MPSCGS": {"batch_size": 2, "ascent_steps": 2},
     "SVRG": {"outer_steps": 2},
     "ALSVRE": {"outer_steps": 2},
     "Katyusha": {"outer_steps": 2},

@@ -9,10 +9,13 @@ from torch_cminimax.optim._csvrg import CSVRG
 from torch_cminimax.optim._extragradient import ExtraGradient
 from torch_cminimax.optim._katyusha import Katyusha
 from torch_cminimax.optim._lsvre import LSVRE
+from torch_cminimax.optim._mpcgs import MPCGS
+from torch_cminimax.optim._mpscgs import MPSCGS
 from torch_cminimax.optim._pvrsgda import PVRSGDA
 from torch_cminimax.optim._setting import Setting
 from torch_cminimax.optim._sgda import SGDA
 from torch_cminimax.optim._sparse_sgda import SparseSGDA
+from torch_cminimax.optim._spfw import SPFW
 from torch_cminimax.optim._stage import Stage
 from torch_cminimax.optim._svrg import SVRG
 from torch_cminimax.optim._vragda import VRAGDA
@@ -22,8 +25,11 @@ __all__ = [
     "CSVRE",
     "CSVRG",
     "LSVRE",
+    "MPCGS",
+    "MPSCGS",
     "PVRSGDA",
     "SGDA",
+    "SPFW",
     "SVRG",
     "VRAGDA",
     "AutoSaddle",

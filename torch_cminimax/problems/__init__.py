@@ -7,6 +7,7 @@ from torch_cminimax.problems._matrix_game import MatrixGame
 from torch_cminimax.problems._network import Network
 from torch_cminimax.problems._ridge import Ridge
 from torch_cminimax.problems._robust_logistic import RobustLogistic
+from torch_cminimax.problems._robust_multiclass import RobustMulticlass
 from torch_cminimax.problems._robust_regression import RobustRegression
 from torch_cminimax.problems._wireless import Wireless
 
@@ -18,6 +19,7 @@ __all__ = [
     "Problem",
     "Ridge",
     "RobustLogistic",
+    "RobustMulticlass",
     "RobustRegression",
     "Wireless",
 ]

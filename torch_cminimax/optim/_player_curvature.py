@@ -1,0 +1,97 @@
+"""Each player's own curvature of the mean loss, where one L for both would hold the flatter player back."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_cminimax.optim._players import Game
+
+_MOST_ITERATIONS = 6
+_SETTLED = 0.05
+_REACH = 1e-3
+_WORST_CONDITION = 100.0
+
+
+class Curvature(NamedTuple):
+    x: float
+    """Of f(·, y), or of max_y f(·, y) if y's reply was asked for."""
+    y: float
+    """Of −f(x, ·)."""
+    condition: float
+    """``y`` over the curvature in the direction in which y replies to x."""
+
+
+def curvature(game: Game, z: Tensor, *, with_reply: bool) -> Curvature:
+    """The curvatures near ``z``. They are measured again when the rows or the stages have doubled."""
+    stage = game.stage
+    *known, rows, number = stage.memory.get("curvature", [0, 0])
+    if not known or len(stage.rows) >= 2 * rows or stage.number >= 2 * number:
+        known = list(_Probe(game, z).measure(with_reply))
+        stage.memory["curvature"] = [*known, len(stage.rows), stage.number]
+    return Curvature(*known)
+
+
+def steepen(game: Game, move: Tensor, change: Tensor) -> bool:
+    """Raise x's curvature if a ``move`` of x, over which its slope made this ``change``, met a larger one."""
+    known, *others = game.stage.memory["curvature"]
+    squared_length = float(move @ move)
+    # Over a shorter move, the change may be y's doing, or rounding.
+    if not squared_length > (_REACH * game.x.diameter) ** 2:
+        return False
+    met = float(move @ change) / squared_length
+    if met > known:
+        game.stage.memory["curvature"] = [met, *others]
+    return met > known
+
+
+class _Probe:
+    """Products with the Jacobian of the operator, by finite differences."""
+
+    def __init__(self, game: Game, z: Tensor) -> None:
+        self._game, self._point = game, game.split(z)
+        self._slopes = game.slopes(*self._point)
+
+    def measure(self, with_reply: bool) -> Curvature:
+        of_y = self._largest(1, lambda direction: self._change(1, direction)[1])
+        concavities = [of_y]
+
+        def with_best_reply(direction: Tensor) -> Tensor:
+            # The Hessian of max_y f is H_xx + H_xy (−H_yy)⁻¹ H_yx, with H_yy taken along the reply alone.
+            own, push = self._change(0, direction)
+            force = float(push.norm())
+            if not (force > 0 and of_y > 0):
+                return own
+            back, resistance = self._change(1, -push / force)
+            concavities.append(max(-float(resistance @ push) / force, of_y / _WORST_CONDITION))
+            return own + back * (force / concavities[-1])
+
+        of_x = self._largest(0, with_best_reply if with_reply else lambda v: self._change(0, v)[0])
+        return Curvature(of_x, of_y, of_y / min(concavities) if of_y else 1.0)
+
+    def _change(self, player: int, direction: Tensor) -> tuple[Tensor, Tensor]:
+        """The rates at which both slopes change as one player moves in a ``direction`` of length 1."""
+        reach, point = _REACH * (self._game.players[player].diameter or 1.0), list(self._point)
+        point[player] = point[player] + reach * direction
+        at_x, at_y = self._game.slopes(*point)
+        return (at_x - self._slopes[0]) / reach, (at_y - self._slopes[1]) / reach
+
+    def _largest(self, player: int, product: Callable[[Tensor], Tensor]) -> float:
+        """Power iteration. It starts near the slope, which leans toward the steep directions already."""
+        slope, found = self._slopes[player], 0.0
+        if not len(slope):
+            return 0.0
+        if not math.isfinite(slope.sum()):
+            return math.nan
+        noise = torch.randn(len(slope), generator=self._game.stage.generator, device="cpu").to(slope)
+        direction = (slope / slope.norm()).nan_to_num(0.0, 0.0, 0.0) + 0.3 * noise / noise.norm()
+        for _ in range(_MOST_ITERATIONS):
+            direction = product(direction / direction.norm())
+            before, found = found, float(direction.norm())
+            if not 0 < found < math.inf:
+                return before
+            if abs(found - before) < _SETTLED * found:
+                break
+        return found
