@@ -46,11 +46,11 @@ def vet(objective: Objective, z: Tensor) -> None:
     rows = min(len(objective.history), _ROWS)
     if objective.vetted_rows == _ROWS or rows < max(2 * objective.vetted_rows, objective.vetted_rows + 1):
         return
-    if z.is_meta:
-        return
     with randomness.seeded(0, z.device), objective.borrowed():
         fields = objective.history.take_dense(torch.arange(rows))
         objective.first_row = [field[:1].clone() for field in fields]
+        if z.is_meta:
+            return
         if objective.projects:
             # Away from the start, where a loss is often zero or the same for all rows.
             objective.move_to(objective.space.project(z + 0.1 * torch.rand_like(z) / math.sqrt(len(z))))

@@ -20,7 +20,7 @@ from torch_cminimax._history import Batch, InMemory, Storage
 from torch_cminimax.optim import _checkpoint
 from torch_cminimax.optim._run import Run
 from torch_cminimax.optim._setting import Setting
-from torch_cminimax.optim._smoothness import smoothness
+from torch_cminimax.optim._smoothness import curvature
 from torch_cminimax.optim._stage import Stage
 
 Schedule = Callable[[Tensor, int], Tensor]
@@ -69,6 +69,8 @@ class ContinualOptimizer(Optimizer):
     lr_schedule: Setting[Schedule | None] = Setting(_checks.either(None, _checks.function))
     batch_size: Setting[int] = Setting(_checks.count)
 
+    short_name: ClassVar[str]
+    """The method's name on the command line, if not the class's."""
     projects: ClassVar[bool] = True
     """False in a method that touches the constraints only through ``linear_minimizer``."""
 
@@ -203,7 +205,7 @@ class ContinualOptimizer(Optimizer):
 
     def automatic_lr(self, stage: Stage, z: Tensor) -> float:
         """The step size that ``lr="auto"`` stands for in this stage."""
-        return 0.3 / (smoothness(stage, z) * math.sqrt(self.steps_in(stage)))
+        return curvature(stage, z).quiet_step(self.steps_in(stage), self.batch_size)
 
     def steps_in(self, stage: Stage) -> int:
         steps = self.inner_steps

@@ -11,11 +11,13 @@ class Problem(nn.Module):
     """A model, its adversary and their loss. Calling it predicts.
 
     Attributes:
+        short_name: Its name on the command line, if not the class's in kebab case.
         task: What the targets are: real numbers, ±1, or class numbers.
         fields: The names of a batch's tensors, in order, out of "features", "target", "protected" and
             "index" (the row's number).
     """
 
+    short_name: ClassVar[str]
     task: ClassVar[Literal["regression", "binary", "multiclass"]] = "regression"
     fields: ClassVar[tuple[str, ...]] = ("features", "target")
 

@@ -25,6 +25,7 @@ class FairClassification(Problem):
         gamma: The penalty γ on the adversary.
     """
 
+    short_name = "fairness"
     task = "binary"
     fields = ("features", "target", "protected")
 

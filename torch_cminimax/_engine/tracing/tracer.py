@@ -86,6 +86,8 @@ class Tracer:
             raise Unsupported(f"{self.origin} draws random numbers ({operator})")
         if torch.Tag.data_dependent_output in tags:
             raise Unsupported(f"{self.origin} reads a tensor's value into Python ({operator})")
+        if "as_strided" in str(operator) and (args[0].storage_offset() or not args[0].is_contiguous()):
+            raise Unsupported(f"{self.origin} depends on how a tensor is laid out in memory ({operator})")
         by_position = operator is aten.index.Tensor and all(
             i is None or i.dtype != torch.bool for i in args[1]
         )

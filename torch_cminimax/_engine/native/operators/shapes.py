@@ -9,7 +9,7 @@ import torch
 
 from torch_cminimax._engine.native.expressions import Buffer, Expr, Index
 from torch_cminimax._engine.native.operators.registry import Call, lowers
-from torch_cminimax._engine.native.values import Position, Value, flatten, replaced
+from torch_cminimax._engine.native.values import Position, Value, flatten, replaced, unflatten
 from torch_cminimax._engine.tracing.unsupported import Unsupported
 
 
@@ -122,6 +122,32 @@ def _diagonal_scatter(
     call: Call, x: Value, source: Value, offset: int = 0, first: int = 0, second: int = 1
 ) -> Value:
     return call.program.scatter(x, source, lambda p: _on_diagonal(p, len(x.shape), offset, first, second))
+
+
+def _strided(x: Value, position: Position, strides: Sequence[int], offset: int | None) -> Position:
+    """The tracer has made sure that ``x`` is contiguous."""
+    return unflatten(
+        sum((i * stride for i, stride in zip(position, strides, strict=True)), Index(offset or 0)), x.shape
+    )
+
+
+@lowers("as_strided")
+def _as_strided(
+    call: Call, x: Value, shape: Sequence[int], strides: Sequence[int], offset: int | None = None
+) -> Value:
+    return x.view(shape, lambda position: _strided(x, position, strides, offset))
+
+
+@lowers("as_strided_scatter")
+def _as_strided_scatter(
+    call: Call,
+    x: Value,
+    source: Value,
+    shape: Sequence[int],
+    strides: Sequence[int],
+    offset: int | None = None,
+) -> Value:
+    return call.program.scatter(x, source, lambda position: _strided(x, position, strides, offset))
 
 
 @lowers("repeat")

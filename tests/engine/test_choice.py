@@ -1,0 +1,103 @@
+"""What the native engine cannot run goes elsewhere, with one message."""
+
+import inspect
+import random
+
+import pytest
+import torch
+from torch.nn import functional as F
+
+import torch_cminimax as cm
+from tests.conformance.methods import Game, rows, stream, unbroken
+from torch_cminimax._engine import choice
+from torch_cminimax._engine.tracing import torch_internals
+
+COUNTER = torch.zeros(())
+
+BEYOND_NATIVE = {
+    "bool": lambda a: a if a.sum() > -99 else -a,
+    "item": lambda a: a + 0 * a.sum().item(),
+    "conv1d": lambda a: F.conv1d(a[:, None], torch.ones(1, 1, 1))[:, 0],
+    "dropout": lambda a: F.dropout(a, 0.1),
+    "randn_like": lambda a: a + 0.01 * torch.randn_like(a),
+    "getitem": lambda a: a + 0 * a[a > 0].sum(),
+    "add": lambda a: a + 0 * COUNTER.add_(1),
+}
+
+
+@pytest.mark.parametrize("operator", BEYOND_NATIVE)
+def test_auto_names_the_operator_and_the_line_once(operator):
+    between = BEYOND_NATIVE[operator]
+    place = rf"{operator} at .*test_choice\.py:{inspect.getsourcelines(between)[1]}\b"
+    games = [Game(cm.CSVRG, between) for _ in range(3)]
+    optimizer = games[0].optimizer(engine="auto")
+    with pytest.warns(cm.EngineWarning, match=place) as caught:
+        stream(optimizer, rows(8), 0, 5)
+    stream(games[1].optimizer(), rows(8), 0, 5)
+    assert (len(caught), optimizer.engine) == (1, "eager")
+    assert torch.equal(games[0].point(), games[1].point())
+    with pytest.raises(cm.EngineError, match=place):
+        stream(games[2].optimizer(engine="native"), rows(8), 0, 1)
+
+
+def test_a_draw_made_in_python_is_not_frozen():
+    optimizer = Game(cm.CSVRG, lambda a: a * random.random()).optimizer(engine="auto")
+    with pytest.warns(cm.EngineWarning, match="differs from call to call"):
+        stream(optimizer, rows(8), 0, 2)
+
+
+def test_dropout_that_is_switched_on_later_is_noticed():
+    game = Game(cm.CSVRG, torch.nn.Dropout(0.1)).eval()
+    optimizer = game.optimizer(engine="auto")
+    stream(optimizer, rows(8), 0, 3)
+    assert optimizer.engine == "native"
+    game.train()
+    with pytest.warns(cm.EngineWarning, match="dropout"):
+        stream(optimizer, rows(8), 3, 4)
+
+
+def test_an_error_of_the_losss_own_is_no_reason_to_change_engines():
+    def between(a):
+        nonlocal calls
+        calls += 1
+        if calls == fails_at:
+            raise ZeroDivisionError
+        return a
+
+    calls, fails_at = 0, None
+    stream(Game(cm.CSVRG, between).optimizer(engine="auto"), rows(8), 0, 1)
+    for fails_at in range(calls, 0, -1):  # noqa: B007
+        calls, optimizer = 0, Game(cm.CSVRG, between).optimizer(engine="auto")
+        with pytest.raises(ZeroDivisionError):
+            stream(optimizer, rows(8), 0, 1)
+    optimizer.step()
+    assert optimizer.engine == "native"
+
+
+def test_when_torchs_private_interfaces_fail_the_run_goes_on(monkeypatch):
+    monkeypatch.delattr("torch.utils._python_dispatch.TorchDispatchMode")
+    with pytest.raises(ImportError):
+        torch_internals.dispatch_mode(print)
+    with pytest.warns(cm.EngineWarning, match="ImportError"):
+        game, optimizer = unbroken(cm.CSVRG, 3, engine="auto")
+    assert optimizer.engine == "eager"
+    assert torch.equal(game.point(), unbroken(cm.CSVRG, 3)[0].point())
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # From within torch.compile.
+def test_a_large_model_goes_to_the_compile_engine_which_follows_eager(monkeypatch):
+    monkeypatch.setattr(choice, "_MOST_NATIVE_WORK", 5)
+    points = []
+    for engine in ("auto", "eager"):
+        game, data = Game(cm.CSVRG), rows(64)
+        optimizer = game.optimizer(engine=engine)
+        if engine == "auto":
+            with pytest.warns(cm.EngineWarning, match="compile engine: 6 parameters"):
+                stream(optimizer, data, 0, 20, rows_per_stage=20)
+            assert optimizer.engine == "compile"
+        else:
+            stream(optimizer, data, 0, 20, rows_per_stage=20)
+        game.penalty = 2.0
+        stream(optimizer, data, 20, 60, rows_per_stage=20)
+        points.append((game.point(), optimizer.ifo))
+    torch.testing.assert_close(*points)

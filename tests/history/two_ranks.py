@@ -1,0 +1,86 @@
+"""One rank of a run under torch.distributed, for test_ranks.py. Saves what it found in the folder given."""
+
+import os
+import sys
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+import torch_cminimax as cm
+from tests.conformance.methods import METHODS, Game, rows, stream, takes
+
+DATA = rows(64, dtype=torch.float64)
+
+
+def run(method, resumes=False, **options):
+    game = Game(method, dtype=torch.float64)
+    optimizer = game.optimizer(**options)
+    stream(optimizer, DATA, 0, 7)
+    saved = {
+        "model": {k: v.clone() for k, v in game.state_dict().items()},
+        "optimizer": optimizer.state_dict(),
+    }
+    if resumes:
+        optimizer = game.optimizer(**options)
+        optimizer.load_state_dict(saved["optimizer"])
+    finish(optimizer)
+    return {
+        "point": game.point(),
+        "ifo": optimizer.ifo,
+        "mapping": cm.gradient_mapping(optimizer),
+        "saved": saved,
+    }
+
+
+def finish(optimizer):
+    stream(optimizer, DATA, 7, 27, rows_per_stage=20)
+    stream(optimizer, DATA, 27, 30)
+
+
+def cases(folder):
+    for method in METHODS:
+        yield method.__name__, method, {"batch_size": 4} if takes(method, "batch_size") else {}
+    yield "native", cm.CSVRG, {"engine": "native"}
+    yield "disk", cm.CSVRG, {"engine": "native", "history": cm.OnDisk(folder / "rows")}
+
+
+def collectives_in_a_stage(inner_steps):
+    optimizer = Game(cm.CSVRG, dtype=torch.float64).optimizer(
+        engine="native", inner_steps=inner_steps, alpha=None
+    )
+    stream(optimizer, DATA, 0, 9)
+    before = dist.group.WORLD._get_sequence_number_for_group()
+    stream(optimizer, DATA, 9, 10)
+    return dist.group.WORLD._get_sequence_number_for_group() - before
+
+
+def error_of(action):
+    try:
+        action()
+    except (ValueError, RuntimeError) as error:
+        return str(error)
+    return None
+
+
+def main(folder, rank):
+    dist.init_process_group("gloo", init_method=f"file://{folder}/meeting", rank=rank, world_size=2)
+    found = {name: run(method, resumes=True, **options) for name, method, options in cases(folder)}
+    found["collectives"] = [collectives_in_a_stage(steps) for steps in (2, 2000)]
+
+    torch.manual_seed(rank)
+    game = Game(cm.CSVRG, torch.nn.Dropout(0.2), dtype=torch.float64)
+    torch.nn.init.normal_(game.x)
+    optimizer = game.optimizer(seed=None)
+    found["own starts"] = [(stream(optimizer, DATA, k, k + 1), game.point())[1] for k in range(4)]
+    found["other rows"] = error_of(lambda: optimizer.observe(rows(2, seed=rank, dtype=torch.float64)))
+
+    optimizer.observe(rows(1, dtype=torch.float64))
+    if rank == 0:
+        found["dead rank"] = error_of(optimizer.step)
+    torch.save(found, folder / f"rank{rank}.pt")
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), int(sys.argv[2]))
