@@ -13,5 +13,9 @@ class EngineWarning(UserWarning):
     """``engine="auto"`` had to take a slower engine."""
 
 
+class ToleranceWarning(UserWarning):
+    """``AutoSaddle`` cannot hold the gradient mapping under ``tol`` within its budget."""
+
+
 class CheckpointError(ValueError):
     """A saved state is damaged, too new, or from another optimizer. Nothing was loaded."""

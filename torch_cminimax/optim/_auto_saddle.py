@@ -1,5 +1,7 @@
 """AutoSaddle: variance reduction that chooses its own step sizes, inner steps and refreshes."""
 
+import math
+import warnings
 from typing import Unpack
 
 import torch
@@ -7,51 +9,238 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_cminimax import _checks
-from torch_cminimax._engine.inputs import PerStep
 from torch_cminimax._engine.objective import LossFn
-from torch_cminimax.optim._base import ContinualOptimizer, RunOptions
+from torch_cminimax._errors import DivergenceError, ToleranceWarning
+from torch_cminimax.optim._adaptive_steps import Outcome, take_steps
+from torch_cminimax.optim._base import ContinualOptimizer, RunOptions, _check_rate
 from torch_cminimax.optim._setting import Setting
-from torch_cminimax.optim._smoothness import smoothness
+from torch_cminimax.optim._smoothness import smoothness_by_player
 from torch_cminimax.optim._stage import Stage
-from torch_cminimax.optim._steps import averaged, svrg_step
+
+_BUDGET, _BUDGET_WITH_TOL, _LEAST_BUDGET = 300, 100_000, 10
+_TAU = 0.1
+_FEWEST_STEPS, _LONG_RUN, _LONGEST_RUN = 16, 512, 1 << 16
+_SAVED_ROWS = 10
+"""Under ``tol``, a stage may draw on what so many rows left unspent, and so many must miss it for a warning."""
+_LEAST_CAUTION = 1e-6
+
+
+def _check_budget(name: str, value: object) -> int:
+    if _checks.count(name, value) < _LEAST_BUDGET:
+        raise ValueError(f"{name} must be at least {_LEAST_BUDGET} calls for each row, got {value!r}.")
+    return _checks.count(name, value)
 
 
 class AutoSaddle(ContinualOptimizer):
-    """Spends ``budget`` gradient calls for each new row, half on refreshes and half on inner steps."""
+    """Tracks the saddle point with nothing to tune: say what it may spend, or how close it must stay.
 
-    budget: Setting[int] = Setting(_checks.count)
+    It keeps a snapshot w and the mean operator g of all rows at w, which a new row joins for one call. Half
+    of the other calls go to refreshes. With u drawn from all rows, the rest go to steps::
+
+        z = Π(z − s·(h_u(z) − h_u(w) + g) − p·(z − w))
+
+    and a stage ends at a weighted mean of its steps. Each player's size s is at most 1 / 2L, and lower
+    where the differences h_u(z) − h_u(w) call for it. The pull p is zero unless the players circle each
+    other. Steps that make matters much worse are undone, and the next ones are shorter.
+
+    Args:
+        params: Parameters or groups, as in ``ContinualOptimizer``, which also lists the other options.
+            A group's own ``lr`` takes the place of 1 / 2L.
+        loss_fn: Gives the mean loss over the rows of a batch.
+        budget: Gradient calls for each new row, all included: 300 by default. With ``tol`` it is a cap,
+            100,000 by default. A stage with no new rows gets ``budget`` and two calls for each row seen.
+        tol: Spend only what it takes to keep ``gradient_mapping(optimizer)`` below this. If the cap does
+            not suffice, there is one ``ToleranceWarning``, and the run goes on.
+    """
+
+    short_name = "auto"
+    budget: Setting[int | None] = Setting(_checks.either(None, _check_budget))
+    tol: Setting[float | None] = Setting(_checks.either(None, _checks.positive))
 
     def __init__(
-        self, params: ParamsT, loss_fn: LossFn, *, budget: int = 300, **options: Unpack[RunOptions]
+        self,
+        params: ParamsT,
+        loss_fn: LossFn,
+        *,
+        budget: int | None = None,
+        tol: float | None = None,
+        **options: Unpack[RunOptions],
     ) -> None:
+        for name in options.keys() & {"lr", "inner_steps", "lr_schedule"}:
+            raise TypeError(f"AutoSaddle chooses its own steps, and takes no {name}. Set budget or tol.")
         super().__init__(params, loss_fn, **options)
-        self.budget = budget
+        self.budget, self.tol = budget, tol
+
+    @property
+    def measured_gradient_mapping(self) -> float | None:
+        """The exact value at the last refresh, over the rows seen by ``measured_stage``."""
+        return self._run.progress.memory.get("measured")
+
+    @property
+    def measured_stage(self) -> int | None:
+        """The stage in which, or after which, the last refresh took place."""
+        return self._run.progress.memory.get("measured_stage")
+
+    @property
+    def estimated_gradient_mapping(self) -> float | None:
+        """Under ``tol``, the value after the last stage as its steps suggest it. It is no bound."""
+        return self._run.progress.memory.get("estimated")
+
+    @property
+    def backoffs(self) -> int:
+        """How often steps were undone."""
+        return self._run.progress.counts["backoffs"]
 
     def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
-        memory, rows, before = stage.memory, len(stage.rows), stage.counts["ifo"]
-        credit = memory.get("credit", 0) + (self.budget * len(stage.new) or 2 * rows + self.budget)
-        if "snapshot" in memory and stage.new:
-            at_snapshot = stage.operator(memory["snapshot"], stage.new)
-            memory["mean"] = memory["mean"].lerp(at_snapshot, len(stage.new) / rows)
-        else:
-            self.take_snapshot(stage, z := stage.project(z))
-        lr = self.rates(stage, z)
-        while (left := credit - stage.counts["ifo"] + before) >= 2 * self.batch_size:
-            if memory["since"] >= max(rows, 64):
-                self.take_snapshot(stage, z)
-                continue
-            steps = max(1, min(left, max(rows, 64)) // (2 * self.batch_size))
-            share = PerStep(2 / (torch.arange(steps) + 2.0))
-            terms = {"w": memory["snapshot"], "g": memory["mean"]}
-            drawn = stage.draw(stage.rows, self.batch_size)
-            _, z = stage.repeat(averaged(svrg_step), (z, z), steps, share=share, lr=lr, drawn=drawn, **terms)
-            memory["since"] += 2 * self.batch_size * steps
-        memory["credit"] = left
+        memory, budget = stage.memory, self.budget or (_BUDGET_WITH_TOL if self.tol else _BUDGET)
+        if "snapshot" not in memory:
+            z = stage.project(z)
+            memory.update(saved=0, caution=1.0, limit=stage.counts["ifo"])
+        elif not torch.equal(z, memory.get("output", z)):
+            z, memory["was_moved"] = stage.project(z), True
+        # "limit" is how far ifo may go, and "saved" the part of that which is kept for the next refresh.
+        unspent = min(self._credit(stage), _SAVED_ROWS * budget + 100 * self.batch_size)
+        allowance = budget * len(stage.new) or budget + 2 * len(stage.rows)
+        memory["limit"] += unspent - self._credit(stage) + allowance
+        self._fold_in_new_rows(stage, z)
+
+        if ceilings := self._ceilings(stage, z):
+            z = (
+                self._spend(stage, z, ceilings)
+                if self.tol is None
+                else self._reach(stage, z, ceilings, self.tol)
+            )
+        memory["output"] = z.to(stage.space.model_dtype).to(z)
         return z
 
     def take_snapshot(self, stage: Stage, z: Tensor) -> None:
-        stage.memory.update(snapshot=z, mean=stage.operator(z, stage.rows), since=0)
+        memory, g = stage.memory, stage.operator(z, stage.rows)
+        # The caller asked for this one, so the budget does not pay for it.
+        limit = memory["limit"] + len(stage.rows) if "limit" in memory else stage.counts["ifo"]
+        memory.update(limit=limit, saved=memory.get("saved", 0), caution=memory.get("caution", 1.0))
+        memory.update(snapshot=z, mean=g, measured=_gradient_mapping(stage, z, g))
+        memory["measured_stage"] = stage.number - 1
         stage.counts["refreshes"] += 1
 
-    def automatic_lr(self, stage: Stage, z: Tensor) -> float:
-        return 0.1 / smoothness(stage, z)
+    def _credit(self, stage: Stage) -> int:
+        return stage.memory["limit"] - stage.memory["saved"] - stage.counts["ifo"]
+
+    def _affordable_steps(self, stage: Stage) -> int:
+        """A step takes two calls for each row that it draws, and as many are saved for a refresh."""
+        return max(0, self._credit(stage) // (4 * self.batch_size))
+
+    def _longest_run(self, stage: Stage) -> int:
+        """The steps that cost as much as a refresh, but enough to be worth a call of the engine."""
+        return min(max(math.ceil(len(stage.rows) / (2 * self.batch_size)), _LONG_RUN), _LONGEST_RUN)
+
+    def _fold_in_new_rows(self, stage: Stage, z: Tensor) -> None:
+        memory = stage.memory
+        if "snapshot" not in memory:
+            memory.update(snapshot=z, mean=stage.operator(z, stage.rows))
+        elif stage.new:
+            at_snapshot = stage.operator(memory["snapshot"], stage.new)
+            memory["mean"] = memory["mean"].lerp(at_snapshot, len(stage.new) / len(stage.rows))
+
+    def _ceilings(self, stage: Stage, z: Tensor) -> list[float]:
+        """Each group's largest step size, or none while calls are being saved to find them."""
+        steepness = smoothness_by_player(stage, z, self._credit(stage))
+        groups = [_check_rate(group.options) for group in stage.space.groups]
+        return [
+            float(group["lr"]) * (0.5 / value if group["auto_lr"] else 1.0)
+            for group, value in zip(groups, steepness, strict=False)
+        ]
+
+    def _spend(self, stage: Stage, z: Tensor, ceilings: list[float]) -> Tensor:
+        """Take all the steps that the budget allows."""
+        steps = self._affordable_steps(stage)
+        runs = max(1, steps // self._longest_run(stage))
+        for _ in range(runs if steps else 0):
+            z, _outcome = self._advance(stage, z, steps // runs, ceilings)
+        return z
+
+    def _reach(self, stage: Stage, z: Tensor, ceilings: list[float], tol: float) -> Tensor:
+        """Take ever longer runs of steps until the gradient mapping is below ``tol``."""
+        memory, longest = stage.memory, self._longest_run(stage)
+        first = wanted = memory.get("first_run", _FEWEST_STEPS)
+        while steps := min(int(wanted), longest, self._affordable_steps(stage)):
+            z, outcome = self._advance(stage, z, steps, ceilings)
+            if outcome is None:
+                memory["estimated"] = memory.get("measured")
+                reached = memory.get("measured_stage") == stage.number and memory["measured"] <= tol
+            else:
+                memory["estimated"] = math.hypot(_gradient_mapping(stage, z, outcome.operator), outcome.noise)
+                reached = memory["estimated"] <= tol / 2  # The true value scatters around the estimate.
+            if reached:
+                first *= 0.9 if wanted == first else 1.5
+                memory.update(first_run=min(max(first, _FEWEST_STEPS), longest), missed_rows=0)
+                return z
+            wanted = min(2 * wanted, 2 * longest)
+        self._note_miss(stage, tol)
+        return z
+
+    def _advance(
+        self, stage: Stage, z: Tensor, steps: int, ceilings: list[float]
+    ) -> tuple[Tensor, Outcome | None]:
+        """A run of steps, and a refresh if it is paid for. The outcome comes too, if nothing replaced it."""
+        memory, rows = stage.memory, len(stage.rows)
+        outcome = take_steps(stage, z, steps, self.batch_size, ceilings)
+        memory["saved"] += 2 * steps * self.batch_size
+        if not math.isfinite(float(outcome.z.sum()) + sum(outcome.moments)):
+            self._back_off(stage, is_finite=False)
+            return z, None
+        memory["moments"] = outcome.moments
+        stage.step_sizes = [outcome.factor * ceiling for ceiling in ceilings]
+        if memory["saved"] < rows:
+            return outcome.z, outcome
+        memory["saved"] = min(memory["saved"] - rows, rows)
+        return self._refresh(stage, outcome.z), None
+
+    def _refresh(self, stage: Stage, z: Tensor) -> Tensor:
+        """Make ``z`` the snapshot, or go back to the old one if that is far better on the same rows."""
+        memory, g = stage.memory, stage.operator(z, stage.rows)
+        stage.counts["refreshes"] += 1
+        w, memory["measured_stage"] = memory["snapshot"], stage.number
+        before, now = _gradient_mapping(stage, w, memory["mean"]), _gradient_mapping(stage, z, g)
+        refused, was_moved = memory.pop("refused", math.nan), memory.pop("was_moved", False)
+        if not math.isfinite(now) or (
+            now > 10 * before
+            and not was_moved
+            and not refused / 2 < now < 2 * refused  # Shorter steps fared alike, so the loss has changed.
+            and torch.dist(z, w) > 100 * torch.finfo(z.dtype).eps * w.norm()
+        ):
+            self._back_off(stage, math.isfinite(now))
+            memory.update(measured=before, refused=now)
+            return w
+        memory.update(snapshot=z, mean=g, measured=now, caution=min(1.0, 1.5 * memory["caution"]))
+        return z
+
+    def _back_off(self, stage: Stage, is_finite: bool) -> None:
+        memory = stage.memory
+        if not is_finite and (memory["caution"] <= _LEAST_CAUTION or not memory["mean"].isfinite().all()):
+            raise DivergenceError(
+                f"Stage {stage.number} went non-finite, which shorter steps do not mend, and was undone; its "
+                "rows are kept. Check that the loss and its gradient are finite on every single row."
+            )
+        memory["caution"] = max(memory["caution"] / 4, _LEAST_CAUTION)
+        memory.pop("moments", None)
+        stage.counts["backoffs"] += 1
+
+    def _note_miss(self, stage: Stage, tol: float) -> None:
+        memory = stage.memory
+        memory["missed_rows"] = memory.get("missed_rows", 0) + max(1, len(stage.new))
+        error = memory.get("measured", 0.0)
+        if memory["missed_rows"] >= _SAVED_ROWS and error > tol and memory.get("warned_of") != tol:
+            memory["warned_of"] = tol
+            warnings.warn(
+                f"tol={tol:g} is out of reach at stage {stage.number} within {self.budget or _BUDGET_WITH_TOL:,} "
+                f"calls for each row: the gradient mapping was last measured as {error:.3g}. The run goes on. "
+                "Raise tol or budget, scale the features, or use float64.",
+                ToleranceWarning,
+                stacklevel=2,
+            )
+
+
+def _gradient_mapping(stage: Stage, z: Tensor, h: Tensor) -> float:
+    # In h's precision, unless a constraint of the user's may hold tensors of the model's dtype.
+    z = z.to(h.dtype) if stage.space.has_only_built_in_constraints else z
+    return float(torch.dist(z, stage.project(z - _TAU * h.to(z.dtype)))) / _TAU

@@ -1,38 +1,171 @@
-"""An estimate of the rows' smoothness L, the Lipschitz constant of their operators."""
+"""Estimates of the rows' smoothness L, the Lipschitz constant of their operators.
+
+A few drawn rows stand for all, and are drawn again whenever the rows or the stages have doubled. A new row
+that is far larger than the others is probed at once. So the cost grows as the logarithm of the stream.
+"""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_cminimax._engine.inputs import Oracle, PerGroup
+from torch_cminimax.optim import _large_rows
 from torch_cminimax.optim._stage import Stage
 
 _ROWS = 8
-_ITERATIONS = 6
+_CALLS_PER_PROBE = 9
+
+Sums = list[list[float]]
+"""For each part of z that is probed, weighted sums over some rows of L, of L² and of L times its alignment."""
+
+
+class Curvature(NamedTuple):
+    """The mean and the root mean square of L over all rows, and how the operators point."""
+
+    mean: float
+    rms: float
+    alignment: float
+    """The cosine between a move and the operator's change: 1 in a bowl, and 0 where the players circle."""
+
+    @property
+    def safe(self) -> float:
+        """E L² / E L. Steps on single uniform draws are stable in mean square below the size 2 / safe."""
+        return self.rms * (self.rms / self.mean)
+
+    def stable_step(self, steps: float) -> float:
+        """A large size for variance-reduced steps, of which so many share a snapshot.
+
+        Circling makes each step grow the error by lr²L², which must stay small over all of them.
+        """
+        return min(0.5, 0.25 * self.alignment + 0.5 / math.sqrt(steps)) / self.safe
+
+    def quiet_step(self, steps: float, batch_size: int) -> float:
+        """A size that weighs the progress of so many steps against the noise in the last, as in SGD."""
+        return min(min(0.5, 0.3 * math.sqrt(batch_size / steps)) / self.mean, 1 / self.safe)
+
+
+def curvature(stage: Stage, z: Tensor) -> Curvature:
+    (found,) = _track(stage, z, [[1.0] * len(stage.space.groups)], math.inf)
+    return found if found.mean else Curvature(1.0, 1.0, 1.0)  # A linear loss is stable at any step size.
 
 
 def smoothness(stage: Stage, z: Tensor) -> float:
-    """The largest curvature near ``z`` among a few rows. It is measured again each time the rows double."""
+    return curvature(stage, z).rms
+
+
+def smoothness_by_player(stage: Stage, z: Tensor, most_calls: int) -> list[float]:
+    """For each group, the mean L against moves of its player alone. Empty if that needs more calls."""
+    sides = [group.maximize for group in stage.space.groups]
+    players = sorted(set(sides))
+    found = _track(stage, z, [[float(side == player) for side in sides] for player in players], most_calls)
+    largest = max((part.mean for part in found), default=0.0) or 1.0
+    return [found[players.index(side)].mean or largest for side in sides] if found else []
+
+
+def _track(stage: Stage, z: Tensor, parts: list[list[float]], most_calls: float) -> list[Curvature]:
     memory, rows = stage.memory, len(stage.rows)
-    if "smoothness" not in memory or rows >= 2 * memory["smoothness_rows"]:
-        drawn = (
-            range(rows)
-            if rows <= _ROWS
-            else torch.randint(rows, (_ROWS,), generator=stage.generator).tolist()
-        )
-        largest = max(_curvature(stage, z, range(row, row + 1)) for row in drawn)
-        memory["smoothness"], memory["smoothness_rows"] = largest or memory.get("smoothness", 1.0), rows
-    return float(memory["smoothness"])
+    # A loss can be flat here and steep a step away, as a logistic loss is. It is seldom flat at the start.
+    points = [z, memory["first_point"]] if "first_point" in memory else [z]
+    affordable = most_calls / (_CALLS_PER_PROBE * len(points) * len(parts))
+    nothing = [[0.0] * 3] * len(parts)
+
+    if large := _large_rows.screen(stage):
+        # The rows of rank 1, 2, 4, ... each stand for those up to the next.
+        ranks = [2**k for k in range(len(large).bit_length()) if k + 1 <= affordable]
+        weights = {large[rank - 1]: float(min(rank, len(large) + 1 - rank)) for rank in ranks}
+        memory["large_sums"] = _add(stage, memory.get("large_sums", nothing), points, parts, weights)
+        affordable -= len(weights)
+
+    probed_rows, probed_stage = memory.get("probed_at", (0, 0))
+    if rows >= 2 * probed_rows or stage.number >= 2 * probed_stage:
+        if affordable < 1:
+            return []
+        count = int(min(_ROWS, rows, max(1, affordable / 2)))
+        drawn = torch.randperm(rows, generator=stage.generator, device="cpu")[:count].tolist()
+        fresh = _add(stage, nothing, points, parts, dict.fromkeys(drawn, 1 / count))
+        # So few rows can all happen to be flat, so the estimate falls by half at most.
+        memory["usual_means"] = [
+            new if new[0] >= old[0] / 2 else [old[0] / 2, old[1] / 4, old[2] / 2]
+            for new, old in zip(fresh, memory.get("usual_means", nothing), strict=True)
+        ]
+        memory.update(probed_at=(rows, stage.number), first_point=points[-1])
+
+    found = []
+    for usual, extra in zip(memory["usual_means"], memory.get("large_sums", nothing), strict=True):
+        mean, square, aligned = (a + b / rows for a, b in zip(usual, extra, strict=True))
+        found.append(Curvature(mean, math.sqrt(square), aligned / (mean or 1.0)))
+    return found
 
 
-def _curvature(stage: Stage, z: Tensor, rows: range) -> float:
-    """Power iteration on finite differences. The signs turn the operator's Jacobian into the symmetric Hessian."""
-    signs = stage.space.spread([-1.0 if group.maximize else 1.0 for group in stage.space.groups])
-    reach = 1e-2 * max(1.0, float(z.norm()) / math.sqrt(len(z)))
-    at_z = stage.operator(z, rows)
-    change = torch.randn(len(z), generator=stage.generator).to(at_z)
-    for _ in range(_ITERATIONS):
-        change = signs * (stage.operator(z + reach * change / change.norm(), rows) - at_z)
-        if not 0 < change.norm() < math.inf:
-            return 0.0
-    return float(change.norm()) / reach
+def _add(
+    stage: Stage, sums: Sums, points: list[Tensor], parts: list[list[float]], weights: dict[int, float]
+) -> Sums:
+    """``sums`` with the weighted rows added, each at the point where it is steepest."""
+    sums = list(sums)
+    for row, weight in weights.items():
+        for k, part in enumerate(parts):
+            slope, cosine = max(_probe(stage, z, part, row) for z in points)
+            sums[k] = [a + weight * slope * b for a, b in zip(sums[k], (1, slope, cosine), strict=True)]
+    return sums
+
+
+def _probe(stage: Stage, z: Tensor, part: list[float], row: int) -> tuple[float, float]:
+    *slopes, cosine = stage.repeat(
+        _probe_step,
+        z.new_zeros(3),
+        1,
+        z=z,
+        row=range(row, row + 1),
+        part=PerGroup(part),
+        signs=PerGroup([-1.0 if group.maximize else 1.0 for group in stage.space.groups]),
+        noise=torch.randn(len(z), generator=stage.generator, dtype=torch.float64, device="cpu"),
+        precision=math.sqrt(torch.finfo(stage.space.model_dtype).eps),
+    ).tolist()
+    return max(filter(math.isfinite, slopes), default=0.0), cosine if math.isfinite(cosine) else 0.0
+
+
+def _probe_step(
+    oracle: Oracle,
+    _: Tensor,
+    *,
+    z: Tensor,
+    row: Tensor,
+    part: Tensor,
+    signs: Tensor,
+    noise: Tensor,
+    precision: float,
+) -> Tensor:
+    """How fast the row's operator changes as ``part`` of z moves: close by, and over a long way.
+
+    The third number is the alignment close by.
+    """
+    h, length = oracle(z, row), _norm(z)
+    start = _unit(0.1 * _unit(part * noise) - _unit(part * h))
+
+    # Power iteration on finite differences. The signs turn the Jacobian into the symmetric Hessian, and the
+    # reach shrinks until h changes by little, which finds the scale of unscaled features.
+    least = precision * length + 1e-12
+    most = least.clamp(min=1e-2)
+    direction, reach = start, most
+    for mask in (1.0, part, 1.0):
+        change = oracle.difference(z + reach * direction, z, row)
+        near, cosine = _norm(change) / reach, (_unit(change) * direction).sum().abs()
+        direction = _unit(mask * signs * change)
+        wanted = (1e-2 + precision) * _norm(h) / near.clamp(min=torch.finfo(z.dtype).tiny)
+        reach = wanted.maximum(least).minimum(most)
+
+    # A hinge has no curvature close by. The cap keeps an exponential from counting as a wall.
+    way = length.clamp(min=1.0)
+    far = _norm(oracle.difference(z + way * start, z, row)).minimum(_norm(h)) / way
+    return torch.stack([near, far, cosine])
+
+
+def _norm(x: Tensor) -> Tensor:
+    largest = x.abs().amax().clamp(min=torch.finfo(x.dtype).tiny)  # Squares leave float32's range early.
+    return largest * torch.linalg.vector_norm(x / largest)
+
+
+def _unit(x: Tensor) -> Tensor:
+    return x / _norm(x).clamp(min=torch.finfo(x.dtype).tiny)
