@@ -7,9 +7,10 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jsonargparse import ArgumentParser
+from jsonargparse import ArgumentParser, DefaultHelpFormatter
 
 from torch_cminimax._errors import DivergenceError, EngineError
+from torch_cminimax.cli._compare.settings import CompareSettings
 from torch_cminimax.cli._flags import add_flags, given_flags
 from torch_cminimax.cli._settings import FitSettings, PredictSettings
 
@@ -22,12 +23,25 @@ class Command(NamedTuple):
     """Where to import it from. It is called with the flags that the user gave, by name."""
 
 
+class _Help(DefaultHelpFormatter):
+    """Without types and defaults, which the texts put better."""
+
+    def _get_help_string(self, action: Any) -> str:
+        return action.help or ""
+
+
 COMMANDS = {
     "fit": Command(
         "Train on a file's rows as a stream, or go on with a saved run.",
         "[DATA] [options]",
         FitSettings,
         "torch_cminimax.cli._fit:fit",
+    ),
+    "compare": Command(
+        "Run several methods on one stream, and write tables and plots.",
+        "[DATA] [options]",
+        CompareSettings,
+        "torch_cminimax.cli._compare.command:compare",
     ),
     "predict": Command(
         "Apply a saved run to a file's rows, and write CSV.",
@@ -65,7 +79,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _parser() -> ArgumentParser:
     parser = ArgumentParser(
-        prog="cminimax", description="Continual minimax training: the saddle point of all rows seen."
+        prog="cminimax",
+        description="Continual minimax training: the saddle point of all rows seen.",
+        formatter_class=_Help,
     )
     commands = parser.add_subcommands(dest="command")
     for name, command in COMMANDS.items():

@@ -1,0 +1,1 @@
+"""``cminimax compare``. Only ``settings`` is light enough for ``--help`` to import."""

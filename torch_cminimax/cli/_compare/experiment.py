@@ -1,0 +1,157 @@
+"""The stream and the problem that all methods share, and one run of a method on them."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torch_cminimax._errors import DivergenceError
+from torch_cminimax._history.sparse import select_rows
+from torch_cminimax._lookup import find_problem, name_of
+from torch_cminimax._runs.rows import Rows
+from torch_cminimax.cli._compare.contenders import Contender
+from torch_cminimax.cli._compare.metrics import average, measure
+from torch_cminimax.cli._compare.settings import CompareSettings
+from torch_cminimax.cli._flags import Options
+from torch_cminimax.cli._inputs import load_inputs
+from torch_cminimax.cli._models import (
+    build_problem,
+    find_device,
+    problem_options,
+    problem_sizes,
+    require_room,
+)
+from torch_cminimax.problems import Problem
+
+Point = dict[str, float]
+"""One measurement: stage, samples, ifo, seconds and each metric."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One run to make."""
+
+    contender: Contender
+    options: Options
+    seed: int
+    stages: int
+
+
+@dataclass(frozen=True)
+class Outcome:
+    curve: list[Point]
+    engine: str
+    diverged_at: int | None = None
+
+
+@dataclass(frozen=True)
+class Experiment:
+    settings: CompareSettings
+    rows: Rows
+    held_out: Rows | None
+    sizes: dict[str, int]
+
+    @classmethod
+    def load(cls, settings: CompareSettings) -> Self:
+        find_device(settings.device)
+        kind = find_problem(settings.problem)
+        settings = replace(settings, problem=name_of(kind), problem_options=problem_options(settings))
+        inputs = load_inputs(settings, kind)
+        sizes = problem_sizes(kind, inputs)
+        require_room(settings, sizes, len(inputs.streamed))
+        return cls(settings, _ordered(inputs.streamed, settings), inputs.held_out, sizes)
+
+    @property
+    def metrics(self) -> list[str]:
+        return self.settings.metrics or ["gradient_mapping"]
+
+    @property
+    def stages(self) -> int:
+        return self.settings.stages_for(len(self.rows))
+
+    def problem(self, seed: int) -> Problem:
+        return build_problem(replace(self.settings, seed=seed), self.sizes).to(self.settings.device)
+
+    def run(self, trial: Trial) -> Outcome:
+        """Stream the rows past one optimizer. Only its ``observe`` and ``step`` are timed."""
+        problem, budget = self.problem(trial.seed), trial.contender.calls_per_stage or math.inf
+        optimizer = trial.contender.build(problem, trial.options, self.settings.engine, trial.seed)
+        curve: list[Point] = []
+        seconds, marks_passed = 0.0, -1
+        for stage in range(1, trial.stages + 1):
+            rows = min(len(self.rows), self.settings.rows_in(stage))
+            is_in_budget = optimizer.ifo < budget * stage
+            if not is_in_budget and self._mark(stage / trial.stages, optimizer.ifo, seconds) == marks_passed:
+                continue
+            batch = self._batch(optimizer.samples, rows) if rows > optimizer.samples else None
+            started = self._clock()
+            try:
+                if batch is not None:
+                    optimizer.observe(batch)
+                if is_in_budget:
+                    optimizer.step()
+            except DivergenceError:
+                return Outcome(curve, optimizer.engine, diverged_at=stage)
+            seconds += self._clock() - started
+            if (mark := self._mark(stage / trial.stages, optimizer.ifo, seconds)) > marks_passed:
+                values = measure(
+                    self.metrics, optimizer, problem, partial(self._batch, 0, rows), self.held_out
+                )
+                if not math.isfinite(values[self.metrics[0]]):
+                    return Outcome(curve, optimizer.engine, diverged_at=stage)
+                curve.append(
+                    {"stage": stage, "samples": rows, "ifo": optimizer.ifo, "seconds": seconds} | values
+                )
+                marks_passed = mark
+            if mark >= self.settings.points:
+                break
+        return Outcome(curve, optimizer.engine)
+
+    def score(self, outcome: Outcome, metric: str) -> float:
+        """A run's one figure: a stream's mean over its second half, or with extra stages the last value."""
+        end = outcome.curve[-1]
+        if self.settings.extra_stages:
+            return end[metric]
+        return average(
+            metric, [point[metric] for point in outcome.curve if 2 * point["stage"] > end["stage"]]
+        )
+
+    def _mark(self, share_of_stages: float, ifo: int, seconds: float) -> int:
+        """How many of the evenly spaced measurements are due, by whichever limit of the run is nearest."""
+        limits = self.settings
+        done = max(
+            share_of_stages, ifo / (limits.max_ifo or math.inf), seconds / (limits.max_seconds or math.inf)
+        )
+        return int(done * limits.points)
+
+    @cached_property
+    def _fields(self) -> list[Tensor]:
+        fields = self.rows.fields | {"index": torch.arange(len(self.rows))}
+        return [fields[name].to(self.settings.device) for name in find_problem(self.settings.problem).fields]
+
+    def _batch(self, start: int, stop: int) -> tuple[Tensor, ...]:
+        return tuple(
+            select_rows(field, torch.arange(start, stop)) if field.is_sparse_csr else field[start:stop]
+            for field in self._fields
+        )
+
+    def _clock(self) -> float:
+        """Processor time, which other programs disturb least. A GPU's work shows only on the wall clock."""
+        if self.settings.device == "cpu":
+            return time.process_time()
+        torch.cuda.synchronize(self.settings.device)
+        return time.perf_counter()
+
+
+def _ordered(rows: Rows, settings: CompareSettings) -> Rows:
+    if settings.order == "file":
+        return rows
+    if settings.order == "shuffled":
+        order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(settings.seed))
+    else:
+        order = rows.fields["target"].argsort(stable=True)
+    return Rows({name: select_rows(field, order) for name, field in rows.fields.items()})
