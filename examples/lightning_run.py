@@ -7,6 +7,7 @@ python examples/lightning_run.py a9a --rows 13000
 import argparse
 
 import lightning
+from lightning.pytorch.callbacks import TQDMProgressBar
 
 import torch_cminimax as cm
 from torch_cminimax.data import DEFAULT_DATASET
@@ -20,7 +21,8 @@ arguments = parser.parse_args()
 
 data = StreamingDataModule(arguments.data, samples_per_stage=1, held_out=0.2)
 module = MinimaxModule(RobustRegression(data.encoding.width), cm.CSVRG, options={"lr": 1e-3, "seed": 0})
-trainer = lightning.Trainer(max_epochs=1, max_steps=arguments.rows, accelerator="cpu")
+bar = TQDMProgressBar(refresh_rate=100)  # Stages are too quick to draw one by one.
+trainer = lightning.Trainer(max_epochs=1, max_steps=arguments.rows, accelerator="cpu", callbacks=[bar])
 trainer.fit(module, datamodule=data)
 
 for name, value in module.monitor.records[-1].items():

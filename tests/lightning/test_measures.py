@@ -38,14 +38,17 @@ def test_binary_measures_agree_with_scikit_learn(scale):
 
 
 @pytest.mark.parametrize("offset", [-0.5, 0.5])
-def test_the_worst_case_is_the_worst_of_all_perturbations(offset):
-    problem, target = RobustRegression(2, noise_radius=0.7), FEATURES[:, 0] + offset
+@pytest.mark.parametrize("beta", [0.0, 0.3, 2.0], ids=["convex", "on the boundary", "inside"])
+def test_the_worst_case_is_the_worst_of_all_perturbations(beta, offset):
+    problem, target = RobustRegression(2, beta=beta, noise_radius=0.7), FEATURES[:, 0] + offset
     found = measured(problem, FEATURES, target)
-    angles = torch.linspace(0, 2 * torch.pi, 2000)
-    perturbed = FEATURES + 0.7 * torch.stack([angles.cos(), angles.sin()], dim=1)[:, None]
-    worst = (0.5 * (problem(perturbed) - target).square().mean(1)).max().item()
-    assert found.keys() == {"loss", "rmse", "worst_case_loss"}
-    assert found["worst_case_loss"] == pytest.approx(worst, rel=1e-5)
+    grid = torch.view_as_real(torch.polar(torch.linspace(0, 0.7, 50)[:, None], torch.linspace(0, 6.3, 300)))
+    noise = grid.reshape(-1, 1, 2)
+    errors = (problem(FEATURES + noise) - target).square().mean(1).detach()
+    losses = 0.5 * errors + 2 * (0.6**2 + 0.3**2) - beta * noise.square().sum((1, 2))
+    assert found.keys() == {"loss", "rmse", "worst_case_loss", "worst_case_rmse"}
+    assert found["worst_case_loss"] == pytest.approx(losses.max().item(), rel=1e-4)
+    assert found["worst_case_rmse"] == pytest.approx(errors.max().sqrt().item(), rel=1e-4)
     assert found["rmse"] == pytest.approx(metrics.root_mean_squared_error(target, problem(FEATURES).detach()))
 
 

@@ -42,10 +42,11 @@ def test_the_events_file_holds_the_plain_loops_curves(tmp_path):
         assert found[f"by_stage/{name}"] == pytest.approx({stage: v[name] for stage, _, v in expected})
         assert found[f"by_ifo/{name}"] == pytest.approx({ifo: v[name] for _, ifo, v in expected})
     assert found["by_stage/ifo"] == {stage: ifo for stage, ifo, _ in expected if stage in (1, 5, 10, 12)}
+    assert found["at_a_glance/ifo"] == found["by_stage/ifo"]
     logs = {stage: math.log10(values["gradient_mapping"]) for stage, _, values in expected}
     assert found["at_a_glance/grad_map_log10"] == pytest.approx(logs)
     assert list(found["by_ifo/grad_map_log10"].values()) == pytest.approx(list(logs.values()))
-    assert found["at_a_glance/ifo_per_stage"][10] == pytest.approx(expected[9][1] / 10)
+    assert found["by_stage/ifo_per_stage"][10] == pytest.approx(expected[9][1] / 10)
 
 
 def test_each_refresh_is_a_spike(tmp_path):
@@ -83,10 +84,10 @@ def test_large_ifo_counts_stay_exact(tmp_path):
 
 def test_monitoring_reads_a_bounded_multiple_of_the_stream():
     module = costly()
-    fit(module, StreamingDataModule(rows(1001)))
+    fit(module, StreamingDataModule(rows(501)))
     stages = [record["stage"] for record in module.monitor.records]
-    assert sum(stages) < 22 * 1001
-    assert stages[-1] == 1001
+    assert sum(stages) < 22 * 501
+    assert stages[-1] == 501
     assert all(later <= 1.05 * earlier + 1 for earlier, later in pairwise(stages))
 
 

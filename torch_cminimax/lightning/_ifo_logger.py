@@ -83,8 +83,8 @@ def _is_logged(trainer: Trainer, stage: int) -> bool:
 
 def _log(trainer: Trainer, counts: _Counts) -> None:
     totals = {"ifo": counts.ifo, "samples": counts.samples, "refreshes": counts.refreshes}
-    log_by_stage(trainer, totals, counts.stage)
-    log_at_a_glance(trainer, {"ifo_per_stage": counts.ifo / counts.stage}, counts.stage)
+    log_by_stage(trainer, totals | {"ifo_per_stage": counts.ifo / counts.stage}, counts.stage)
+    log_at_a_glance(trainer, {"ifo": counts.ifo}, counts.stage)
 
 
 def _mark(trainer: Trainer, counts: _Counts) -> None:

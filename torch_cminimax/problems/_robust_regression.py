@@ -56,8 +56,21 @@ class RobustRegression(Problem):
         return features @ self.weight
 
     def measures(self, predictions: Tensor, target: Tensor) -> dict[str, Tensor]:
-        """``worst_case_loss``: half the mean squared error under the worst allowed y, without penalties."""
+        """The exact maxima of the loss and of the RMSE over all allowed perturbations."""
         residual = predictions - target
-        # y shifts every prediction by xᵀy. The worst shift is the largest, with the mean residual's sign.
-        shift = (self.noise_radius * self.weight.norm()).to(residual).copysign(residual.mean())
-        return {"worst_case_loss": 0.5 * (residual + shift).square().mean()}
+        norm, bias = self.weight.norm().to(residual), residual.mean()
+
+        def squared_error(size: Tensor | float) -> Tensor:
+            # y shifts every prediction by xᵀy, so the worst y of a given size lies along x.
+            return (residual + (size * norm).copysign(bias)).square().mean()
+
+        # The loss is a parabola in that size. Unless it opens downward, its top is on the boundary.
+        curvature = 2 * self.beta - norm.square()
+        size = torch.where(curvature > 0, bias.abs() * norm / curvature, torch.inf).clamp(
+            max=self.noise_radius
+        )
+        penalties = self.lam * norm.square() - self.beta * size.square()
+        return {
+            "worst_case_loss": 0.5 * squared_error(size) + penalties,
+            "worst_case_rmse": squared_error(self.noise_radius).sqrt(),
+        }
