@@ -13,6 +13,8 @@ _MOST_ITERATIONS = 6
 _SETTLED = 0.05
 _REACH = 1e-3
 _WORST_CONDITION = 100.0
+_PAUSE = 4
+"""At least so many times the calls of a measurement go to the method itself before the next one."""
 
 
 class Curvature(NamedTuple):
@@ -25,12 +27,14 @@ class Curvature(NamedTuple):
 
 
 def curvature(game: Game, z: Tensor, *, with_reply: bool) -> Curvature:
-    """The curvatures near ``z``. They are measured again when the rows or the stages have doubled."""
-    stage = game.stage
-    *known, rows, number = stage.memory.get("curvature", [0, 0])
-    if not known or len(stage.rows) >= 2 * rows or stage.number >= 2 * number:
+    """The curvatures near ``z``. They are measured again when the rows or the calls have doubled."""
+    stage, calls = game.stage, game.stage.counts["ifo"]
+    *known, rows, due = stage.memory.get("curvature", [0, 0])
+    # Within a stage they stay, as its step sizes do.
+    if len(stage.rows) >= 2 * rows or due <= game.calls_at_start:
         known = list(_Probe(game, z).measure(with_reply))
-        stage.memory["curvature"] = [*known, len(stage.rows), stage.number]
+        now = stage.counts["ifo"]
+        stage.memory["curvature"] = [*known, len(stage.rows), now + max(now, _PAUSE * (now - calls))]
     return Curvature(*known)
 
 

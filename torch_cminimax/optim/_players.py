@@ -60,7 +60,7 @@ class Game:
     """A stage as the min player ``x`` and the max player ``y`` see it."""
 
     def __init__(self, stage: Stage, method: str) -> None:
-        self.stage = stage
+        self.stage, self.calls_at_start = stage, stage.counts["ifo"]
         self.oracles = [
             LinearOracle(bounded_set(group.options, method), group.shape, stage.counts)
             for group in stage.space.groups
