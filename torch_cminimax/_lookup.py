@@ -46,6 +46,10 @@ def name_of(kind: type) -> str:
     return vars(kind).get("short_name") or re.sub(r"(?<=[a-z])(?=[A-Z])", "-", kind.__name__).lower()
 
 
+def predicts(problem: type[Problem]) -> bool:
+    return problem.predict is not Problem.predict
+
+
 def keywords(kind: type) -> dict[str, Any]:
     """The options of a class's constructor with their defaults, those passed on to its bases included."""
     found: dict[str, Any] = {}
@@ -80,7 +84,7 @@ def _find(name: str, what: str, package: ModuleType, base: type[T]) -> type[T]:
     names = problem_names() if package is problems else method_names()
     near = "".join(f" Did you mean {match}?" for match in difflib.get_close_matches(name.lower(), names, 1))
     raise ValueError(
-        f"There is no {what} {name!r}.{near} Choose from {', '.join(names)}, or give the dotted path of a class."
+        f"There is no {what} {name!r}.{near} Choose from {', '.join(names)}, or give a class's dotted path."
     )
 
 

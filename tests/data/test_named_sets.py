@@ -54,6 +54,21 @@ def test_a_named_set_has_its_published_size(real_data, name, shape, classes):
     assert rows.features.layout == (torch.sparse_csr if name in ("news20", "sector") else torch.strided)
 
 
+@pytest.mark.parametrize(("channels", "loudest"), [(500, 10), (1000, 50)])
+def test_wireless_channels_stay_unscaled(channels, loudest):
+    rows = encoded(f"wireless-{channels}", "regression")
+    assert rows.features.shape == (channels, 1)
+    assert 0 < rows.features.min() < 0.01 * loudest < 0.99 * loudest < rows.features.max() < loudest
+    assert rows.target.eq(1).all()
+
+
+def test_matrix_games_scatter_around_one_matrix():
+    payoffs = encoded("matrix-games", "regression").features
+    assert payoffs.shape == (2000, 20)
+    np.testing.assert_allclose(payoffs.std(0), 1, atol=0.1)
+    assert payoffs.mean(0).std() > 0.5
+
+
 def test_a9a_matches_scikit_learn_and_sets_the_width_of_its_test_file(real_data):
     features, target = load_svmlight_file(real_data("libsvm/a9a.t"), n_features=123)
     features = features.toarray()

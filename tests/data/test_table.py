@@ -44,7 +44,7 @@ def test_other_rows_have_another_digest(write, one, other):
     assert read(write(one)).digest() != read(write(other)).digest()
 
 
-def test_the_digest_is_the_one_that_saved_runs_hold(write):
+def test_a_digest_that_a_user_saved_stays_valid(write):
     assert read(write(MONDAY)).digest()[:16] == "c736695eaa5d4af1"
 
 

@@ -56,7 +56,7 @@ class RunFolder:
     def require_unused(self) -> None:
         if self.description.exists() or self.checkpoint.exists():
             raise FileExistsError(
-                f"{self.path} already holds a run. Go on with it by --resume {self.path}, or choose another --out."
+                f"{self.path} already holds a run. Go on with it by --resume, or choose another --out."
             )
         if self.path.exists() and not self.path.is_dir():
             raise FileExistsError(f"{self.path} is a file. Give --out a folder.")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_cminimax._errors import CheckpointError
-from torch_cminimax._lookup import find_problem
+from torch_cminimax._lookup import find_problem, name_of, predicts
 from torch_cminimax._runs.files import read_tensors, refusing_damage
 from torch_cminimax._runs.folder import RunFolder
 from torch_cminimax.problems import Problem
@@ -47,6 +47,11 @@ class TrainedModel(nn.Module):
 
     @torch.no_grad()
     def _scores(self, rows: "Encoded") -> Tensor:
+        if not predicts(type(self.problem)):
+            raise ValueError(
+                f"{name_of(type(self.problem))} predicts nothing. Its result is its parameters, "
+                "which Python reads as torch_cminimax.load_run(DIR).problem."
+            )
         return self(rows.features.to(next(self.parameters()).device))
 
 

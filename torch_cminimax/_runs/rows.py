@@ -14,7 +14,7 @@ from torch_cminimax._history.sparse import csr_from_parts, select_rows
 @dataclass(frozen=True, eq=False)
 class Rows:
     fields: dict[str, Tensor]
-    """ "features", "target" and perhaps "protected", as ``StreamingDataModule`` takes them."""
+    """The tensors "features", "target" and perhaps "protected", as ``StreamingDataModule`` takes them."""
 
     def __len__(self) -> int:
         return len(self.fields["target"])
@@ -23,7 +23,7 @@ class Rows:
         if isinstance(rows, slice):
             wanted = range(len(self))[rows]
             rows = torch.arange(len(wanted)) + wanted.start
-        if len(rows) == len(self):
+        if torch.equal(rows, torch.arange(len(self))):  # Spares a copy.
             return self
         return Rows({name: select_rows(field, rows) for name, field in self.fields.items()})
 

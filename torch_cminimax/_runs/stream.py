@@ -38,10 +38,17 @@ class Part:
 
 @dataclass(frozen=True)
 class Stream:
-    """A run's rows in order. It keeps the last of them itself, so that resuming needs no data file."""
+    """What a run is to take in.
+
+    Attributes:
+        parts: All of its rows, in order, and the held-out ones.
+        kept: The last of those rows themselves, so that resuming needs no data file.
+        stages: The number of stages that it ends with.
+    """
 
     parts: list[Part]
     kept: Rows
+    stages: int
 
     def __len__(self) -> int:
         return sum(part.rows for part in self.parts if not part.held_out)
@@ -87,13 +94,15 @@ class Stream:
         return replace(self, parts=self.parts + parts, kept=self.kept + file[numbers])
 
     def save(self, path: Path) -> None:
-        write_tensors(path, {"parts": [asdict(part) for part in self.parts], "kept": self.kept.state()})
+        parts = [asdict(part) for part in self.parts]
+        write_tensors(path, {"parts": parts, "kept": self.kept.state(), "stages": self.stages})
 
     @classmethod
     def load(cls, path: Path) -> Self:
         with refusing_damage(path):
             state = read_tensors(path)
-            return cls([Part(**part) for part in state["parts"]], Rows.from_state(state["kept"]))
+            parts = [Part(**part) for part in state["parts"]]
+            return cls(parts, Rows.from_state(state["kept"]), state["stages"])
 
 
 def _digest_ends(file: Rows, start: int, rows: int) -> list[str]:

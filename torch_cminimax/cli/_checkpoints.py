@@ -7,10 +7,13 @@ from typing import Any, TypedDict
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins import CheckpointIO
 
+from torch_cminimax._metrics.frank_wolfe_gap import frank_wolfe_gap
 from torch_cminimax._runs.files import read_tensors, refusing_damage, write_tensors
 from torch_cminimax._runs.folder import RunFolder
+from torch_cminimax._runs.stream import Stream
 from torch_cminimax.lightning import MinimaxModule
 from torch_cminimax.lightning._trainer import find_optimizer, require_optimizer
+from torch_cminimax.optim import ContinualOptimizer
 
 _KEY = "cminimax"
 _WORK_PER_SAVE = 20
@@ -20,11 +23,16 @@ _WORK_PER_SAVE = 20
 class Status(TypedDict):
     """How far a checkpoint has come, in plain values."""
 
+    stages: int
     samples: int
+    stream_rows: int
+    """The rows that the run was then to take in."""
     engine: str
     seconds: float
     records: list[dict[str, float]]
     refreshes: list[dict[str, int]]
+    closing: dict[str, float]
+    """Measures that only the last stage gets."""
 
 
 def read_status(checkpoint: Path) -> Status | None:
@@ -50,31 +58,30 @@ class AtomicFiles(CheckpointIO):
 
 
 class Checkpoints(Callback):
-    """Saves between stages: now and then, on a failure, before a last stage that is short, and at the end.
+    """Saves between stages: now and then, on a failure, after the last full stage, and at the end.
 
     Args:
         folder: The run.
+        stream: What it is to take in.
+        full_stages: The stages before a short or extra one. When more rows come, the run goes on from there.
         seconds: The least time between two checkpoints.
-        rows: The rows of the whole stream.
-        rows_in_full_stages: Those before a short last stage, which later rows would make run again.
 
     Attributes:
-        stage: The number of stages before the latest one that began.
+        stage: The number of the latest stage that began.
         stages_done: By this fit.
         failure: What ended the fit early, which Lightning may have turned into an exit.
     """
 
-    def __init__(self, folder: RunFolder, *, seconds: float, rows: int, rows_in_full_stages: int) -> None:
-        self._folder, self._interval = folder, seconds
-        self._rows, self._rows_in_full_stages = rows, rows_in_full_stages
+    def __init__(self, folder: RunFolder, stream: Stream, *, full_stages: int, seconds: float) -> None:
+        self._folder, self._stream, self._full_stages, self._interval = folder, stream, full_stages, seconds
         self._started, self._due = time.monotonic(), 0.0
         self.stage = self.stages_done = 0
         self.failure: BaseException | None = None
 
     def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
         optimizer = require_optimizer(trainer, self)
-        self.stage = optimizer.stage
-        if optimizer.samples == self._rows_in_full_stages and not optimizer.waiting:
+        self.stage = optimizer.stage + 1
+        if optimizer.stage == self._full_stages and not optimizer.waiting:
             self._save(trainer, self._folder.last_full_stage)
         elif self.stages_done and time.monotonic() >= self._due:
             self._save(trainer, self._folder.checkpoint)
@@ -87,8 +94,8 @@ class Checkpoints(Callback):
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self.failure, optimizer = exception, find_optimizer(trainer)
-        # A checkpoint with all rows stands for a finished run, so the last stage gets none here.
-        if self.stages_done and optimizer and optimizer.samples < self._rows:
+        # A checkpoint of the last stage stands for a finished run, with that stage measured.
+        if self.stages_done and optimizer and optimizer.stage < self._stream.stages:
             self._save(trainer, self._folder.checkpoint)
 
     def on_save_checkpoint(
@@ -97,11 +104,14 @@ class Checkpoints(Callback):
         assert isinstance(module, MinimaxModule)
         optimizer = require_optimizer(trainer, self)
         checkpoint[_KEY] = Status(
+            stages=optimizer.stage,
             samples=optimizer.samples,
+            stream_rows=len(self._stream),
             engine=optimizer.engine,
             seconds=time.monotonic() - self._started,
             records=module.monitor.records,
             refreshes=module.ifo_logger.refreshes,
+            closing=_closing_measures(optimizer) if optimizer.stage == self._stream.stages else {},
         )
 
     def on_load_checkpoint(
@@ -116,3 +126,10 @@ class Checkpoints(Callback):
         trainer.save_checkpoint(path, weights_only=False)
         end = time.monotonic()
         self._due = end + max(self._interval, _WORK_PER_SAVE * (end - start))
+
+
+def _closing_measures(optimizer: ContinualOptimizer) -> dict[str, float]:
+    calls = getattr(optimizer, "linear_oracle_calls", None)
+    return (
+        {} if calls is None else {"linear_oracle_calls": calls, "frank_wolfe_gap": frank_wolfe_gap(optimizer)}
+    )

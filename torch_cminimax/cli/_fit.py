@@ -69,12 +69,12 @@ def _go_on(folder: RunFolder, given: Options) -> None:
         status = read_status(folder.checkpoint)
         run = resumed(saved, given)
         has_new_rows = len(run.stream) > len(saved.stream)
-        if status and status["samples"] == len(run.stream):
+        if run.is_finished(status):
             say("The run is up to date.")
         else:
             run.require_checkpoint_fits(status)
             with folder.undoable() as undo:
-                if has_new_rows:
+                if has_new_rows or run.stream.stages != saved.stream.stages:
                     run.stream.save(folder.stream)
                 _train(run, undo=undo, undo_divergence=has_new_rows)
         _finish(run)
@@ -97,15 +97,15 @@ def _train(run: Run, *, undo: Callable[[], None], undo_divergence: bool) -> None
         outcome = "Nothing was changed." if undone else f"{path} holds the run as of its last checkpoint."
         if diverged:
             raise DivergenceError(
-                f"Stage {checkpoints.stage + 1:,} went non-finite. {outcome} Look for outliers among its rows, or "
-                "start a new run with a lower --lr, with --scale true, or with --optimizer auto."
+                f"Stage {checkpoints.stage:,} went non-finite. {outcome} Look for outliers among its rows, "
+                "or start a new run with a lower --lr, with --scale true, or with --optimizer auto."
             ) from error
         say(outcome)
         raise
 
 
 def _finish(run: Run) -> None:
-    stream = run.stream.keeping_from(run.settings.rows_in_full_stages(len(run.stream)))
+    stream = run.stream.keeping_from(run.settings.rows_in(run.full_stages))
     if len(stream.kept) < len(run.stream.kept):
         stream.save(run.folder.stream)
     report(run)
@@ -133,4 +133,4 @@ def _first_stream(settings: FitSettings, inputs: Inputs) -> Stream:
         parts.append(Part.of(settings.held_out, held_out, start=0, held_out=True))
     elif held_out:
         parts.append(Part.of(source, held_out, start=len(training), held_out=True))
-    return Stream(parts, inputs.streamed)
+    return Stream(parts, inputs.streamed, settings.stages_for(len(inputs.streamed)))

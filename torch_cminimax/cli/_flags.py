@@ -1,6 +1,9 @@
 """A dataclass's fields as flags, and the kinds of value that they take from a shell or from YAML."""
 
+import argparse
 import dataclasses
+import functools
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,10 +13,16 @@ from jsonargparse import ArgumentParser, Namespace
 Options = dict[str, Any]
 
 
+class BadValue(argparse.ArgumentTypeError, ValueError):
+    """argparse shows the message of the one for a flag, and jsonargparse that of the other for YAML."""
+
+
 def flag(kind: Any, purpose: str, default: Any = None, metavar: str | None = None, **more: Any) -> Any:
     """A field that is also a flag. With ``positional=True`` it is an argument without a name."""
     if default not in (None, {}):
         purpose += f" Default: {default}."
+    if inspect.isfunction(kind):  # jsonargparse would look for its name in our package, which loads torch.
+        kind = functools.partial(kind)
     metadata = {"type": kind, "help": purpose, "metavar": metavar} | more
     return dataclasses.field(default_factory=lambda: {} if default == {} else default, metadata=metadata)
 
@@ -28,7 +37,7 @@ def add_flags(parser: ArgumentParser, settings: type) -> None:
         "--config",
         action="config",
         metavar="FILE",
-        help="A YAML file of options. Flags after it overrule it.",
+        help="A YAML file of options, which flags overrule.",
     )
     fields = {field.name: field for field in dataclasses.fields(settings)}
     for base in settings.__mro__:
@@ -36,6 +45,8 @@ def add_flags(parser: ArgumentParser, settings: type) -> None:
         group = parser.add_argument_group((base.__doc__ or "").rstrip(".")) if names else parser
         for name in names:
             details = dict(fields.pop(name).metadata)
+            if details.get("nargs") == "?":  # Or its absence would overwrite what --config gave.
+                details["default"] = argparse.SUPPRESS
             group.add_argument(name if details.pop("positional", False) else spelled(name), **details)
 
 
@@ -47,7 +58,7 @@ def given_flags(parsed: Namespace, settings: type) -> Options:
 
 def text(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise ValueError(f"expected text, got {value!r}. In YAML, put it in quotes.")
+        raise BadValue(f"expected text, got {value!r}. In YAML, put it in quotes.")
     return str(value)
 
 
@@ -57,14 +68,14 @@ def texts(value: Any) -> str | list[str]:
 
 def truth(value: Any) -> bool:
     if str(value).lower() not in ("true", "false"):
-        raise ValueError(f"expected true or false, got {value!r}.")
+        raise BadValue(f"expected true or false, got {value!r}.")
     return str(value).lower() == "true"
 
 
 def one_of(*choices: str) -> Callable[[Any], str]:
     def choice(value: Any) -> str:
         if value not in choices:
-            raise ValueError(f"expected one of {', '.join(choices)}, got {value!r}.")
+            raise BadValue(f"expected one of {', '.join(choices)}, got {value!r}.")
         return value
 
     return choice
@@ -77,7 +88,7 @@ def _numbers(kind: Callable[[str], Any], least: float, wanted: str) -> Callable[
                 return parsed
         except ValueError:
             pass
-        raise ValueError(f"expected {wanted}, got {value!r}.")
+        raise BadValue(f"expected {wanted}, got {value!r}.")
 
     return parse
 
@@ -98,5 +109,5 @@ def share_or_file(value: Any) -> float | str:
     except ValueError:
         return text(value)
     if not 0 <= share < 1:
-        raise ValueError(f"expected a share from 0 to below 1, or a file, got {value!r}.")
+        raise BadValue(f"expected a share from 0 to below 1, or a file, got {value!r}.")
     return share

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import torch
 
+from torch_cminimax._lookup import predicts
 from torch_cminimax._runs.rows import Rows
 from torch_cminimax.cli._flags import Options, spelled
 from torch_cminimax.cli._settings import Columns, Reading, StreamSettings, options_of
@@ -61,7 +62,11 @@ def located(source: str) -> str:
 def load_inputs(settings: StreamSettings, problem: type[Problem]) -> Inputs:
     """Read and encode the data of settings that have been through ``with_data``."""
     assert settings.data is not None
-    reading = options_of(Reading, settings)
+    if settings.held_out and not predicts(problem):
+        raise ValueError(f"{settings.problem} predicts nothing, so it has no use for --held-out rows.")
+    reading, columns = options_of(Reading, settings), options_of(Columns, settings)
+    if not predicts(problem):  # Its rows are quantities of the game itself, such as a channel's noise.
+        columns.setdefault("scale", False)
     table, held_table = read_table(settings.data, reading), None
     if settings.held_out and not isinstance(settings.held_out, str):
         kept = len(table) - max(1, round(settings.held_out * len(table)))
@@ -69,7 +74,7 @@ def load_inputs(settings: StreamSettings, problem: type[Problem]) -> Inputs:
             raise DataError(f"--held-out {settings.held_out} leaves no row of {table.source} to train on.")
         table, held_table = table[:kept], table[kept:]
     fairness = "protected" in problem.fields
-    encoding = Encoding.fit(table, task=problem.task, fairness=fairness, **options_of(Columns, settings))
+    encoding = Encoding.fit(table, task=problem.task, fairness=fairness, **columns)
     say(textwrap.indent(repr(encoding), "  "))
     training, held_out = encode(table, encoding, settings.dtype), None
     if isinstance(settings.held_out, str):
@@ -78,7 +83,7 @@ def load_inputs(settings: StreamSettings, problem: type[Problem]) -> Inputs:
         say(f"Held out: {len(held_table):,} rows")
         held_out = encode(held_table, encoding, settings.dtype)
     streamed = training[: settings.rows_in(settings.stages)] if settings.stages else training
-    if settings.stages and len(streamed) <= settings.rows_in(settings.stages - 1) and settings.stages > 1:
+    if settings.stages and settings.stages_for(len(streamed)) < settings.stages:
         say(f"The rows end before stage {settings.stages:,}.")
     return Inputs(encoding, training, streamed, held_out)
 

@@ -1,5 +1,6 @@
 """The commands, and how their failures reach the user."""
 
+import argparse
 import os
 import pkgutil
 import sys
@@ -55,7 +56,7 @@ COMMANDS = {
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run ``cminimax`` with these arguments, by default the process's own, and return its exit status."""
     try:
-        parsed = _parser().parse_args(arguments)
+        parsed = _parser().parse_args(_config_first(sys.argv[1:] if arguments is None else arguments))
         command = COMMANDS[parsed.command]
         if "" not in sys.path:  # So that a dotted path finds a class in the current folder.
             sys.path.append("")
@@ -90,6 +91,14 @@ def _parser() -> ArgumentParser:
         add_flags(subparser, command.settings)
         commands.add_subcommand(name, subparser, help=command.purpose)
     return parser
+
+
+def _config_first(arguments: Sequence[str]) -> list[str]:
+    """jsonargparse lets the later of a flag and a file win, which would pass over a flag in silence."""
+    finder = argparse.ArgumentParser("cminimax", add_help=False)
+    finder.add_argument("--config", action="append", default=[])
+    found, rest = finder.parse_known_args(arguments)
+    return [*rest[:1], *(f"--config={file}" for file in found.config), *rest[1:]]
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

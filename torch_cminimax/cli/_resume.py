@@ -34,6 +34,8 @@ def resumed(run: Run, given: Options) -> Run:
     settings = replace(run.settings, **{name: given[name] for name in _FREE_TO_CHANGE if name in given})
     find_device(settings.device)
     stream = _extended(run, asked)
+    if asked.stages or len(stream) > len(run.stream):
+        stream = replace(stream, stages=replace(settings, stages=asked.stages).stages_for(len(stream)))
     require_room(settings, run.sizes, len(stream))
     return replace(run, settings=settings, stream=stream)
 
@@ -42,12 +44,12 @@ def _extended(run: Run, asked: FitSettings) -> Stream:
     stream, settings, source, room = run.stream, run.settings, asked.data, None
     if asked.stages is not None:
         room = settings.rows_in(asked.stages) - len(stream)
-        if room < 0:
+        if asked.stages < stream.stages:
             raise ValueError(
-                f"--stages counts from the start of the run, which already has more than {asked.stages:,}. "
+                f"--stages counts from the start of the run, which already goes to {stream.stages:,}. "
                 "Give a larger number, or none."
             )
-        if source is None and room:
+        if source is None and asked.stages > stream.stages:
             source = [part.source for part in stream.parts if not part.held_out][-1]
     if source is None:
         if unused := options_of(Reading, asked).items() - options_of(Reading, settings).items():

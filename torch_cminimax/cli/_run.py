@@ -2,6 +2,7 @@
 
 import shutil
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Self
 
 import yaml
@@ -62,30 +63,30 @@ class Run:
                 held_out = Rows.from_state(read_tensors(folder.held_out))
         return cls(folder, settings, sizes, load_encoding(folder), Stream.load(folder.stream), held_out)
 
-    def checkpoints(self) -> Checkpoints:
-        rows, settings = len(self.stream), self.settings
-        full = settings.rows_in_full_stages(rows)
-        return Checkpoints(
-            self.folder, seconds=settings.checkpoint_seconds, rows=rows, rows_in_full_stages=full
+    @property
+    def full_stages(self) -> int:
+        return self.settings.full_stages(len(self.stream))
+
+    def is_finished(self, status: Status | None) -> bool:
+        return bool(
+            status and (status["stages"], status["samples"]) == (self.stream.stages, len(self.stream))
         )
 
     def require_checkpoint_fits(self, status: Status | None) -> None:
         if not self.stream.first_kept <= (status["samples"] if status else 0) <= len(self.stream):
             raise CheckpointError(
-                f"{self.folder.checkpoint} is missing, or is not this run's latest. Restore it, or start a new run."
+                f"{self.folder.checkpoint} is missing, or is not this run's latest. "
+                "Restore it from a copy, or start a new run."
             )
+
+    def checkpoints(self) -> Checkpoints:
+        seconds = self.settings.checkpoint_seconds
+        return Checkpoints(self.folder, self.stream, full_stages=self.full_stages, seconds=seconds)
 
     def train(self, checkpoints: Checkpoints) -> None:
         """Run the stages that the checkpoint lacks."""
-        folder, settings = self.folder, self.settings
-        # One unbroken stream would have no short stage in its middle, so that stage runs again.
-        if folder.last_full_stage.exists():
-            folder.last_full_stage.replace(folder.checkpoint)
-        status = read_status(folder.checkpoint)
-        done = status["samples"] if status else 0
-        if not done and folder.history.exists():
-            shutil.rmtree(folder.history)
-
+        folder, settings, stream = self.folder, self.settings, self.stream
+        start = self._starting_point()
         assert settings.optimizer is not None
         history = OnDisk(folder.history) if settings.history == "disk" else InMemory()
         options = method_options(settings) | {
@@ -97,13 +98,34 @@ class Run:
             build_problem(settings, self.sizes), find_method(settings.optimizer), options=options
         )
         data = StreamingDataModule(
-            self.stream.kept.fields,
+            stream.kept.fields,
             samples_per_stage=settings.samples_per_stage,
-            first_stage_samples=None if self.stream.first_kept else settings.first_stage_samples,
+            first_stage_samples=None if stream.first_kept else settings.first_stage_samples,
+            extra_stages=stream.stages - settings.stages_with(len(stream)),
             held_out=self.held_out and self.held_out.fields,
-            first_row=self.stream.first_kept,
+            first_row=stream.first_kept,
         )
         events = _Events(folder.path.absolute(), name="", version="", default_hp_metric=False)
         device = find_device(settings.device)
         with quiet_trainer(device, [checkpoints, Progress()], events, [AtomicFiles()]) as trainer:
-            trainer.fit(module, datamodule=data, ckpt_path=folder.checkpoint.absolute() if done else None)
+            trainer.fit(module, datamodule=data, ckpt_path=start)
+
+    def _starting_point(self) -> Path | None:
+        folder, status = self.folder, read_status(self.folder.checkpoint)
+        # One unbroken stream would have no short or extra stages in its middle, so those are taken back.
+        if (not status or status["stream_rows"] < len(self.stream)) and folder.last_full_stage.exists():
+            status = read_status(folder.last_full_stage)
+            folder.last_full_stage.replace(folder.checkpoint)
+        elif status and self._is_past_full_stages_of_fewer_rows(status):
+            raise CheckpointError(
+                f"{folder.last_full_stage} is missing. Restore it from a copy, or start a new run."
+            )
+        if status and status["samples"]:
+            return folder.checkpoint.absolute()
+        if folder.history.exists():
+            shutil.rmtree(folder.history)
+        return None
+
+    def _is_past_full_stages_of_fewer_rows(self, status: Status) -> bool:
+        rows = status["stream_rows"]
+        return rows < len(self.stream) and status["stages"] > self.settings.full_stages(rows)

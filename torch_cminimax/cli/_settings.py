@@ -1,5 +1,7 @@
 """Every command's flags. Each class is one group of them in ``--help``, titled by its docstring."""
 
+# ruff: noqa: RUF009  # flag() gives a dataclasses.field.
+
 from dataclasses import dataclass, fields
 
 from torch_cminimax.cli import _flags as kinds
@@ -45,7 +47,7 @@ class Task:
 
     data: str | None = flag(
         text,
-        "A file, or a data set's name such as adult or a9a. By default sklearn-diabetes, which works offline.",
+        "A file, or a data set's name such as adult. By default sklearn-diabetes, which works offline.",
         metavar="DATA",
         nargs="?",
         positional=True,
@@ -57,6 +59,7 @@ class Task:
     samples_per_stage: int = flag(kinds.count, "Rows that arrive in each stage.", 1, "N")
     first_stage_samples: int | None = flag(kinds.count, "Rows in the first stage, if more.", metavar="N")
     stages: int | None = flag(kinds.count, "Stop when the run has this many stages.", metavar="N")
+    extra_stages: int = flag(kinds.whole_number, "Stages with no new rows, after the last row.", 0, "N")
     held_out: float | str | None = flag(
         kinds.share_or_file,
         "Rows to measure on: a share, from the file's end, or a file.",
@@ -66,11 +69,20 @@ class Task:
     seed: int = flag(kinds.whole_number, "Seeds every random choice.", 0, "N")
 
     def rows_in(self, stages: int) -> int:
-        return (self.first_stage_samples or self.samples_per_stage) + (stages - 1) * self.samples_per_stage
+        first = self.first_stage_samples or self.samples_per_stage
+        return first + (stages - 1) * self.samples_per_stage if stages else 0
 
-    def rows_in_full_stages(self, rows: int) -> int:
-        first = self.rows_in(1)
-        return 0 if rows < first else rows - (rows - first) % self.samples_per_stage
+    def full_stages(self, rows: int) -> int:
+        return max(0, 1 + (rows - self.rows_in(1)) // self.samples_per_stage)
+
+    def stages_with(self, rows: int) -> int:
+        """The stages that these rows fill, a short last one included."""
+        return self.full_stages(rows - 1) + 1
+
+    def stages_for(self, rows: int) -> int:
+        """Those and the extra ones, as far as ``--stages`` goes."""
+        stages = self.stages_with(rows) + self.extra_stages
+        return min(stages, self.stages or stages)
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ class DataSet:
         name: What to pass to `read`.
         credit: Who made it.
         task: `"regression"`, `"binary"` or `"multiclass"`.
-        file: Its place under `$CMINIMAX_DATA` or the cache; None if it comes with scikit-learn.
-        url: Where it is downloaded from; None if scikit-learn or torchvision provides it.
+        file: Its place under `$CMINIMAX_DATA` or the cache; None if it is synthetic or scikit-learn's.
+        url: Where it is downloaded from; None if it needs no download, or torchvision provides it.
         tested: False for a set that the library has not been run on.
     """
 
@@ -97,6 +97,7 @@ _LAW_SCHOOL = DataSet(
     ),
 )
 _BUNDLED = Defaults(target="target")
+_SYNTHETIC = "a random generator (synthetic)"
 _MNIST = "LeCun, Cortes and Burges"
 
 _ALL = [
@@ -110,6 +111,7 @@ _ALL = [
     DataSet("sklearn-breast-cancer", "Wolberg, Street and Mangasarian", "binary", _defaults=_BUNDLED),
     DataSet("sklearn-wine", "Forina et al.", "multiclass", _defaults=_BUNDLED),
     DataSet("sklearn-digits", "Alpaydin and Kaynak", "multiclass", _defaults=_BUNDLED),
+    *(DataSet(name, _SYNTHETIC, "regression") for name in ("wireless-500", "wireless-1000", "matrix-games")),
     _ADULT,
     replace(_ADULT, name="adult.test", file="tables/adult.test"),
     _BANK,

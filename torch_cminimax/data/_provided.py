@@ -1,4 +1,4 @@
-"""The data sets that scikit-learn and torchvision provide."""
+"""The data sets that scikit-learn and torchvision provide, and the synthetic ones."""
 
 import math
 from pathlib import Path
@@ -21,6 +21,20 @@ def read_bundled(dataset: DataSet) -> Table:
     if "target_names" in bunch:
         bunch.frame["target"] = np.asarray(bunch.target_names)[bunch.target]
     return table_from_frame(dataset.name, bunch.frame, notes=[], missing=[])
+
+
+def make_wireless(dataset: DataSet) -> Table:
+    """Channels whose one feature is their noise, drawn uniformly, and whose label is their gain, 1."""
+    channels = int(dataset.name.removeprefix("wireless-"))
+    noise = np.random.default_rng(0).uniform(0, {500: 10, 1000: 50}[channels], (channels, 1))
+    return table_from_arrays(dataset.name, noise, {"label": np.ones(channels)}, notes=[])
+
+
+def make_matrix_games(dataset: DataSet) -> Table:
+    """Noisy copies of one 4 × 5 matrix of payoffs. The label is not used."""
+    generator = np.random.default_rng(0)
+    payoffs = generator.standard_normal(20) + generator.standard_normal((2000, 20))
+    return table_from_arrays(dataset.name, payoffs, {"label": np.zeros(len(payoffs))}, notes=[])
 
 
 def read_mnist(dataset: DataSet) -> Table:

@@ -14,10 +14,16 @@ from ._fetch import fetch
 from ._files import File, load
 from ._libsvm import looks_like_libsvm, read_libsvm
 from ._options import OPTIONS_OF_FORMAT, Options, as_list
-from ._provided import read_bundled, read_mnist
+from ._provided import make_matrix_games, make_wireless, read_bundled, read_mnist
 from ._table import Table
 
 _BINARY_READERS = {"npz": read_npz, "parquet": read_parquet, "excel": read_excel}
+_PROVIDERS = {
+    "sklearn": read_bundled,
+    "mnist": read_mnist,
+    "wireless": make_wireless,
+    "matrix": make_matrix_games,
+}
 
 
 def read(
@@ -88,7 +94,7 @@ def _read_dataset(dataset: DataSet, options: Options, member: str | None) -> Tab
         options.require_only(set(), dataset.name)
         if member is not None:
             raise DataError(f"--member does not apply to {dataset.name}.")
-        table = read_mnist(dataset) if dataset.file else read_bundled(dataset)
+        table = _PROVIDERS[dataset.name.split("-")[0]](dataset)
     else:
         path = fetch(dataset)
         if path.suffix == ".zip":
