@@ -173,6 +173,14 @@ def test_a_large_first_stage_is_not_repeated(tmp_path):
     assert resumed[1:3] == (6, 20)
 
 
+def test_a_target_that_is_a_column_of_the_features_resumes(tmp_path):
+    def data():
+        return StreamingDataModule((DATA[0], DATA[0][:, 0]), samples_per_stage=10)
+
+    path = saved(fit(minimax(), data(), max_steps=1), tmp_path)
+    assert fitted_outcome(minimax(), data(), ckpt_path=path) == fitted_outcome(minimax(), data())
+
+
 def test_a_history_on_disk_resumes(unbroken, tmp_path):
     path = saved(fit(minimax(history=cm.OnDisk(tmp_path)), stream(), max_steps=4), tmp_path)
     assert fitted_outcome(minimax(history=cm.OnDisk(tmp_path)), stream(), ckpt_path=path) == unbroken

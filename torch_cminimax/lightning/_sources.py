@@ -15,7 +15,6 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset, default_collate
 
 from torch_cminimax._history import Batch
-from torch_cminimax._history.arrays import raw_bytes
 from torch_cminimax._history.schema import Schema
 from torch_cminimax._history.sparse import as_csr, csr_from_parts
 
@@ -64,8 +63,8 @@ class TensorRows(Dataset[Batch]):
 
     def fingerprint(self) -> int:
         """A checksum of the first row, which stays as the data grows."""
-        first = [_slice(field, 0, 1).to_dense().double() for field in self._fields]
-        return zlib.crc32(b"".join(map(raw_bytes, first)))
+        first = [_slice(field, 0, 1).to_dense().tolist() for field in self._fields]
+        return zlib.crc32(repr(first).encode())
 
     def part(self, start: int, stop: int) -> "TensorRows":
         return TensorRows(self._batch(start, stop))

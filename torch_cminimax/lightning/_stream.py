@@ -54,11 +54,10 @@ class Stream:
         return max(self.extra_stages - self.stages_without_rows, 0)
 
     def _latest_in_history(self) -> Batch | None:
-        optimizer = self.optimizer
-        if optimizer is None or not (history := optimizer._run.history):
+        """One row only, as the history gives them dense."""
+        if self.optimizer is None or not (history := self.optimizer._run.history):
             return None
-        count = min(optimizer.waiting or len(history), self.cuts.size or 1)
-        return history.schema.build(history.take_dense(torch.arange(len(history) - count, len(history))))
+        return history.schema.build(history.take_dense(torch.tensor([len(history) - 1])))
 
     # The position is the optimizer's. These two only tell Lightning that the stream can be resumed.
 
