@@ -1,7 +1,7 @@
 """AL-SVRE: accelerated loopless stochastic variance-reduced extragradient."""
 
 import math
-from typing import Literal, Self, Unpack
+from typing import Any, Literal, Self, Unpack
 
 import torch
 from torch import Tensor
@@ -9,10 +9,10 @@ from torch.optim.optimizer import ParamsT
 
 from torch_cminimax import _checks
 from torch_cminimax._engine.objective import LossFn
-from torch_cminimax.optim._base import Options, RunOptions
+from torch_cminimax.optim._base import Options
 from torch_cminimax.optim._lsvre import LSVRE
 from torch_cminimax.optim._setting import Setting
-from torch_cminimax.optim._smoothness import smoothness
+from torch_cminimax.optim._smoothness import curvature, smoothness
 from torch_cminimax.optim._stage import Stage
 from torch_cminimax.optim._steps import rates_at, rates_from
 
@@ -61,40 +61,41 @@ class ALSVRE(LSVRE):
 
     @classmethod
     def from_theory(
-        cls,
-        params: ParamsT,
-        loss_fn: LossFn,
-        *,
-        mu_x: float,
-        mu_y: float,
-        smoothness: float,
-        rows: int,
-        outer_steps: int = 10,
-        **options: Unpack[RunOptions],
+        cls, params: ParamsT, loss_fn: LossFn, *, mu_x: float, mu_y: float, L: float, rows: int, **options: Any
     ) -> Self:
-        """The settings of the paper's equation 7 and Theorem 3, with ``inner_steps`` less its log factor.
+        """ALSVRE with the settings of the paper's equation 7 and Corollary 1.
 
-        The loss is ``mu_x``-strongly convex in x and ``mu_y``-strongly concave in y. ``smoothness`` is the
-        root mean square of the Lipschitz constants of the rows' gradients, and ``rows`` their number.
+        Args:
+            params: Parameters or groups.
+            loss_fn: Gives the mean loss over the rows of a batch.
+            mu_x: The mean loss is so strongly convex in x.
+            mu_y: It is so strongly concave in y, and no less than ``mu_x``.
+            L: The root mean square of the Lipschitz constants of the rows' gradients.
+            rows: The number of rows.
+            options: Other arguments of the constructor, which may replace these settings.
         """
         if _checks.positive("mu_x", mu_x) > _checks.positive("mu_y", mu_y):
             raise ValueError(
                 f"ALSVRE speeds up the min player, and needs mu_x <= mu_y, got {mu_x} and {mu_y}. "
                 "Negate the loss and swap the players."
             )
+        if mu_y > _checks.positive("L", L):
+            raise ValueError(f"mu_y cannot be above L, got mu_y={mu_y:g} and L={L:g}.")
         root = math.sqrt(_checks.count("rows", rows))
         # Equation 7's three cases: x is made as convex as y is concave, but no more than L / √n.
-        beta = max(0.0, min(mu_y, _checks.positive("smoothness", smoothness) / root) - mu_x)
-        return cls(
-            params,
-            loss_fn,
-            lr=1 / (4 * root * (smoothness + beta)),
-            inner_steps=math.ceil(4 * (rows + 2 * root * (smoothness + beta) / (mu_x + beta))),
-            outer_steps=outer_steps,
-            beta=beta,
-            q=mu_x / (mu_x + beta),
-            **options,
-        )
+        beta = max(0.0, min(mu_y, L / root) - mu_x)
+        steps_per_e_fold = 4 * (rows + 2 * root * (L + beta) / (mu_x + beta))
+        settings = {
+            "lr": 1 / (4 * root * (L + beta)),
+            "inner_steps": math.ceil(steps_per_e_fold * math.log(10_616_880 * root * (L / mu_x) ** 3)),
+            "beta": beta,
+            "q": mu_x / (mu_x + beta),
+        }
+        return cls(params, loss_fn, **settings | options)
+
+    def automatic_lr(self, stage: Stage, z: Tensor) -> float:
+        beta = 0.0 if self.beta == "auto" else self.beta  # The automatic one is small beside L.
+        return 1 / (1 / super().automatic_lr(stage, z) + 2 * beta)
 
     def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
         z = stage.project(z)

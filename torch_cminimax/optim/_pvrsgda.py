@@ -9,9 +9,9 @@ from torch.optim.optimizer import ParamsT
 from torch_cminimax import _checks
 from torch_cminimax._engine.inputs import Oracle, PerGroup
 from torch_cminimax._engine.objective import LossFn
-from torch_cminimax.optim._base import ContinualOptimizer, Options, RunOptions
+from torch_cminimax.optim._base import ContinualOptimizer, Options
 from torch_cminimax.optim._setting import Setting
-from torch_cminimax.optim._smoothness import smoothness
+from torch_cminimax.optim._smoothness import curvature, smoothness
 from torch_cminimax.optim._stage import Stage
 from torch_cminimax.optim._steps import rates_from, tosses_until_heads
 
@@ -61,32 +61,35 @@ class PVRSGDA(ContinualOptimizer):
         self.p, self.smoothing, self.rho = p, smoothing, rho
 
     @classmethod
-    def from_theory(
-        cls,
-        params: ParamsT,
-        loss_fn: LossFn,
-        *,
-        smoothness: float,
-        p: float,
-        inner_steps: int = 100,
-        **options: Unpack[RunOptions],
-    ) -> Self:
-        """The largest steps that the paper's Proposition IV.1 allows, with r = 2L. They are very small.
+    def from_theory(cls, params: ParamsT, loss_fn: LossFn, *, L: float, p: float, **options: Any) -> Self:
+        """PVRSGDA with r = 2L and the largest steps that the paper's Proposition IV.1 allows, which are tiny.
 
-        ``smoothness`` is the Lipschitz constant L of the rows' gradients. These sizes replace the groups'
-        own. The proposition's second bound on y's step is left out, as the paper does not define its ω.
+        The proposition's second bound on y's step is left out, as the paper does not define its ω.
+
+        Args:
+            params: Parameters or groups. One with an ``lr`` of its own keeps it.
+            loss_fn: Gives the mean loss over the rows of a batch.
+            L: Every row's gradient is L-Lipschitz.
+            p: The probability of a full operator.
+            options: Other arguments of the constructor, which may replace these settings.
         """
-        p, smoothness = _checks.fraction("p", p), max(1.0, _checks.positive("smoothness", smoothness))
-        r, gamma = 2 * smoothness, 4 + 2 / smoothness
-        lr_x = p / (p * (1 + 24 * smoothness + 2 * smoothness**2) + 80 * gamma * smoothness**2)
-        lr_y = p / (2 * p * (1 + 9 * smoothness) + 10 * gamma * smoothness**2)
-        rho = 4 * p / (1200 * p + 9 * r * gamma)
-        optimizer = cls(
-            params, loss_fn, lr=lr_x, inner_steps=inner_steps, p=p, smoothing=r, rho=rho, **options
-        )
+        p, L = _checks.fraction("p", p), max(1.0, _checks.positive("L", L))
+        r, gamma = 2 * L, 4 + 2 / L
+        lr_x = p / (p * (1 + 24 * L + 2 * L**2) + 80 * gamma * L**2)
+        lr_y = p / (2 * p * (1 + 9 * L) + 10 * gamma * L**2)
+        settings: dict[str, Any] = {"p": p, "smoothing": r, "rho": 4 * p / (1200 * p + 9 * r * gamma)}
+        optimizer = cls(params, loss_fn, **settings | options)
         for group in optimizer.param_groups:
-            group.update(lr=lr_y if group["maximize"] else lr_x, auto_lr=False)
+            if group["auto_lr"] and "lr" not in options:
+                group.update(lr=lr_y if group["maximize"] else lr_x, auto_lr=False)
         return optimizer
+
+    def automatic_lr(self, stage: Stage, z: Tensor) -> float:
+        # The estimate's errors add up until the next full operator, and the smoothing adds to L.
+        found = curvature(stage, z)
+        steps = 1 + len(stage.rows) / self.batch_size if self.p == "auto" else 1 / self.p
+        r = 2 * found.rms if self.smoothing == "auto" else self.smoothing
+        return 1 / (1 / found.stable_step(steps) + 2 * r)
 
     def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
         z = stage.project(z)

@@ -1,17 +1,18 @@
 """SGDA in only a few of the stages."""
 
 import math
-from typing import Self, Unpack
+from typing import Any, Self, Unpack
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_cminimax import _checks
 from torch_cminimax._engine.objective import LossFn
-from torch_cminimax.optim._base import Options, RunOptions
+from torch_cminimax.optim._base import Options
 from torch_cminimax.optim._setting import Setting
 from torch_cminimax.optim._sgda import SGDA
 from torch_cminimax.optim._stage import Stage
+from torch_cminimax.optim._theory import HarmonicDecay
 
 
 class SparseSGDA(SGDA):
@@ -42,36 +43,37 @@ class SparseSGDA(SGDA):
         loss_fn: LossFn,
         *,
         mu: float,
-        gradient_bound: float,
+        G: float,
         diameter: float,
         epsilon: float,
-        **options: Unpack[RunOptions],
+        **options: Any,
     ) -> Self:
-        """The settings of the paper's Theorem 7, which aim to stay within ``epsilon`` of the least loss.
+        """SparseSGDA with the settings of the paper's Theorem 7, for minimization.
 
-        The rows' losses are ``mu``-strongly convex, with gradients no longer than ``gradient_bound`` on a
-        set of the given ``diameter``. Step t has the size 1 / (μt). The theorem gives the number of steps
-        only as a multiple of G² / (με), and 2 is taken. It is stated for the mean of the iterates, and
-        this method keeps the last.
+        Step t has size 1 / (μt). The theorem gives the number of steps only as a multiple of G² / (με), and
+        2 is taken. It is stated for the mean of the iterates, and this method keeps the last.
+
+        Args:
+            params: Parameters or groups.
+            loss_fn: Gives the mean loss over the rows of a batch.
+            mu: Every row's loss is μ-strongly convex.
+            G: Every row's gradient is at most this long on the set.
+            diameter: The diameter of the set.
+            epsilon: How far above its least the loss may be.
+            options: Other arguments of the constructor, which may replace these settings.
         """
-        mu, bound = _checks.positive("mu", mu), _checks.positive("gradient_bound", gradient_bound)
-        diameter, epsilon = _checks.positive("diameter", diameter), _checks.positive("epsilon", epsilon)
-        return cls(
-            params,
-            loss_fn,
-            lr=1 / mu,
-            lr_schedule=_harmonic,
-            inner_steps=math.ceil(2 * bound**2 / (mu * epsilon)),
-            alpha=epsilon / (2 * diameter * bound),
-            **options,
-        )
+        for name, value in {"mu": mu, "G": G, "diameter": diameter, "epsilon": epsilon}.items():
+            _checks.positive(name, value)
+        settings: dict[str, Any] = {
+            "lr": 1 / mu,
+            "lr_schedule": HarmonicDecay(1.0),
+            "inner_steps": math.ceil(2 * G**2 / (mu * epsilon)),
+            "alpha": epsilon / (2 * diameter * G),
+        }
+        return cls(params, loss_fn, **settings | options)
 
     def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
         if stage.new and len(stage.rows) <= (1 + self.alpha) * stage.memory.get("rows_at_last_run", 0):
             return stage.project(z)
         stage.memory["rows_at_last_run"] = len(stage.rows)
         return super().run_stage(stage, z)
-
-
-def _harmonic(t: Tensor, stage: int) -> Tensor:
-    return 1 / (t + 1)

@@ -29,7 +29,7 @@ class Wireless(Problem):
 
     fields = ("features", "target", "index")
 
-    def __init__(self, features: int = 1, *, rows: int, radius: float = 1.0) -> None:
+    def __init__(self, features: int, *, rows: int, radius: float = 1.0) -> None:
         super().__init__()
         if features != 1:
             raise ValueError(
