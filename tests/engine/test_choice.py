@@ -9,6 +9,7 @@ from torch.nn import functional as F
 
 import torch_cminimax as cm
 from tests.conformance.methods import Game, rows, stream, unbroken
+from tests.engine.harness import Probe
 from torch_cminimax._engine import choice
 from torch_cminimax._engine.tracing import torch_internals
 
@@ -54,6 +55,15 @@ def test_dropout_that_is_switched_on_later_is_noticed():
     game.train()
     with pytest.warns(cm.EngineWarning, match="dropout"):
         stream(optimizer, rows(8), 3, 4)
+
+
+def test_a_loss_that_would_be_compiled_at_every_stage_is_not(monkeypatch):
+    monkeypatch.setattr("torch_cminimax._engine.tracing.engine._MOST_VARIANTS", 2)
+    x = torch.ones(3, requires_grad=True)
+    probe = Probe([x], lambda a: (a * x)[:, probe.stage % 3].mean())
+    with pytest.warns(cm.EngineWarning, match="keep changing"):
+        found = [probe.gradient(torch.ones(1, 3)) for _ in range(3)]
+    assert torch.equal(torch.stack(found), torch.eye(3))
 
 
 def test_an_error_of_the_losss_own_is_no_reason_to_change_engines():

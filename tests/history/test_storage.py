@@ -132,7 +132,7 @@ def test_damaged_rows_on_disk_are_refused(damage, tmp_path):
 def test_a_data_set_must_be_observed_in_order_and_stay_the_same():
     data = rows(64)
     game, optimizer = unbroken(cm.CSVRG, 3, history=cm.FromDataset(TensorDataset(*data)))
-    with pytest.raises(ValueError, match="item 3 .* in order"):
+    with pytest.raises(ValueError, match=r"item 3 .* in order"):
         stream(optimizer, data, 7, 8)
     other = game.optimizer(history=cm.FromDataset(TensorDataset(*rows(64, seed=1))))
     with pytest.raises(cm.CheckpointError, match="not the one"):

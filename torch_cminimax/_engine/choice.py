@@ -61,12 +61,9 @@ class Engine:
 
     def total(self, z: Tensor, held: Rows, seed: int) -> Tensor:
         engine = self.current
-        loops_over_rows = isinstance(engine, NativeEngine) and engine.sums_faster(len(held))
-        if (
-            loops_over_rows
-            and isinstance(engine, NativeEngine)
-            and (loop := self._attempt(engine.prepare_total))
-        ):
+        if not (isinstance(engine, NativeEngine) and engine.sums_faster(len(held))):
+            return engine.total(z, held, seed)
+        if loop := self._attempt(engine.prepare_total):
             return engine.run_total(loop, z, held, seed)
         return self.current.total(z, held, seed)
 

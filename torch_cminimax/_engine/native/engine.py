@@ -41,8 +41,8 @@ class NativeLoop:
         for state, value in zip(self._interface.states, lower(traced.graph, inputs, program), strict=True):
             program.updates += program.stores(state, value, lambda p, shape=value.shape: flatten(p, shape))  # type: ignore[misc]
         loops = schedule(program)
-        self.source = write_source(loops, self._interface)
-        self._kernel = kernel_for(self.source)
+        self.code = write_source(loops, self._interface)
+        self._kernel = kernel_for(self.code)
         self._constants = (ctypes.c_double * len(program.constants))(*program.constants)
         work = sum(statement.work for nest in (*loops.body, *loops.updates) for statement in nest)
         self._steps_per_call = max(1, int(_WORK_PER_CALL / (1 + work)))
@@ -138,8 +138,7 @@ class NativeEngine(TracingEngine):
         return NativeLoop(traced, arguments, self._objective.history.schema)
 
     def source(self) -> str:
-        loops = [(key[0], loop) for key, (_, loop) in self._loops.items() if isinstance(loop, NativeLoop)]
-        return "\n".join(f"# {step.__name__}\n{loop.source}" for step, loop in loops)
+        return "\n".join(f"# {key[0].__name__}\n{loop.code}" for key, (_, loop) in self._loops.items())
 
     def sums_faster(self, rows: int) -> bool:
         """Whether a loop over single rows beats autograd on chunks, which shares weights and skips zeros."""

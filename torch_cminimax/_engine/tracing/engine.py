@@ -1,7 +1,8 @@
 """What the native and compile engines share: a step is traced once, and traced again only when stale."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+import logging
+from collections.abc import Iterator
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -13,16 +14,26 @@ from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.tracing.step import TracedStep, Traces, trace_step
 
 Arguments = dict[str, Argument]
-Loop = Callable[[list[Tensor], int, Arguments, list[Tensor]], list[Tensor]]
-"""``loop(state, steps, arguments, fields) -> state``, where row numbers index the dense ``fields``."""
 
 _STAGED_BYTES = 16 << 20
+_MOST_VARIANTS = 8
+
+
+class Loop(Protocol):
+    code: str
+
+    def __call__(
+        self, state: list[Tensor], steps: int, arguments: Arguments, fields: list[Tensor]
+    ) -> list[Tensor]:
+        """The state after ``steps`` steps. Row numbers in ``arguments`` index the dense ``fields``."""
 
 
 class TracingEngine(EagerEngine):
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
         self._traces = Traces(objective)
+        self._codes: dict[Any, list[int]] = {}
+        self._has_reported_churn = False
         self._loops: dict[Any, tuple[TracedStep, Loop]] = {}
 
     def _keeps(self, operator: Any) -> bool:
@@ -42,8 +53,22 @@ class TracingEngine(EagerEngine):
         known = self._loops.get(key)
         if known is None or not self._traces.are_current(known[0].functions):
             traced = trace_step(self._traces, step, state, _with_small_tables(arguments), self._keeps)
-            known = self._loops[key] = traced, self._build(traced, arguments)
+            known = traced, self._build(traced, arguments)
+            self._watch_for_churn(self._codes.setdefault(key, []), known[1].code)
+            self._loops[key] = known
         return known
+
+    def _watch_for_churn(self, codes: list[int], code: str) -> None:
+        if len({*codes, hash(code)}) > _MOST_VARIANTS:
+            raise Unsupported("its operators, shapes or integers keep changing, and each change is a compile")
+        if len(codes) <= _MOST_VARIANTS or hash(code) not in codes:
+            codes.append(hash(code))
+        if len(codes) > _MOST_VARIANTS and not self._has_reported_churn:
+            self._has_reported_churn = True
+            logging.getLogger("torch_cminimax").warning(
+                "The loss keeps changing in a way that needs a new trace, which takes about a tenth of a second "
+                "each time. A value that is only added, multiplied or compared, or is held in a tensor, needs none."
+            )
 
     def run(
         self, prepared: tuple[TracedStep, Loop], state: State, steps: int, arguments: Arguments, seed: int

@@ -99,7 +99,11 @@ def _replace_rows(
     program.updates += program.stores(
         program.tables[table], values, lambda p: flatten(tuple(place(p)), table.shape)
     )
-    return table
+    return Value(table.shape, table.dtype, _refuse_to_read)
+
+
+def _refuse_to_read(position: Position) -> Expr:
+    raise Unsupported("the step reads a Table after writing to it")
 
 
 @lowers("index_add")

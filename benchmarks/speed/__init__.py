@@ -1,0 +1,11 @@
+"""One CSVRG step in every contender, on one thread: python -m benchmarks.speed"""
+
+import os
+
+# Before any of the libraries is imported.
+os.environ |= {
+    "OMP_NUM_THREADS": "1",
+    "JAX_PLATFORMS": "cpu",
+    "XLA_FLAGS": os.environ.get("XLA_FLAGS", "")
+    + " --xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1",
+}
