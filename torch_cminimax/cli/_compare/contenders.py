@@ -59,6 +59,8 @@ class Contender:
 def read_contenders(settings: CompareSettings) -> list[Contender]:
     entries = settings.methods or [{"optimizer": name} for name in _THE_PAPERS]
     contenders = [_contender(dict(entry), settings) for entry in entries]
+    if settings.lr and all("lr" in entry or not _has_step_size(entry["optimizer"]) for entry in entries):
+        raise ValueError("--lr would go unused: each method sets its own step size, or has none.")
     for title, count in Counter(contender.title for contender in contenders).items():
         if count > 1:
             raise ValueError(f"Two methods are called {title}. Give each a name or a group of its own.")
@@ -86,6 +88,10 @@ def _contender(entry: Options, settings: CompareSettings) -> Contender:
         dict(zip(axes, map(_number, values), strict=True)) for values in itertools.product(*axes.values())
     ]
     return Contender(name, group, method, grid, calls_per_stage, tune_stages)
+
+
+def _has_step_size(optimizer: str) -> bool:
+    return "lr" in method_keywords(find_method(optimizer))
 
 
 def _number(value: Any) -> Any:

@@ -44,7 +44,7 @@ def measure(
 def require_measurable(
     names: Sequence[str], methods: Sequence[type], problem: Problem, held_out: Rows | None
 ) -> None:
-    on_held_out = _held_out_measures(names, problem, held_out)
+    named = [*_ERRORS, "loss", *_held_out_measures(names, problem, held_out)]
     for position, name in enumerate(names):
         kept = [isinstance(getattr(method, name, None), property) for method in methods]
         is_counter = all(kept) if position == 0 else any(kept)
@@ -55,10 +55,10 @@ def require_measurable(
             _function(name)
         elif name.startswith("held_out_") and held_out is None:
             raise ValueError(f"The metric {name} needs rows to measure on. Give --held-out.")
-        elif not (name in (*_ERRORS, "loss", *on_held_out) or is_counter or is_problems):
+        elif not (name in named or is_counter or is_problems):
             raise ValueError(
-                f"There is no metric {name!r} here. Choose from {', '.join((*_ERRORS, 'loss', *on_held_out))}, "
-                "a counter of the optimizers, a method of the problem, or the dotted path of a function."
+                f"There is no metric {name!r} here. Choose from {', '.join(named)}, a counter of the "
+                "optimizers, a method of the problem, or the dotted path of a function."
             )
 
 

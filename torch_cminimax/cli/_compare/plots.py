@@ -1,5 +1,6 @@
 """Each metric against gradient calls, time and stages, with a panel for each group of methods."""
 
+import math
 import re
 from itertools import cycle
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from torch_cminimax._runs.files import replacing
 from torch_cminimax.cli._compare.experiment import Experiment
@@ -21,69 +22,80 @@ _COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 _MARKERS = "os^DvPX*"
 _PANELS_ACROSS = 3
 
-Styles = dict[str, dict[str, Any]]
+Style = dict[str, Any]
 
 
 def write_plots(results: list[Result], experiment: Experiment, folder: Path) -> None:
     for metric in experiment.metrics:
         stem = re.sub(r"\W", "_", metric)
         for against in _AXES:
-            figure = _figure(results, metric, against, title=Path(str(experiment.settings.data)).name)
+            figure = _figure(results, experiment, metric, against)
             for kind in ("png", "pdf"):
                 with replacing(folder / f"{stem}_by_{against}.{kind}") as file:
                     figure.savefig(file, format=kind, dpi=150)
 
 
-def _figure(results: list[Result], metric: str, against: str, title: str) -> Figure:
+def _figure(results: list[Result], experiment: Experiment, metric: str, against: str) -> Figure:
     groups = list(dict.fromkeys(result.contender.group for result in results))
-    names = list(dict.fromkeys(result.contender.name for result in results))
-    looks = zip(names, cycle(_COLORS), cycle(_MARKERS), strict=False)
-    styles = {name: {"color": color, "marker": marker} for name, color, marker in looks}
-    across, down = min(len(groups), _PANELS_ACROSS), -(-len(groups) // _PANELS_ACROSS)
-    figure = Figure(figsize=(1.8 + 3 * across, 0.5 + 2.8 * down), layout="constrained")
+    styles, data = _styles(results), Path(str(experiment.settings.data)).name
+    across, down = min(len(groups), _PANELS_ACROSS), math.ceil(len(groups) / _PANELS_ACROSS)
+    figure = Figure(figsize=(1.5 + 3.2 * across, 0.5 + 2.8 * down), layout="constrained")
     for index, group in enumerate(groups):
-        axes = figure.add_subplot(down, across, index + 1, sharey=figure.axes[0] if index else None)
-        _panel(
-            axes, [result for result in results if result.contender.group == group], metric, against, styles
-        )
-        axes.set_title(f"{title}: {group}" if group else title, fontsize="medium")
-        if index % across:
-            axes.tick_params(which="both", labelleft=False)
-        else:
+        axes = figure.add_subplot(down, across, index + 1)
+        for result in results:
+            if result.contender.group == group:
+                _draw(axes, result, metric, against, styles[result.contender.name])
+        _choose_scales(axes, against)
+        axes.set_title(f"{data}, {group}" if group else data, fontsize="medium")
+        axes.set_xlabel(_AXES[against])
+        if index % across == 0:
             axes.set_ylabel(metric.rsplit(".")[-1].replace("_", " ").capitalize())
-    values = np.array([point[metric] for result in results for run in result.finished for point in run.curve])
-    positive = values[values > 0]
-    if len(positive) and not (values < 0).any() and positive.max() > 10 * positive.min():
-        figure.axes[0].set_yscale("log")
-    lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
-    columns = min(len(lines), 1 + 2 * across)
-    figure.legend(
-        list(lines.values()), list(map(str, lines)), loc="outside lower center", ncols=columns, frameon=False
-    )
+        axes.grid(alpha=0.25)
+        axes.spines[["top", "right"]].set_visible(False)
+    lines = {str(line.get_label()): line for axes in figure.axes for line in axes.lines}
+    columns = max(1, min(len(lines), round(9 * figure.get_figwidth() / (7 + max(map(len, lines))))))
+    figure.legend(list(lines.values()), list(lines), loc="outside lower center", ncols=columns, frameon=False)
     return figure
 
 
-def _panel(axes: Axes, results: list[Result], metric: str, against: str, styles: Styles) -> None:
-    spans = []
-    for index, result in enumerate(results):
-        name = result.contender.name
-        if not result.finished:
-            axes.plot([], [], label=f"{name} (diverged)", linestyle=":", markersize=4, **styles[name])
-            continue
-        moments = list(zip(*(outcome.curve for outcome in result.finished), strict=False))
-        x = np.array([[point[against] for point in points] for points in moments]).mean(1)
-        y = np.array([[point[metric] for point in points] for points in moments])
-        middle = [average(metric, seeds) for seeds in y]
-        every = (index % len(x), max(1, len(x) // 6))
-        axes.plot(x, middle, label=name, linewidth=1.2, markersize=4, markevery=every, **styles[name])
-        axes.fill_between(x, y.min(1), y.max(1), color=styles[name]["color"], alpha=0.15, linewidth=0)
-        spans.append((x[min(1, len(x) - 1)], x[-1]))
-    axes.set_xlabel(_AXES[against])
-    axes.grid(alpha=0.25)
-    axes.spines[["top", "right"]].set_visible(False)
-    starts, ends = np.array(spans).reshape(-1, 2).T
-    if spans and starts.min() > 0 and ends.max() > 10 * ends.min():
-        axes.set(xscale="log", xlim=(starts.min() / 1.3, ends.max() * 1.3))
-        axes.xaxis.set_minor_formatter(NullFormatter())
+def _styles(results: list[Result]) -> dict[str, Style]:
+    """A name looks the same in every panel. Markers are staggered, so that equal curves both show."""
+    names = dict.fromkeys(result.contender.name for result in results)
+    return {
+        name: {"color": color, "marker": marker, "markersize": 4, "markevery": (0.03 * (index % 6), 0.18)}
+        for index, (name, color, marker) in enumerate(zip(names, cycle(_COLORS), cycle(_MARKERS)))
+    }
+
+
+def _draw(axes: Axes, result: Result, metric: str, against: str, style: Style) -> None:
+    """The mean over the seeds as a line, and their range as a band."""
+    name = result.contender.name
+    if not result.finished:
+        axes.plot([], [], label=f"{name} (diverged)", linestyle=":", **style)
+        return
+    moments = list(zip(*(outcome.curve for outcome in result.finished), strict=False))
+    if len(moments) > 1 and moments[0][0]["samples"] < moments[-1][0]["samples"]:
+        del moments[0]  # A stream's first rows are solved exactly, which would squash the rest of the plot.
+    x = np.array([[point[against] for point in points] for points in moments]).mean(1)
+    y = np.array([[point[metric] for point in points] for points in moments])
+    axes.plot(x, [average(metric, seeds) for seeds in y], label=name, linewidth=1.1, **style)
+    axes.fill_between(x, y.min(1), y.max(1), color=style["color"], alpha=0.15, linewidth=0)
+
+
+def _choose_scales(axes: Axes, against: str) -> None:
+    """Logarithmic where the values, or the methods' total costs, span more than a factor of ten."""
+    curves = [points for line in axes.lines if len(points := np.asarray(line.get_xydata()))]
+    if not curves:
+        return
+    x, y = np.concatenate(curves).T
+    if _spans_widely(y[np.isfinite(y)]):
+        axes.set_yscale("log")
+    if x.min() > 0 and _spans_widely(np.array([points[-1, 0] for points in curves])):
+        axes.set_xscale("log")
     elif against != "seconds":
-        axes.xaxis.set(major_formatter=EngFormatter(sep=""), major_locator=MaxNLocator(5, integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+
+
+def _spans_widely(values: np.ndarray) -> bool:
+    return bool(len(values) and values.min() > 0 and values.max() > 10 * values.min())

@@ -1,5 +1,7 @@
 """The flags of ``cminimax compare``."""
 
+# ruff: noqa: RUF009  # flag() gives a dataclasses.field.
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +23,12 @@ def _several(kind: Callable[[Any], Any]) -> Callable[[Any], list[Any]]:
         return [kind(item.strip() if isinstance(item, str) else item) for item in items]
 
     return parse
+
+
+def _seconds(value: Any) -> float:
+    if not kinds.number(value):
+        raise ValueError(f"expected a number above 0, got {value!r}.")
+    return float(value)
 
 
 def _methods(value: Any) -> list[Options]:
@@ -74,7 +82,7 @@ class Comparison:
     points: int = flag(kinds.count, "Measurements in a run, evenly spaced.", 60, "N")
     order: str = flag(kinds.one_of("file", "shuffled", "by-label"), "file, shuffled or by-label.", "file")
     max_ifo: int | None = flag(kinds.count, "End a run once it has made so many gradient calls.", metavar="N")
-    max_seconds: float | None = flag(kinds.number, "End a run once it has taken so long.", metavar="S")
+    max_seconds: float | None = flag(_seconds, "End a run once it has taken so long.", metavar="S")
     out: str | None = flag(
         text, "Where to write. Runs finished there are kept. By default, a folder in runs/.", metavar="DIR"
     )
