@@ -4,6 +4,7 @@ from torch_cminimax._engine.inputs import Drawn, Oracle, PerGroup, PerStep, Tabl
 from torch_cminimax.optim._alsvre import ALSVRE
 from torch_cminimax.optim._auto_saddle import AutoSaddle
 from torch_cminimax.optim._base import ContinualOptimizer
+from torch_cminimax.optim._csaga import CSAGA
 from torch_cminimax.optim._csvre import CSVRE
 from torch_cminimax.optim._csvrg import CSVRG
 from torch_cminimax.optim._extragradient import ExtraGradient
@@ -22,6 +23,7 @@ from torch_cminimax.optim._vragda import VRAGDA
 
 __all__ = [
     "ALSVRE",
+    "CSAGA",
     "CSVRE",
     "CSVRG",
     "LSVRE",

@@ -11,6 +11,8 @@ from torch_cminimax.optim._stage import Stage
 
 _FADING = 0.005
 """The share of the moments that a step forgets, so that they span some hundreds of rows."""
+_NEAR = 0.01
+"""The share of the snapshot's length within which a point is close to it."""
 
 State = tuple[Tensor, Tensor, Tensor, Tensor]
 """z, its running mean, that of the estimates v, and the numbers: three moments, the noise and the factor."""
@@ -75,12 +77,16 @@ def _adaptive_step(
     """
     z, mean, operator, numbers = state
     moved, change = z - w, weight * oracle.difference(z, w, drawn)
-    distance = (inverse * moved * moved).sum()
+    distance, length = (inverse * moved * moved).sum(), (inverse * w * w).sum()
+    response, tiny = (ceiling * change * change).sum(), torch.finfo(z.dtype).tiny ** 0.75
     # Within rounding of w, Δh is noise and says nothing. Until it does, ``tiny`` leaves the ceiling in force.
-    tells = (distance > (inverse * (rounding * w).square()).sum()).to(z.dtype)
-    kept, tiny = 1 - _FADING * tells, torch.finfo(z.dtype).tiny ** 0.75
-    aligned = kept * numbers[0] + tells * (change * moved).sum().abs() + 4 * tiny
-    stretch = kept * numbers[1] + tells * (ceiling * change * change).sum() + tiny
+    tells = (distance > rounding * rounding * length).to(z.dtype)
+    # Close to w, a Δh far beyond L·Δz comes from a kink, as in ReLU. It cannot grow, and would stall the run.
+    is_kink = (distance < _NEAR**2 * length) & (response > 4 * distance)
+    believed = tells * torch.where(is_kink, (4 * distance / response.clamp(min=tiny)).sqrt(), 1.0)
+    kept = 1 - _FADING * tells
+    aligned = kept * numbers[0] + believed * (change * moved).sum().abs() + 4 * tiny
+    stretch = kept * numbers[1] + believed * believed * response + tiny
     spread = kept * numbers[2] + tells * distance + tiny
 
     factor = caution * (aligned / (4 * stretch) + (spread / stretch / (4 * epoch)).sqrt()).clamp(max=1.0)

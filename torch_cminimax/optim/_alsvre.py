@@ -12,7 +12,7 @@ from torch_cminimax._engine.objective import LossFn
 from torch_cminimax.optim._base import Options
 from torch_cminimax.optim._lsvre import LSVRE
 from torch_cminimax.optim._setting import Setting
-from torch_cminimax.optim._smoothness import curvature, smoothness
+from torch_cminimax.optim._smoothness import smoothness
 from torch_cminimax.optim._stage import Stage
 from torch_cminimax.optim._steps import rates_at, rates_from
 

@@ -21,7 +21,7 @@ _BUDGET, _BUDGET_WITH_TOL, _LEAST_BUDGET = 300, 100_000, 10
 _TAU = 0.1
 _FEWEST_STEPS, _LONG_RUN, _LONGEST_RUN = 16, 512, 1 << 16
 _SAVED_ROWS = 10
-"""Under ``tol``, a stage may draw on what so many rows left unspent, and so many must miss it for a warning."""
+"""A stage may draw on what so many rows left unspent, and so many must miss ``tol`` for a warning."""
 _LEAST_CAUTION = 1e-6
 
 

@@ -35,6 +35,13 @@ def screen(stage: Stage) -> list[int]:
     return [row for _, row in large]
 
 
+def draw_others(stage: Stage, count: int) -> list[int]:
+    """Up to ``count`` different rows, without the largest, one of which would speak for too many."""
+    largest = {row for _, row in stage.memory.get("largest_rows", ())}
+    shuffled = torch.randperm(len(stage.rows), generator=stage.generator, device="cpu")
+    return [row for row in shuffled[: count + len(largest)].tolist() if row not in largest][:count]
+
+
 def draw_by_size(stage: Stage, steps: int, batch_size: int) -> tuple[Drawn, PerStep]:
     """Rows for every step, and the weight that makes each step's mean unbiased.
 

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torch_cminimax.optim._base import ContinualOptimizer
+from torch_cminimax.optim._smoothness import curvature
 from torch_cminimax.optim._stage import Stage
 from torch_cminimax.optim._steps import gradient_step
 
@@ -20,6 +21,10 @@ class SGDA(ContinualOptimizer):
         params: Parameters or groups, as in ``ContinualOptimizer``, which also lists the other options.
         loss_fn: Gives the mean loss over the rows of a batch.
     """
+
+    def automatic_lr(self, stage: Stage, z: Tensor) -> float:
+        # The noise of plain draws never fades, so the size falls with all the steps taken so far.
+        return curvature(stage, z).quiet_step(stage.number * self.steps_in(stage), self.batch_size)
 
     def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
         z = stage.project(z)

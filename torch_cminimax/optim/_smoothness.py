@@ -18,7 +18,7 @@ _ROWS = 8
 _CALLS_PER_PROBE = 9
 
 Sums = list[list[float]]
-"""For each part of z that is probed, weighted sums over some rows of L, of L² and of L times its alignment."""
+"""For each probed part of z, weighted sums over some rows of L, of L² and of L times its alignment."""
 
 
 class Curvature(NamedTuple):
@@ -82,12 +82,13 @@ def _track(stage: Stage, z: Tensor, parts: list[list[float]], most_calls: float)
     if rows >= 2 * probed_rows or stage.number >= 2 * probed_stage:
         if affordable < 1:
             return []
-        count = int(min(_ROWS, rows, max(1, affordable / 2)))
-        drawn = torch.randperm(rows, generator=stage.generator, device="cpu")[:count].tolist()
+        drawn = _large_rows.draw_others(stage, int(min(_ROWS, max(1, affordable / 2))))
+        count = len(drawn)
         fresh = _add(stage, nothing, points, parts, dict.fromkeys(drawn, 1 / count))
-        # So few rows can all happen to be flat, so the estimate falls by half at most.
+        # So few rows can all happen to be flat, so each may halve the estimate at most.
+        least = 0.5**count
         memory["usual_means"] = [
-            new if new[0] >= old[0] / 2 else [old[0] / 2, old[1] / 4, old[2] / 2]
+            new if new[0] >= least * old[0] else [least * old[0], least**2 * old[1], least * old[2]]
             for new, old in zip(fresh, memory.get("usual_means", nothing), strict=True)
         ]
         memory.update(probed_at=(rows, stage.number), first_point=points[-1])

@@ -10,6 +10,7 @@ from torch_cminimax import _checks
 from torch_cminimax._engine.objective import LossFn
 from torch_cminimax.optim._base import ContinualOptimizer, RunOptions, Schedule
 from torch_cminimax.optim._setting import Setting
+from torch_cminimax.optim._smoothness import curvature
 from torch_cminimax.optim._stage import Stage
 from torch_cminimax.optim._steps import rates_from, svrg_step
 
@@ -46,6 +47,9 @@ class SVRG(ContinualOptimizer):
     ) -> None:
         super().__init__(params, loss_fn, lr=lr, inner_steps=inner_steps, lr_schedule=lr_schedule, **options)
         self.outer_steps = outer_steps
+
+    def automatic_lr(self, stage: Stage, z: Tensor) -> float:
+        return curvature(stage, z).stable_step(self.steps_in(stage))
 
     def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
         z = stage.project(z)
