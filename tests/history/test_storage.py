@@ -19,7 +19,7 @@ def mixed_rows():
     generator = torch.Generator().manual_seed(0)
     wide = torch.randn(300, 50, generator=generator) * (torch.rand(300, 50, generator=generator) < 0.05)
     images = torch.randint(256, (300, 2, 3), generator=generator, dtype=torch.uint8)
-    return {"wide": wide, "images": images, "flag": wide[:, 0] > 0, "half": wide[:, :2].bfloat16()}
+    return {"wide": wide, "images": images, "flag": wide[:, 0] > 0, "half": wide.bfloat16()[:, 3]}
 
 
 @pytest.mark.parametrize("on_disk", [False, True])

@@ -28,7 +28,9 @@ class Array(Protocol):
 
 
 def raw_bytes(tensor: Tensor) -> memoryview:
-    return tensor.detach().cpu().reshape(-1).contiguous().view(torch.uint8).numpy().data
+    flat = tensor.detach().cpu().contiguous().view(-1)
+    # A single entry counts as contiguous whatever its stride.
+    return flat.as_strided(flat.shape, (1,)).view(torch.uint8).numpy().data
 
 
 class MemoryArray:

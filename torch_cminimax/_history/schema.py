@@ -76,7 +76,7 @@ class Schema:
     def from_state(cls, state: dict[str, Any]) -> "Schema":
         kind = state["container"]
         plain = {"Tensor": Tensor, "dict": dict, "tuple": tuple, "list": list}
-        container = plain[kind] if isinstance(kind, str) else namedtuple("Rows", kind)  # type: ignore[misc]
+        container = plain[kind] if isinstance(kind, str) else namedtuple("Rows", kind)
         fields = (
             Field(tuple(shape), getattr(torch, dtype), sparse) for shape, dtype, sparse in state["fields"]
         )
@@ -131,7 +131,7 @@ def _accept(key: Any, value: Tensor, field: Field, rows: int) -> Tensor:
             f"Field {key!r} of the batch has {shape[0]} rows, but the first field has {rows}. "
             "The first dimension of every field counts the rows; for one row, use unsqueeze(0)."
         )
-    if (shape[1:], value.dtype, sparse) != field:
+    if shape[1:] != field.shape or value.dtype != field.dtype or sparse != field.sparse:
         raise ValueError(
             f"Field {key!r} of the batch has {Field(tuple(shape[1:]), value.dtype, sparse)}, but the first "
             f"batch had {field}. Give every batch the same width and dtype."

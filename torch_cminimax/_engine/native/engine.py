@@ -18,6 +18,7 @@ from torch_cminimax._engine.native.source import Interface, Prefetch, write_sour
 from torch_cminimax._engine.native.values import Shape, Value, flatten
 from torch_cminimax._engine.tracing.engine import Arguments, Loop, TracingEngine
 from torch_cminimax._engine.tracing.step import TracedStep
+from torch_cminimax._engine.tracing.tracer import outputs_of
 from torch_cminimax._engine.tracing.unsupported import Unsupported
 from torch_cminimax._history import Rows, in_blocks
 from torch_cminimax._history.schema import Schema
@@ -44,13 +45,12 @@ class NativeLoop:
         self.code = write_source(loops, self._interface)
         self._kernel = kernel_for(self.code)
         self._constants = (ctypes.c_double * len(program.constants))(*program.constants)
-        work = sum(statement.work for nest in (*loops.body, *loops.updates) for statement in nest)
-        self._steps_per_call = max(1, int(_WORK_PER_CALL / (1 + work)))
+        self._steps_per_call = max(1, int(_WORK_PER_CALL / (1 + loops.work)))
 
     def _bind(self, program: Program, arguments: Arguments) -> Iterator[Value]:
         """A value for each of the graph's inputs."""
         nodes = iter(self._traced.graph.find_nodes(op="placeholder"))
-        for _ in self._traced.graph.output_node().args[0]:  # type: ignore[union-attr, index]
+        for _ in outputs_of(self._traced.graph):
             shape, dtype = _form(next(nodes))
             self._interface.states.append(Buffer(math.prod(shape), dtype, varies=True))
             yield Value.in_buffer(self._interface.states[-1], shape)
@@ -74,7 +74,8 @@ class NativeLoop:
     ) -> tuple[Value, Buffer]:
         buffer = Buffer(0, dtype, varies=written)
         self._interface.inputs.append(buffer)
-        start = Index.of(inner_step()) * math.prod(shape) if per_step else None
+        size = math.prod(shape)
+        start = Index.of(inner_step()) * size if per_step else None
         return Value.in_buffer(buffer, shape, start), buffer
 
     def _batch(self, argument: Argument, shapes: list[Shape]) -> Iterator[Value]:

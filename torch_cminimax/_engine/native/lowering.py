@@ -4,13 +4,14 @@ import operator
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import fx
-from torch.fx.node import map_arg
 
 from torch_cminimax._engine.native.expressions import type_name
 from torch_cminimax._engine.native.operators import OPERATORS, Call
 from torch_cminimax._engine.native.program import Program
 from torch_cminimax._engine.native.values import Value
+from torch_cminimax._engine.tracing.tracer import arguments_of, outputs_of
 from torch_cminimax._engine.tracing.unsupported import Unsupported
 
 # The arithmetic per entry above which a value with several readers is stored, not computed again by each.
@@ -35,25 +36,29 @@ def lower(graph: fx.Graph, inputs: Sequence[Value], program: Program) -> list[Va
         values[node] = (
             program.stored(value) if _is_worth_storing(value, len(node.users), hoistable) else value
         )
-    return [values[node] for node in graph.output_node().args[0]]  # type: ignore[union-attr, index]
+    return [values[node] for node in outputs_of(graph)]
 
 
 def _apply(node: fx.Node, values: dict[fx.Node, Any], program: Program) -> Any:
-    args, kwargs = map_arg((node.args, node.kwargs), values.__getitem__)
-    shape, dtype, origin = node.meta.get("shape"), node.meta.get("dtype"), node.meta["origin"]
+    args, kwargs = arguments_of(node, values)
     if node.target is operator.getitem:
         result = args[0][args[1]]
-    elif not is_supported(node.target):
-        raise Unsupported(f"{origin} needs the operator {node.target}, which is not lowered")
     else:
-        try:
-            if dtype is not None:
-                type_name(dtype)
-            result = OPERATORS[node.target.overloadpacket](Call(program, shape, dtype), *args, **kwargs)  # type: ignore[union-attr, arg-type]
-        except Unsupported as error:
-            raise Unsupported(f"{origin} ({node.target}): {error}") from None
+        result = _lower_operator(node.target, node.meta, program, args, kwargs)
     # So that no operator has to drop reduced dimensions or mind its result's dtype.
-    return result.reshape(shape).to(dtype) if isinstance(result, Value) else result  # type: ignore[arg-type]
+    return result.reshape(node.meta["shape"]).to(node.meta["dtype"]) if isinstance(result, Value) else result
+
+
+def _lower_operator(target: Any, meta: dict[str, Any], program: Program, args: Any, kwargs: Any) -> Any:
+    if not is_supported(target):
+        raise Unsupported(f"{meta['origin']} needs the operator {target}, which is not lowered")
+    # An operator with several results has no shape or dtype of its own.
+    call = Call(program, meta.get("shape", ()), meta.get("dtype", torch.float64))
+    try:
+        type_name(call.dtype)
+        return OPERATORS[target.overloadpacket](call, *args, **kwargs)
+    except Unsupported as error:
+        raise Unsupported(f"{meta['origin']} ({target}): {error}") from None
 
 
 def _is_worth_storing(value: Any, readers: int, hoistable: bool) -> bool:

@@ -137,9 +137,10 @@ def running_sums(x: Any, sums: Any, lines: int, length: int) -> None:
             sums[k] = sums[k - 1] + x[k]
 
 
+_INTRINSICS: list[Any] = [pointer, on_stack, on_heap, release, prefetch, select]
+_ROUTINES: list[Any] = [simplex_shift, singular_factors, running_sums]
 _NAMESPACE = {
-    **{f.__name__: f for f in (pointer, on_stack, on_heap, release, prefetch, select)},
-    **{f.__name__: f for f in (simplex_shift, singular_factors, running_sums)},
+    **{function.__name__: function for function in _INTRINSICS + _ROUTINES},
     **{"f32": types.float32, "f64": types.float64, "b1": types.boolean, "u8": types.uint8},
     **{f"i{bits}": getattr(types, f"int{bits}") for bits in (8, 16, 32, 64)},
     **{"math": math, "np": np, "inf": math.inf, "nan": math.nan},

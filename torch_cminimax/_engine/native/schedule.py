@@ -19,6 +19,13 @@ class Schedule:
     updates: list[list[Store]]
     """Within one of these nests, everything is read before anything is written."""
 
+    @property
+    def work(self) -> int:
+        """About how many operations a step takes."""
+        return sum(s.work for nest in self.body for s in nest) + sum(
+            s.work for nest in self.updates for s in nest
+        )
+
 
 def schedule(program: Program) -> Schedule:
     updates = _order_updates(program)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property
 from itertools import pairwise
+from typing import TypeVar
 
 import torch
 
@@ -12,6 +13,8 @@ from torch_cminimax._engine.native.expressions import Buffer, Expr, Index, load,
 Shape = tuple[int, ...]
 Position = tuple[Index, ...]
 Pieces = dict[int, Shape]
+
+T = TypeVar("T")
 
 _COST_OF_A_CALL = 10
 
@@ -108,7 +111,7 @@ class Value:
         return narrowed
 
 
-def replaced(items: Sequence, place: int, item: object) -> tuple:  # type: ignore[type-arg]
+def replaced(items: Sequence[T], place: int, item: T) -> tuple[T, ...]:
     place %= len(items)
     return (*items[:place], item, *items[place + 1 :])
 

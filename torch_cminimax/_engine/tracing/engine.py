@@ -1,6 +1,7 @@
 """What the native and compile engines share: a step is traced once, and traced again only when stale."""
 
 import logging
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any, Protocol
 
@@ -12,6 +13,7 @@ from torch_cminimax._engine.eager import EagerEngine
 from torch_cminimax._engine.inputs import Argument, State, Step
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.tracing.step import TracedStep, Traces, trace_step
+from torch_cminimax._engine.tracing.unsupported import Unsupported
 
 Arguments = dict[str, Argument]
 
@@ -32,7 +34,7 @@ class TracingEngine(EagerEngine):
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
         self._traces = Traces(objective)
-        self._codes: dict[Any, list[int]] = {}
+        self._codes: dict[Any, Counter[str]] = {}
         self._has_reported_churn = False
         self._loops: dict[Any, tuple[TracedStep, Loop]] = {}
 
@@ -54,16 +56,15 @@ class TracingEngine(EagerEngine):
         if known is None or not self._traces.are_current(known[0].functions):
             traced = trace_step(self._traces, step, state, _with_small_tables(arguments), self._keeps)
             known = traced, self._build(traced, arguments)
-            self._watch_for_churn(self._codes.setdefault(key, []), known[1].code)
+            self._watch_for_churn(self._codes.setdefault(key, Counter()), known[1].code)
             self._loops[key] = known
         return known
 
-    def _watch_for_churn(self, codes: list[int], code: str) -> None:
-        if len({*codes, hash(code)}) > _MOST_VARIANTS:
+    def _watch_for_churn(self, codes: Counter[str], code: str) -> None:
+        codes[code] += 1
+        if len(codes) > _MOST_VARIANTS:
             raise Unsupported("its operators, shapes or integers keep changing, and each change is a compile")
-        if len(codes) <= _MOST_VARIANTS or hash(code) not in codes:
-            codes.append(hash(code))
-        if len(codes) > _MOST_VARIANTS and not self._has_reported_churn:
+        if codes.total() == _MOST_VARIANTS and not self._has_reported_churn:
             self._has_reported_churn = True
             logging.getLogger("torch_cminimax").warning(
                 "The loss keeps changing in a way that needs a new trace, which takes about a tenth of a second "

@@ -100,9 +100,8 @@ class Recording(TorchFunctionMode):
     def _lift(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[int | str, int]:
         places: dict[int | str, int] = {}
         if any(tensor.is_floating_point() for tensor in tensors_in(args)):
-            bounds = [(key, kwargs.get(key)) for key in ("min", "max")]
-            for key, value in [*enumerate(args), *bounds]:
-                if _is_number(value):
+            for key, value in _by_key(args, kwargs).items():
+                if _is_number(value) and (isinstance(key, int) or key in ("min", "max")):
                     places[key] = len(self.numbers)
                     self.numbers.append(float(value))
         return places
@@ -144,8 +143,9 @@ class _Check(TorchFunctionMode):
     def _compare(self, call: Call, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         if kwargs.keys() != call.kwargs.keys():
             raise _Changed
-        for key, now in [*enumerate(args), *kwargs.items()]:
-            then = call.args[key] if isinstance(key, int) else call.kwargs[key]
+        recorded = _by_key(call.args, call.kwargs)
+        for key, now in _by_key(args, kwargs).items():
+            then = recorded[key]
             if key in call.numbers and _is_number(now):
                 if now != then:
                     self.numbers = list(self.numbers)
@@ -173,6 +173,10 @@ class _Check(TorchFunctionMode):
         self.captured = self.captured | {key: now}
         self.replacements[key] = self.replacements.get(key, 0) + 1
         return True
+
+
+def _by_key(args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[int | str, Any]:
+    return dict(enumerate(args)) | kwargs
 
 
 def _is_number(value: Any) -> bool:

@@ -97,21 +97,30 @@ class Tracer:
             )
 
 
+def arguments_of(node: fx.Node, values: dict[fx.Node, Any]) -> Any:
+    """The node's ``(args, kwargs)``, with each node among them replaced by its value."""
+    return map_arg((node.args, node.kwargs), values.__getitem__)
+
+
+def outputs_of(graph: fx.Graph) -> Any:
+    return graph.output_node().args[0]
+
+
 def replay(graph: fx.Graph, inputs: Sequence[Tensor], tracer: Tracer) -> tuple[Tensor, ...]:
     """Run ``graph`` under an active ``tracer``, whose new nodes keep the origins of the old."""
     values: dict[fx.Node, Any] = {}
     remaining, origin = iter(inputs), tracer.origin
     for node in graph.nodes:
-        args, kwargs = map_arg((node.args, node.kwargs), values.__getitem__)
         if node.op == "placeholder":
             values[node] = next(remaining)
         elif node.op == "call_function":
             tracer.origin = node.meta["origin"]
             # The inputs may be laid out otherwise than when the graph was made.
             target = torch.reshape if node.target is aten.view.default else node.target
+            args, kwargs = arguments_of(node, values)
             values[node] = target(*args, **kwargs)
     tracer.origin = origin
-    return tuple(args[0])
+    return tuple(values[node] for node in outputs_of(graph))
 
 
 def without_mutation(graph: fx.Graph, inputs: Sequence[Tensor]) -> fx.Graph:

@@ -1,0 +1,45 @@
+"""The package as a whole: what importing it costs, and which way its imports point."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import torch_cminimax
+
+ROOT = Path(torch_cminimax.__file__).parent
+LAYERS = [
+    {"_errors", "_checks", "_primitives"},
+    {"_constraints", "_history"},
+    {"_engine"},
+    {"optim"},
+    {"_metrics", "problems", "data"},
+    {"_lookup"},
+    {"lightning", "_runs"},
+    {"_exports", "cli"},
+    {"__init__", "__main__"},
+]
+
+
+def test_the_core_loads_no_heavy_library():
+    script = "import sys, torch_cminimax as cm; cm.CSVRG, cm.problems; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert "torch" in loaded
+    assert not {"lightning", "numba", "pandas", "sklearn", "matplotlib"} & set(loaded)
+
+
+def imported_parts(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("torch_cminimax"):
+            yield from node.module.split(".")[1:2] or (alias.name for alias in node.names)
+
+
+def test_imports_point_one_way():
+    level = {part: height for height, parts in enumerate(LAYERS) for part in parts}
+    upward = []
+    for path in ROOT.rglob("*.py"):
+        own = path.relative_to(ROOT).parts[0].removesuffix(".py")
+        upward += [
+            (path.name, part) for part in imported_parts(path) if part != own and level[part] >= level[own]
+        ]
+    assert upward == []
