@@ -82,8 +82,8 @@ def _adaptive_step(
     # Within rounding of w, Δh is noise and says nothing. Until it does, ``tiny`` leaves the ceiling in force.
     tells = (distance > rounding * rounding * length).to(z.dtype)
     # Close to w, a Δh far beyond L·Δz comes from a kink, as in ReLU. It cannot grow, and would stall the run.
-    is_kink = (distance < _NEAR**2 * length) & (response > 4 * distance)
-    believed = tells * torch.where(is_kink, (4 * distance / response.clamp(min=tiny)).sqrt(), 1.0)
+    is_kink = (distance < _NEAR**2 * length) & (response > 16 * distance)
+    believed = tells * torch.where(is_kink, (16 * distance / response.clamp(min=tiny)).sqrt(), 1.0)
     kept = 1 - _FADING * tells
     aligned = kept * numbers[0] + believed * (change * moved).sum().abs() + 4 * tiny
     stretch = kept * numbers[1] + believed * believed * response + tiny

@@ -11,7 +11,7 @@ from torch.optim.optimizer import ParamsT
 from torch_cminimax import _checks
 from torch_cminimax._engine.objective import LossFn
 from torch_cminimax._errors import DivergenceError, ToleranceWarning
-from torch_cminimax.optim._adaptive_steps import Outcome, take_steps
+from torch_cminimax.optim._adaptive_steps import take_steps
 from torch_cminimax.optim._base import ContinualOptimizer, RunOptions, _check_rate
 from torch_cminimax.optim._setting import Setting
 from torch_cminimax.optim._smoothness import smoothness_by_player
@@ -22,6 +22,8 @@ _TAU = 0.1
 _FEWEST_STEPS, _LONG_RUN, _LONGEST_RUN = 16, 512, 1 << 16
 _SAVED_ROWS = 10
 """A stage may draw on what so many rows left unspent, and so many must miss ``tol`` for a warning."""
+_PATIENCE = 50
+"""Under ``tol``, a stage gives up once its second half, and so many runs more, brought no new best."""
 _LEAST_CAUTION = 1e-6
 
 
@@ -39,13 +41,13 @@ class AutoSaddle(ContinualOptimizer):
 
         z = Π(z − s·(h_u(z) − h_u(w) + g) − p·(z − w))
 
-    and a stage ends at a weighted mean of its steps. Each player's size s is at most 1 / 2L, and lower
+    and a stage ends at a weighted mean of its steps. Each player's size s is at most 1 / L, and lower
     where the differences h_u(z) − h_u(w) call for it. The pull p is zero unless the players circle each
     other. Steps that make matters much worse are undone, and the next ones are shorter.
 
     Args:
         params: Parameters or groups, as in ``ContinualOptimizer``, which also lists the other options.
-            A group's own ``lr`` takes the place of 1 / 2L.
+            A group's own ``lr`` takes the place of 1 / L.
         loss_fn: Gives the mean loss over the rows of a batch.
         budget: Gradient calls for each new row, all included: 300 by default. With ``tol`` it is a cap,
             100,000 by default. A stage with no new rows gets ``budget`` and two calls for each row seen.
@@ -125,9 +127,10 @@ class AutoSaddle(ContinualOptimizer):
     def _credit(self, stage: Stage) -> int:
         return stage.memory["limit"] - stage.memory["saved"] - stage.counts["ifo"]
 
-    def _affordable_steps(self, stage: Stage) -> int:
-        """A step takes two calls for each row that it draws, and as many are saved for a refresh."""
-        return max(0, self._credit(stage) // (4 * self.batch_size))
+    def _affordable_steps(self, stage: Stage, runs: int = 1) -> int:
+        """In each run. Steps take two calls a drawn row, and save as many for a refresh, up to its price."""
+        calls = self._credit(stage) // runs
+        return max(0, calls // 2, calls - len(stage.rows)) // (2 * self.batch_size)
 
     def _longest_run(self, stage: Stage) -> int:
         """The steps that cost as much as a refresh, but enough to be worth a call of the engine."""
@@ -146,54 +149,59 @@ class AutoSaddle(ContinualOptimizer):
         steepness = smoothness_by_player(stage, z, self._credit(stage))
         groups = [_check_rate(group.options) for group in stage.space.groups]
         return [
-            float(group["lr"]) * (0.5 / value if group["auto_lr"] else 1.0)
+            float(group["lr"]) * (1 / value if group["auto_lr"] else 1.0)
             for group, value in zip(groups, steepness, strict=False)
         ]
 
     def _spend(self, stage: Stage, z: Tensor, ceilings: list[float]) -> Tensor:
         """Take all the steps that the budget allows."""
-        steps = self._affordable_steps(stage)
-        runs = max(1, steps // self._longest_run(stage))
-        for _ in range(runs if steps else 0):
-            z, _outcome = self._advance(stage, z, steps // runs, ceilings)
+        calls = 2 * self.batch_size * self._longest_run(stage)
+        runs = max(1, self._credit(stage) // (calls + min(calls, len(stage.rows))))
+        steps = self._affordable_steps(stage, runs)
+        for _run in range(runs if steps else 0):
+            z, *_ = self._advance(stage, z, steps, ceilings)
         return z
 
     def _reach(self, stage: Stage, z: Tensor, ceilings: list[float], tol: float) -> Tensor:
-        """Take ever longer runs of steps until the gradient mapping is below ``tol``."""
+        """Take ever longer runs of steps until the gradient mapping is below ``tol`` or stops falling."""
         memory, longest = stage.memory, self._longest_run(stage)
         first = wanted = memory.get("first_run", _FEWEST_STEPS)
-        while steps := min(int(wanted), longest, self._affordable_steps(stage)):
-            z, outcome = self._advance(stage, z, steps, ceilings)
-            if outcome is None:
-                memory["estimated"] = memory.get("measured")
-                reached = memory.get("measured_stage") == stage.number and memory["measured"] <= tol
-            else:
-                memory["estimated"] = math.hypot(_gradient_mapping(stage, z, outcome.operator), outcome.noise)
-                reached = memory["estimated"] <= tol / 2  # The true value scatters around the estimate.
-            if reached:
-                first *= 0.9 if wanted == first else 1.5
+        runs, best_run, best = 0, 0, math.inf
+        while runs < 2 * best_run + _PATIENCE and (steps := min(int(wanted), self._affordable_steps(stage))):
+            z, error, is_exact = self._advance(stage, z, steps, ceilings)
+            memory["estimated"], runs = error, runs + 1
+            if error <= (tol if is_exact else tol / 2):  # The true value scatters around an estimate.
+                first *= 0.9 if runs == 1 else 1.5
                 memory.update(first_run=min(max(first, _FEWEST_STEPS), longest), missed_rows=0)
                 return z
-            wanted = min(2 * wanted, 2 * longest)
+            if error < best:
+                best_run, best = runs, error
+            wanted = min(2 * wanted, longest)
         self._note_miss(stage, tol)
         return z
 
     def _advance(
         self, stage: Stage, z: Tensor, steps: int, ceilings: list[float]
-    ) -> tuple[Tensor, Outcome | None]:
-        """A run of steps, and a refresh if it is paid for. The outcome comes too, if nothing replaced it."""
+    ) -> tuple[Tensor, float, bool]:
+        """Steps, and a refresh if it is paid for. Gives z, its gradient mapping, and if that is exact."""
         memory, rows = stage.memory, len(stage.rows)
         outcome = take_steps(stage, z, steps, self.batch_size, ceilings)
-        memory["saved"] += 2 * steps * self.batch_size
+        memory["saved"] += min(2 * steps * self.batch_size, rows)
         if not math.isfinite(float(outcome.z.sum()) + sum(outcome.moments)):
             self._back_off(stage, is_finite=False)
-            return z, None
+            return z, math.inf, False
         memory["moments"] = outcome.moments
         stage.step_sizes = [outcome.factor * ceiling for ceiling in ceilings]
-        if memory["saved"] < rows:
-            return outcome.z, outcome
-        memory["saved"] = min(memory["saved"] - rows, rows)
-        return self._refresh(stage, outcome.z), None
+        if memory["saved"] >= rows:
+            memory["saved"] -= rows
+            return self._refresh(stage, outcome.z), memory["measured"], True
+        if self.tol is None:
+            return outcome.z, math.nan, False  # Nothing reads the estimate, which takes time.
+        return (
+            outcome.z,
+            math.hypot(_gradient_mapping(stage, outcome.z, outcome.operator), outcome.noise),
+            False,
+        )
 
     def _refresh(self, stage: Stage, z: Tensor) -> Tensor:
         """Make ``z`` the snapshot, or go back to the old one if that is far better on the same rows."""
@@ -232,9 +240,10 @@ class AutoSaddle(ContinualOptimizer):
         if memory["missed_rows"] >= _SAVED_ROWS and error > tol and memory.get("warned_of") != tol:
             memory["warned_of"] = tol
             warnings.warn(
-                f"tol={tol:g} is out of reach at stage {stage.number} within {self.budget or _BUDGET_WITH_TOL:,} "
-                f"calls for each row: the gradient mapping was last measured as {error:.3g}. The run goes on. "
-                "Raise tol or budget, scale the features, or use float64.",
+                f"tol={tol:g} is out of reach at stage {stage.number}, with a cap of "
+                f"{self.budget or _BUDGET_WITH_TOL:,} calls for each row: the gradient mapping was last "
+                f"measured as {error:.3g}. The run goes on. Raise tol or budget, scale the features, or use "
+                "float64.",
                 ToleranceWarning,
                 stacklevel=2,
             )

@@ -1,0 +1,195 @@
+"""AutoSaddle: its step, its budget, its tolerance, and how it backs off."""
+
+import math
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_cminimax as cm
+from tests.tuning_free.games import Game, make_rows, operator, with_large_row
+
+ROWS = make_rows(400)
+
+
+def first(count, rows=ROWS):
+    return tuple(field[:count] for field in rows)
+
+
+@pytest.mark.parametrize("bowl", [1.0, 0.0])
+def test_steps_written_out_by_hand(bowl):
+    rows, ceiling = make_rows(1, bowl=bowl, coupling=1 - bowl), 0.7
+    game = Game(cm.AutoSaddle, budget=40, engine="eager")
+    for group in game.optimizer.param_groups:
+        group.update(lr=ceiling, auto_lr=False)
+    game.follow(rows)
+
+    steps = (40 - 1 - 2 * 9 - 1) // 2  # The row enters, each player is probed, and there is a refresh.
+    z, points = torch.zeros(4, dtype=torch.float64), []
+    aligned = stretch = spread = 0.0
+    for _ in range(steps):
+        change, size, pull = operator(z, rows, 0) - operator(0 * z, rows, 0), ceiling, 0.0
+        aligned = 0.995 * aligned + float(change @ z)
+        stretch, spread = 0.995 * stretch + float(change @ change), 0.995 * spread + float(z @ z)
+        if spread:
+            size = min(ceiling, aligned / (4 * stretch) + math.sqrt(spread / (4 * steps * stretch)))
+            pull = 2 * max(0.0, size**2 * stretch - 2 * size * aligned) / spread
+        z = z - size * operator(z, rows, 0) - pull * z
+        points.append(z)
+    assert (pull > 0) == (bowl == 0)
+    weights = torch.arange(1.0, steps + 1, dtype=torch.float64)
+    assert_close(game.point(), weights @ torch.stack(points) / weights.sum())
+    assert game.optimizer.step_sizes == pytest.approx([size, size])
+
+
+@pytest.mark.parametrize("bowl", [1.0, 0.0], ids=["bowl", "rotation"])
+def test_repeated_steps_solve_a_static_game(bowl):
+    rows = make_rows(100, bowl=bowl)
+    game = Game(cm.AutoSaddle, budget=40).follow(rows, 100)
+    for _ in range(150):
+        before = game.optimizer.refreshes
+        game.optimizer.step()
+        assert game.optimizer.refreshes > before
+    assert game.error(rows) < 1e-8
+    assert game.optimizer.ifo <= 100 * 40 + 150 * (40 + 2 * 100)
+
+
+@pytest.mark.parametrize(("budget", "rows_per_stage"), [(10, 1), (300, 1), (300, 50), (5000, 10)])
+def test_the_budget_holds_after_every_stage_and_is_used(budget, rows_per_stage):
+    game = Game(cm.AutoSaddle, budget=budget)
+    for optimizer in game.stages(with_large_row(ROWS, 77, 10), rows_per_stage):
+        assert optimizer.ifo <= budget * optimizer.samples
+    assert optimizer.ifo > 0.8 * budget * optimizer.samples
+
+
+def test_a_batch_that_costs_more_than_the_budget_is_saved_up_for():
+    game = Game(cm.AutoSaddle, budget=40, batch_size=32, engine="eager")
+    for optimizer in game.stages(first(100)):
+        assert optimizer.ifo <= 40 * optimizer.samples
+    assert game.error(first(100)) < 0.5
+
+
+def test_it_beats_csvrg_at_its_best_step_size():
+    def error(method, **options):
+        stages = Game(method, **options).stages(ROWS)
+        return sum(cm.gradient_mapping(each) for each in stages if each.stage > 200 and each.stage % 7 == 0)
+
+    assert 2 * error(cm.AutoSaddle) < min(error(cm.CSVRG, lr=lr) for lr in (0.003, 0.01, 0.03))
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_the_scale_of_the_loss_makes_no_difference(scale):
+    scaled = Game(cm.AutoSaddle).follow(tuple(scale * field for field in ROWS), 10)
+    assert_close(scaled.point(), Game(cm.AutoSaddle).follow(ROWS, 10).point())
+
+
+def test_each_player_gets_a_step_of_its_own():
+    hessians, slopes = make_rows(200, coupling=0.0)
+    hessians[:, 2:] *= 1e6
+    slopes[:, 2:] *= 1e6
+    assert Game(cm.AutoSaddle).follow((hessians, slopes), 10).error((hessians, slopes)) < 0.01
+
+
+def test_it_goes_on_after_a_far_larger_row():
+    rows = with_large_row(ROWS, 100, 30)
+    game = Game(cm.AutoSaddle).follow(first(100, rows), 10)
+    before = max(game.optimizer.step_sizes)
+    game.follow(tuple(field[100:110] for field in rows), 10)
+    assert max(game.optimizer.step_sizes) < before / 3
+    assert game.follow(tuple(field[110:] for field in rows), 10).error(rows) < 0.01
+
+
+def test_steps_that_go_non_finite_are_undone():
+    x = torch.nn.Parameter(torch.ones(1))
+    groups = [{"params": [x], "lr": 30.0}]  # The first step leaves the square root's domain.
+    optimizer = cm.AutoSaddle(groups, lambda c: (c * x - x.sqrt()).mean(), budget=80, engine="eager", seed=0)
+    optimizer.observe(torch.ones(1, 1))
+    optimizer.step()
+    assert (optimizer.backoffs, x.item()) == (1, 1.0)
+    for _ in range(15):
+        optimizer.step()
+    assert x.item() == pytest.approx(0.25, rel=1e-3)
+
+
+def test_a_refresh_that_finds_matters_far_worse_goes_back_unless_the_loss_has_changed():
+    x, shift = torch.nn.Parameter(torch.zeros(2, dtype=torch.float64)), torch.zeros(())
+    optimizer = cm.AutoSaddle(
+        [x], lambda c: (x - c - shift).square().mean(), budget=60, engine="eager", seed=0
+    )
+    optimizer.observe(ROWS[1][:4, :2])
+    optimizer.step()
+    snapshot = optimizer.snapshot[0]
+    shift += 5
+    optimizer.step()
+    assert optimizer.backoffs == 1
+    assert torch.equal(x, snapshot)
+    for _ in range(12):
+        optimizer.step()
+    assert_close(x, ROWS[1][:4, :2].mean(0) + 5, atol=1e-3, rtol=0)
+
+
+def solve_with_kinks(**options):
+    """The median by least absolute deviations, beside a shallow bowl that takes many steps."""
+    x = torch.nn.Parameter(torch.full((2,), 3.0))
+    optimizer = cm.AutoSaddle(
+        [x], lambda c: (x[0] - c).abs().mean() + 0.002 * (x[1] - 4) ** 2, seed=0, **options
+    )
+    values = ROWS[1][:101, 0].float()
+    optimizer.observe(values)
+    optimizer.step()
+    return optimizer, torch.dist(x.detach(), torch.tensor([values.median(), 4.0]))
+
+
+def test_kinks_do_not_stall_the_steps():
+    assert solve_with_kinks(budget=1000)[1] < 0.1
+
+
+def test_tol_holds_when_the_rows_shift_and_a_looser_one_costs_less():
+    rows, calls = (ROWS[0], ROWS[1] + 10 * (torch.arange(400) >= 250)[:, None]), []
+    for tol in (1e-4, 1e-2):
+        game = Game(cm.AutoSaddle, tol=tol)
+        under = [cm.gradient_mapping(optimizer) <= tol for optimizer in game.stages(rows)]
+        assert sum(under) >= 0.95 * len(under)
+        calls.append(game.optimizer.ifo)
+    assert calls[1] < calls[0] / 2
+
+
+def test_what_is_reported_as_measured_is_exact():
+    checked = 0
+    for optimizer in Game(cm.AutoSaddle, tol=0.03).stages(first(200)):
+        actual = cm.gradient_mapping(optimizer)
+        if optimizer.measured_stage == optimizer.stage:
+            assert optimizer.measured_gradient_mapping == pytest.approx(actual)
+            checked += 1
+        assert optimizer.estimated_gradient_mapping <= 0.03
+    assert 10 < checked < 190
+
+
+def test_a_tol_out_of_reach_warns_once_and_keeps_to_the_cap():
+    game = Game(cm.AutoSaddle, tol=1e-12, budget=100)
+    with pytest.warns(cm.ToleranceWarning, match="1e-12 is out of reach.* 100 calls") as caught:
+        game.follow(first(60))
+    assert len(caught) == 1
+    assert game.optimizer.ifo <= 100 * 60
+
+
+def test_a_stage_gives_up_on_a_tol_that_no_steps_can_reach():
+    with pytest.warns(cm.ToleranceWarning):
+        optimizer, _ = solve_with_kinks(tol=1e-9)
+    assert optimizer.ifo < 0.5 * 100_000 * 101
+
+
+def test_its_memory_does_not_grow_with_the_rows():
+    def numbers(value):
+        if isinstance(value, dict | list | tuple):
+            return sum(map(numbers, value.values() if isinstance(value, dict) else value))
+        return value.numel() if isinstance(value, torch.Tensor) else 1
+
+    optimizer = Game(cm.AutoSaddle, budget=20).follow(make_rows(20_000), 500).optimizer
+    assert numbers(optimizer.state_dict()["continual"]["progress"]) < 200
+
+
+@pytest.mark.parametrize("bad", [{"budget": 9}, {"budget": 30.5}, {"tol": 0}, {"tol": math.nan}])
+def test_a_bad_setting_is_named(bad):
+    with pytest.raises(ValueError, match=next(iter(bad))):
+        Game(cm.AutoSaddle, **bad)

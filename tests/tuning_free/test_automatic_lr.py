@@ -1,0 +1,82 @@
+"""The estimates behind lr="auto", and the rule of each method."""
+
+import pytest
+import torch
+
+import torch_cminimax as cm
+from tests.tuning_free.games import Game, make_rows, with_large_row
+from torch_cminimax.optim._large_rows import draw_by_size, screen
+from torch_cminimax.optim._smoothness import curvature
+
+
+class Probe(cm.ContinualOptimizer):
+    def run_stage(self, stage, z):
+        self.found = curvature(stage, z)
+        return z
+
+
+@pytest.mark.parametrize(("bowl", "coupling", "alignment"), [(1.0, 0.0, 1.0), (0.0, 1.0, 0.0)])
+def test_the_estimate_is_near_the_hessians_norms(bowl, coupling, alignment):
+    rows = make_rows(8, bowl, coupling)
+    found, norms = Game(Probe).follow(rows, 8).optimizer.found, torch.linalg.matrix_norm(rows[0], 2)
+    assert found.mean == pytest.approx(norms.mean().item(), rel=0.2)
+    assert found.rms == pytest.approx(norms.square().mean().sqrt().item(), rel=0.2)
+    assert found.alignment == pytest.approx(alignment, abs=1e-6)
+
+
+@pytest.mark.parametrize("rows_per_stage", [1, 300])
+def test_a_large_row_is_seen_at_once_and_the_probes_stay_few(rows_per_stage):
+    rows = with_large_row(make_rows(300), 299, 100)
+    optimizer = Game(Probe).follow(rows, rows_per_stage).optimizer
+    assert optimizer.found.safe == pytest.approx(torch.linalg.matrix_norm(rows[0][299], 2).item(), rel=0.2)
+    assert optimizer.ifo < 5 * 300
+
+
+@pytest.mark.parametrize("size", [1e-4, 1.0, 1e6])
+def test_a_logistic_loss_is_measured_at_any_scale_of_features(size):
+    x = torch.nn.Parameter(torch.zeros(2))
+    optimizer = Probe([x], lambda a: torch.nn.functional.softplus(a @ x).mean(), engine="eager", seed=0)
+    optimizer.observe(size * torch.tensor([[0.6, 0.8]]))
+    optimizer.step()
+    assert optimizer.found.mean == pytest.approx(size**2 / 4, rel=0.1)
+
+
+def test_dropout_does_not_pass_for_curvature():
+    x = torch.nn.Parameter(torch.zeros(50))
+    optimizer = Probe([x], lambda a: (torch.dropout(a, 0.5, True) @ x).mean() + x @ x, engine="eager", seed=0)
+    optimizer.observe(torch.ones(4, 50))
+    optimizer.step()
+    assert optimizer.found.mean == pytest.approx(2, rel=0.01)
+
+
+def test_draws_by_size_favour_large_rows_and_stay_unbiased():
+    class Drawer(cm.ContinualOptimizer):
+        def run_stage(self, stage, z):
+            screen(stage)
+            drawn, weight = draw_by_size(stage, 200_000, 2)
+            self.rows, self.weights = drawn.values.flatten(), weight.values.repeat_interleave(2)
+            return z
+
+    rows = with_large_row(with_large_row(with_large_row(make_rows(40), 0, 9), 20, 9), 21, 9)
+    optimizer = Game(Drawer, engine="eager").follow(rows, 40).optimizer
+    assert torch.isin(optimizer.rows, torch.tensor([0, 20, 21])).double().mean() > 0.4
+    shares = torch.bincount(optimizer.rows, optimizer.weights) / len(optimizer.rows)
+    torch.testing.assert_close(shares, torch.full_like(rows[1][:, 0], 1 / 40), rtol=0.07, atol=0)
+
+
+@pytest.mark.parametrize("method", [cm.CSVRG, cm.CSVRE, cm.CSAGA, cm.SGDA, cm.SVRG, cm.LSVRE, cm.PVRSGDA])
+def test_each_rule_converges_at_any_scale_and_survives_a_large_row(method):
+    rows = make_rows(200)
+    games = [Game(method).follow(tuple(scale * field for field in rows), 5) for scale in (1e-3, 1e3)]
+    assert games[0].error(rows) < 0.15
+    torch.testing.assert_close(games[0].point(), games[1].point())
+    assert Game(method).follow(with_large_row(rows, 100, 100), 5).point().norm() < 10
+
+
+@pytest.mark.parametrize("method", [cm.LSVRE, cm.CSVRE])
+def test_the_extragradient_rules_converge_where_the_players_circle(method):
+    rows = make_rows(50, bowl=0.0)
+    game = Game(method).follow(rows, 50)
+    for _ in range(100):
+        game.optimizer.step()
+    assert game.error(rows) < 0.05
