@@ -14,7 +14,7 @@ from torch_cminimax.cli._models import check_method, method_keywords
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.problems import Problem
 
-_THE_PAPERS = ("csvrg", "csvre", "sgda", "svrg", "lsvre")
+THE_PAPERS = ("CSVRG", "CSVRE", "SGDA", "SVRG", "LSVRE")
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Contender:
 
 
 def read_contenders(settings: CompareSettings) -> list[Contender]:
-    entries = settings.methods or [{"optimizer": name} for name in _THE_PAPERS]
+    entries = settings.methods or [{"optimizer": name} for name in THE_PAPERS]
     contenders = [_contender(dict(entry), settings) for entry in entries]
     if settings.lr and all("lr" in entry or not _has_step_size(entry["optimizer"]) for entry in entries):
         raise ValueError("--lr would go unused: each method sets its own step size, or has none.")

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from torch_cminimax._runs.files import replacing
+from torch_cminimax.cli._compare.contenders import THE_PAPERS
 from torch_cminimax.cli._compare.experiment import Experiment
 from torch_cminimax.cli._compare.metrics import average
 from torch_cminimax.cli._compare.tuning import Result
@@ -39,7 +40,7 @@ def _figure(results: list[Result], experiment: Experiment, metric: str, against:
     groups = list(dict.fromkeys(result.contender.group for result in results))
     styles, data = _styles(results), Path(str(experiment.settings.data)).name
     across, down = min(len(groups), _PANELS_ACROSS), math.ceil(len(groups) / _PANELS_ACROSS)
-    figure = Figure(figsize=(1.5 + 3.2 * across, 0.5 + 2.8 * down), layout="constrained")
+    figure = Figure(figsize=(0.6 + 3.6 * across, 3 * down), layout="constrained")
     for index, group in enumerate(groups):
         axes = figure.add_subplot(down, across, index + 1)
         for result in results:
@@ -53,16 +54,17 @@ def _figure(results: list[Result], experiment: Experiment, metric: str, against:
         axes.grid(alpha=0.25)
         axes.spines[["top", "right"]].set_visible(False)
     lines = {str(line.get_label()): line for axes in figure.axes for line in axes.lines}
-    columns = max(1, min(len(lines), round(9 * figure.get_figwidth() / (7 + max(map(len, lines))))))
-    figure.legend(list(lines.values()), list(lines), loc="outside lower center", ncols=columns, frameon=False)
+    legend = figure.legend(list(lines.values()), list(lines), loc="outside right center", frameon=False)
+    figure.set_figwidth(figure.get_figwidth() + legend.get_window_extent().width / figure.dpi)
     return figure
 
 
 def _styles(results: list[Result]) -> dict[str, Style]:
-    """A name looks the same in every panel. Markers are staggered, so that equal curves both show."""
-    names = dict.fromkeys(result.contender.name for result in results)
+    """A name looks the same in every panel, and the paper's methods do in every comparison of them all."""
+    given = [result.contender.name for result in results]
+    names = dict.fromkeys([name for name in THE_PAPERS if name in given] + given)
     return {
-        name: {"color": color, "marker": marker, "markersize": 4, "markevery": (0.03 * (index % 6), 0.18)}
+        name: {"color": color, "marker": marker, "markersize": 4, "markevery": (2 * index % 10, 10)}
         for index, (name, color, marker) in enumerate(zip(names, cycle(_COLORS), cycle(_MARKERS)))
     }
 
@@ -78,6 +80,7 @@ def _draw(axes: Axes, result: Result, metric: str, against: str, style: Style) -
         del moments[0]  # A stream's first rows are solved exactly, which would squash the rest of the plot.
     x = np.array([[point[against] for point in points] for points in moments]).mean(1)
     y = np.array([[point[metric] for point in points] for points in moments])
+    style = style if len(x) > 20 else style | {"markevery": 1}
     axes.plot(x, [average(metric, seeds) for seeds in y], label=name, linewidth=1.1, **style)
     axes.fill_between(x, y.min(1), y.max(1), color=style["color"], alpha=0.15, linewidth=0)
 
