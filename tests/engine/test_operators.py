@@ -31,6 +31,7 @@ FAMILIES = {
         "logs": lambda x, r: x.abs().log() + x.abs().log1p() + x.expm1() + x.abs().log2() + x.abs().log10(),
         "trigonometry": lambda x, r: x.sin() + x.cos() + x.atan() + x.sinh() + x.cosh() + x.erf(),
         "rounding": lambda x, r: x * (x.floor() + x.ceil() + x.sign() + x.trunc()) + x % 0.7,
+        "more": lambda x, r: torch.atan2(x, r["t"]) + x.exp2() + x * x.round() + x * x.round(decimals=1),
         "lerp": lambda x, r: torch.lerp(x, x * x, 0.3) + torch.addcmul(x, x, r["t"], value=0.2),
     },
     "activations": {
@@ -69,6 +70,7 @@ FAMILIES = {
         "margins": lambda x, r: (
             F.soft_margin_loss(x, r["t"].sign()) + F.margin_ranking_loss(x, x * x, r["t"].sign())
         ),
+        "multi-class hinge": lambda x, r: F.multi_margin_loss(x, r["label"], p=2, margin=0.8, weight=W[2]),
         "bce": lambda x, r: F.binary_cross_entropy(x.sigmoid(), r["mask"].double()),
         "bce with logits": lambda x, r: F.binary_cross_entropy_with_logits(
             x, r["t"].sigmoid(), pos_weight=W[2]
@@ -87,6 +89,7 @@ FAMILIES = {
         "normalize": lambda x, r: F.normalize(x) * F.cosine_similarity(x, r["t"])[:, None],
         "extremes": lambda x, r: x.max(1).values * x.min(1).values + x.amax(1) + x.amin(1),
         "argmax": lambda x, r: x.gather(1, x.argmax(1, keepdim=True)) * x.argmin(1, keepdim=True),
+        "sort": lambda x, r: x.sort(1).values * W[0] + x.topk(2).values.prod(1, keepdim=True),
         "moments": lambda x, r: x.var(1) + x.std(1, correction=0),
         "any, all": lambda x, r: x * (r["mask"].any(1, keepdim=True) & ~r["mask"].all(1, keepdim=True)),
     },

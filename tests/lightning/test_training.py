@@ -192,7 +192,7 @@ def test_another_optimizer_is_refused():
 
 
 def test_bad_arguments_of_the_module_are_named():
-    with pytest.raises(ValueError, match=r"one of .*CSVRE.*'adam'"):
+    with pytest.raises(ValueError, match=r"no optimizer 'adam'.*csvre"):
         MinimaxModule(RobustRegression(3), "adam")
     with pytest.raises(TypeError, match="must be an instance"):
         MinimaxModule(RobustRegression)

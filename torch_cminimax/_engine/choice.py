@@ -25,7 +25,7 @@ _BY_NAME = {kind.name: kind for kind in (NativeEngine, CompileEngine, EagerEngin
 ENGINES = ("auto", *_BY_NAME)
 
 # Parameters times batch size, up to which the native loop is the fastest. From benchmarks/crossover.py.
-_MOST_NATIVE_WORK = 2_000_000
+_MOST_NATIVE_WORK = 5_000_000
 
 
 class Engine:

@@ -6,8 +6,8 @@ import torch
 from lightning.pytorch import Callback, LightningModule
 from torch import Tensor
 
-from torch_cminimax import optim
 from torch_cminimax._history import Batch
+from torch_cminimax._lookup import find_method
 from torch_cminimax.lightning._fields import name_fields, problem_batch
 from torch_cminimax.lightning._ifo_logger import IFOLogger
 from torch_cminimax.lightning._measures import HeldOutMeasures
@@ -27,7 +27,7 @@ class MinimaxModule(LightningModule):
 
     Args:
         problem: The model, its adversary and their loss.
-        optimizer: An optimizer's class, or its name in any case.
+        optimizer: An optimizer's class, or its name as on the command line.
         options: The optimizer's keyword arguments, such as ``{"lr": 1e-3}``.
 
     Attributes:
@@ -102,18 +102,10 @@ class MinimaxModule(LightningModule):
 
 
 def _find_method(wanted: type[ContinualOptimizer] | str) -> type[ContinualOptimizer]:
-    if _is_method(wanted):
-        return wanted  # type: ignore[return-value]
-    methods = {name: getattr(optim, name) for name in optim.__all__ if _is_method(getattr(optim, name))}
-    for name, method in methods.items():
-        if name.casefold() == str(wanted).casefold():
-            return method
-    raise ValueError(
-        f"optimizer must be an optimizer's class or one of {', '.join(methods)}, got {wanted!r}."
-    )
-
-
-def _is_method(value: Any) -> bool:
-    return (
-        isinstance(value, type) and issubclass(value, ContinualOptimizer) and value is not ContinualOptimizer
-    )
+    if isinstance(wanted, str):
+        return find_method(wanted)
+    if not (isinstance(wanted, type) and issubclass(wanted, ContinualOptimizer)):
+        raise TypeError(
+            f"optimizer must be the class or the name of a torch_cminimax optimizer, got {wanted!r}."
+        )
+    return wanted

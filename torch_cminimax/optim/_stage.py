@@ -15,7 +15,9 @@ from torch_cminimax._history import Rows
 
 StateT = TypeVar("StateT", bound=Tensor | tuple[Tensor, ...])
 
-_BLOCK_ROWS = 1 << 16
+# Draws and schedules are made a block of steps at a time.
+_MOST_BLOCK_STEPS = 1 << 16
+_MOST_BLOCK_DRAWS = 1 << 22
 
 
 @dataclass
@@ -57,6 +59,7 @@ class Stage:
         self.counts = progress.counts.copy()
         self.step_sizes = progress.step_sizes
         self._history, self._engine = objective.history, engine
+        self._block_steps = _MOST_BLOCK_STEPS
         self._pull: tuple[PerGroup, Tensor] | None = None
 
     def project(self, z: Tensor) -> Tensor:
@@ -81,6 +84,7 @@ class Stage:
             shape = (stop - start, batch_size)
             return torch.randint(rows.start, rows.stop, shape, generator=self.generator, device="cpu")
 
+        self._block_steps = min(self._block_steps, max(1, _MOST_BLOCK_DRAWS // batch_size))
         return Drawn(block)
 
     def pull_toward(self, center: Tensor, strength: list[float]) -> None:
@@ -100,8 +104,8 @@ class Stage:
         """
         if self._pull is not None:
             step, inputs = _pulled(step), inputs | {"_strength": self._pull[0], "_center": self._pull[1]}
-        for start in range(0, steps, _BLOCK_ROWS):
-            stop = min(start + _BLOCK_ROWS, steps)
+        for start in range(0, steps, self._block_steps):
+            stop = min(start + self._block_steps, steps)
             arguments = {name: self._argument(value, start, stop) for name, value in inputs.items()}
             state, calls = self._engine.repeat(step, state, stop - start, arguments, self._seed())  # type: ignore[assignment]
             self.counts["ifo"] += calls

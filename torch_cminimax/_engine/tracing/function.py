@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from torch_cminimax._engine.tracing import torch_internals
 from torch_cminimax._engine.tracing.recording import Call, Recording, tensors_in
+from torch_cminimax._engine.tracing.rewrites import REWRITES
 from torch_cminimax._engine.tracing.tracer import Tracer, describe, replay, simplify, without_mutation
 from torch_cminimax._engine.tracing.unsupported import Unsupported, users_call
 
@@ -87,11 +88,11 @@ class TracedFunction:
         params, memory = self._source.params, lambda tensor: tensor.untyped_storage().data_ptr()
         if any(tensor.layout != torch.strided for tensor in self.captured):
             raise Unsupported("it closes over a sparse tensor")
-        if any(t.grad_fn is not None or memory(t) in map(memory, params) for t in self.captured if t.numel()):
+        if any(t.grad_fn is not None or memory(t) in map(memory, params) for t in self.captured if memory(t)):
             raise Unsupported("it reads a tensor that was made from a parameter outside loss_fn")
         outside = {memory(tensor) for tensor in (*params, *self.captured)}
         for tensor, origin in tracer.written:
-            if memory(tensor) in outside:
+            if memory(tensor) in outside - {0}:
                 raise Unsupported(f"{origin} changes a parameter, buffer or closed-over tensor in place")
         return simplify(without_mutation(tracer.graph, tracer.inputs) if tracer.written else tracer.graph)
 
@@ -127,7 +128,7 @@ class _Follower(TorchFunctionMode):
             if call.makes_constant:
                 return call.result
             args, kwargs = self._substitute(call, list(args), dict(kwargs), self._recording.recorded)
-        result = _REWRITTEN.get(func, func)(*args, **kwargs)
+        result = REWRITES.get(func, func)(*args, **kwargs)
         if isinstance(result, Tensor) and result.grad_fn is not None:
             result.grad_fn.register_prehook(
                 lambda _: setattr(self._tracer, "origin", f"the gradient of {origin}")
@@ -151,17 +152,6 @@ class _Follower(TorchFunctionMode):
             dtype = next(t.dtype for t in tensors_in(call.args) if t.is_floating_point())
             (args if isinstance(key, int) else kwargs)[key] = self._numbers[place].to(dtype)  # type: ignore[index]
         return args, kwargs
-
-
-def _one_hot(tensor: Tensor, num_classes: int = -1) -> Tensor:
-    if num_classes < 0:
-        raise Unsupported(f"{users_call(torch.nn.functional.one_hot)} has no num_classes")
-    rows = torch.eye(num_classes, dtype=torch.int64, device=tensor.device)
-    return torch.nn.functional.embedding(tensor, rows)
-
-
-# torch's own checks its labels in Python, which a trace cannot hold.
-_REWRITTEN: dict[Any, Callable[..., Tensor]] = {torch.nn.functional.one_hot: _one_hot}
 
 
 def _has_custom_backward(recording: Recording, params: list[Tensor]) -> bool:

@@ -1,5 +1,6 @@
 """Operators that work entry by entry, and those that fill a tensor."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -37,6 +38,8 @@ _FORMULAS: dict[str, Callable[..., Expr]] = {
     "maximum clamp_min": maximum,
     "minimum clamp_max": minimum,
     "remainder": lambda a, b: Expr("{0} % {1}", (a, b), a.dtype),
+    "atan2": lambda a, b: a.call("math.atan2", b),
+    "exp2": lambda x: (x * math.log(2)).call("math.exp"),
     "fmod": lambda a, b: a.call("np.fmod", b),
     "floor": partial(_whole, "np.floor"),
     "ceil": partial(_whole, "np.ceil"),
@@ -121,6 +124,11 @@ def power(call: Call, base: Operand, exponent: Operand) -> Value:
     return call.program.map(
         lambda a, b: a.call("math.pow", b), *(call.value(x, floating) for x in (base, exponent))
     )
+
+
+@lowers("round")
+def _round(call: Call, x: Value, decimals: int = 0) -> Value:
+    return _by_formula(lambda x, scale: _whole("np.rint", x * scale) / scale, call, x, 10**decimals)
 
 
 @lowers("clamp")

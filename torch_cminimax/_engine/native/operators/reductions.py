@@ -10,9 +10,12 @@ import torch_cminimax._primitives  # noqa: F401  Defines torch.ops.cminimax.
 from torch_cminimax._engine.native.expressions import Expr, maximum, minimum, select
 from torch_cminimax._engine.native.operators.pointwise import power
 from torch_cminimax._engine.native.operators.registry import Call, lowers
-from torch_cminimax._engine.native.values import Value
+from torch_cminimax._engine.native.values import Position, Value, replaced
+from torch_cminimax._engine.tracing.unsupported import Unsupported
 
 Dims = Sequence[int] | int | None
+
+_LONGEST_SORT = 256  # Counting ranks takes quadratic time.
 
 
 def _listed(x: Value, dims: Dims) -> Sequence[int]:
@@ -32,6 +35,7 @@ def _mean(call: Call, x: Value, dims: Dims = None, keepdim: bool = False, **_: A
 
 
 @lowers("prod")
+@lowers("prod", torch.ops.prims)
 def _product(call: Call, x: Value, dims: Dims = None, keepdim: bool = False, **_: Any) -> Value:
     return call.program.reduce(call.value(x), _listed(x, dims), Expr.__mul__, 1)
 
@@ -91,6 +95,37 @@ def _argmax(call: Call, x: Value, dim: int | None = None, keepdim: bool = False)
 @lowers("argmin")
 def _argmin(call: Call, x: Value, dim: int | None = None, keepdim: bool = False) -> Value:
     return _with_place(call, _least, x, dim)[1]
+
+
+@lowers("sort")
+def _sort(
+    call: Call, x: Value, dim: int = -1, descending: bool = False, stable: bool = False
+) -> tuple[Value, Value]:
+    """Each entry goes to its rank, which is counted. A NaN has none, and leaves a hole that reads NaN."""
+    if x.shape[dim] > _LONGEST_SORT:
+        raise Unsupported(f"it sorts more than {_LONGEST_SORT} entries")
+    dim, x = dim % len(x.shape), call.program.stored(x)
+
+    def precedes(position: Position) -> Expr:
+        own, other = x.at(position[:-1]), x.at(replaced(position[:-1], dim, position[-1]))
+        tie = other.compare("==", own) & position[-1].expr().compare("<", position[dim].expr())
+        return (other.compare(">" if descending else "<", own) | tie).to(torch.int64)
+
+    pairs = Value((*x.shape, x.shape[dim]), torch.int64, precedes)
+    rank = call.program.positions(
+        call.program.reduce(pairs, [-1], Expr.__add__, 0).reshape(x.shape), x.shape[dim]
+    )
+
+    def ranked(source: Value) -> Value:
+        holes = call.value(math.nan if source.dtype.is_floating_point else 0, source.dtype).expand(x.shape)
+        return call.program.scatter(holes, source, lambda position: replaced(position, dim, rank(position)))
+
+    return ranked(x), ranked(Value(x.shape, torch.int64, lambda position: position[dim].expr()))
+
+
+@lowers("topk")
+def _top(call: Call, x: Value, k: int, dim: int = -1, largest: bool = True, *_: Any) -> list[Value]:
+    return [result.narrow(dim, 0, k) for result in _sort(call, x, dim, largest)]
 
 
 @lowers("linalg_vector_norm")

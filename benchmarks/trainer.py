@@ -1,13 +1,13 @@
-"""``python -m tests.lightning.overhead``: what a Trainer adds to a stage, in CPU time, on a9a."""
+"""What a Trainer adds to a stage, in CPU time, on a9a: python -m benchmarks.trainer"""
 
 import tempfile
 import time
 
 import torch
+from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 import torch_cminimax as cm
-from tests.lightning.helpers import fit
 from torch_cminimax.lightning import MinimaxModule, RevealBatch, StreamingDataModule
 from torch_cminimax.problems import RobustRegression
 
@@ -29,6 +29,7 @@ class Idle(MinimaxModule):
 
 
 def main():
+    torch.set_num_threads(1)
     data = StreamingDataModule("a9a", held_out=0.2)
 
     def plain_loop(stages=STAGES):
@@ -38,8 +39,10 @@ def main():
             optimizer.observe(batch)
             optimizer.step()
 
-    def under_trainer(kind, **options):
-        fit(kind(RobustRegression(123), cm.CSVRG, options=OPTIONS), data, max_steps=STAGES, **options)
+    def under_trainer(kind, logger=False):
+        quiet = {"enable_progress_bar": False, "enable_model_summary": False, "enable_checkpointing": False}
+        trainer = Trainer(accelerator="cpu", max_epochs=1, max_steps=STAGES, logger=logger, **quiet)
+        trainer.fit(kind(RobustRegression(123), cm.CSVRG, options=OPTIONS), datamodule=data)
 
     batches = list(data.train_dataloader())
     plain_loop(stages=30)  # Compiles the kernels.
