@@ -103,6 +103,12 @@ class Space:
             parts.append((part if constraint is None else constraint.project(part)).reshape(-1))
         return torch.cat(parts)
 
+    def gradient_mapping(self, z: Tensor, h: Tensor, tau: float) -> float:
+        """‖z − Π(z − τh)‖ / τ."""
+        # In h's precision, unless a constraint of the user's may hold tensors of the model's dtype.
+        z = z.to(h.dtype) if self.has_only_built_in_constraints else z
+        return float(torch.dist(z, self.project(z - tau * h.to(z.dtype)))) / tau
+
     def spread(self, per_group: Tensor | Sequence[float]) -> Tensor:
         """A vector like z in which every entry holds its group's value."""
         if not isinstance(per_group, Tensor):
