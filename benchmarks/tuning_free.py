@@ -116,6 +116,7 @@ def main() -> None:
     )
     parser.add_argument("--rows", type=int, help="read at most so many rows of each")
     parser.add_argument("--problem", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--order", nargs="+", choices=ORDERS, default=ORDERS)
     parser.add_argument("--calls", type=int, choices=INNER_STEPS, default=300)
     parser.add_argument("--method", default="CSVRG", help="for the part lr")
     parser.add_argument("--tol", type=float, default=1e-4, help="for the part tol")
@@ -127,7 +128,7 @@ def main() -> None:
         for name in arguments.data
         for data in (SMALL if name == "small" else [name])
         for problem in arguments.problem
-        for order in ORDERS
+        for order in arguments.order
     ]
     arguments.cache.parent.mkdir(parents=True, exist_ok=True)
     parts[arguments.part](streams, Runs(arguments.cache), arguments)

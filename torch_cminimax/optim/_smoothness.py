@@ -43,7 +43,7 @@ class Curvature(NamedTuple):
 
     def quiet_step(self, steps: float, batch_size: int) -> float:
         """A size that weighs the progress of so many steps against the noise in the last, as in SGD."""
-        return min(min(0.5, 0.3 * math.sqrt(batch_size / steps)) / self.mean, 1 / self.safe)
+        return min(0.5 * math.sqrt(min(1.0, batch_size / steps)) / self.rms, 1 / self.safe)
 
 
 def curvature(stage: Stage, z: Tensor) -> Curvature:
