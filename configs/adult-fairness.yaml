@@ -1,4 +1,4 @@
-# A classifier of income that an adversary keeps from depending on sex, measured on Adult's test file.
+# A classifier of income against an adversary who guesses sex from its score, measured on Adult's test file.
 #   cminimax fit --config configs/adult-fairness.yaml
 data: adult
 held_out: adult.test

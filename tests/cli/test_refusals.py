@@ -37,6 +37,7 @@ pytestmark = pytest.mark.usefixtures("no_plot")
         ("--problem-options.gamma=1", "no option 'gamma'. Its options are lam, beta"),
         ("--problem-options.beta=-1", "beta must be"),
         ("--problem robust-logistic --problem-options.rows=3", "cannot take 10"),
+        ("--problem network --problem-options.hidden=100000000000000000", "Out of memory"),
         ("--optimizer adam", "csvre"),
         ("--optimizer sgda --alpha 0.1", "sgda has no option 'alpha'"),
         ("--optimizer auto --lr 0.1", "auto has no option 'lr'"),

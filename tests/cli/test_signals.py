@@ -81,7 +81,7 @@ def test_a_signal_inside_a_stage_and_again_while_resuming(cminimax, signalled, s
 
 
 def test_the_command_itself_holds_the_lock_and_survives_sigkill(cminimax, capsys):
-    command = ["fit", "sklearn-diabetes", "--inner-steps", "2000", "--out"]
+    command = ["fit", "sklearn-diabetes", "--optimizer-options.budget=3000", "--out"]
     cminimax(*command, "unbroken")
     with subprocess.Popen([sys.executable, "-m", "torch_cminimax", *command, "run"]) as process:
         try:

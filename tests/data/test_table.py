@@ -53,3 +53,9 @@ def test_pieces_encode_as_the_whole_does(write):
     encoding = Encoding.fit(table, task="binary")
     pieces = [encoding.encode(piece).features for piece in (table[:1], table[1:])]
     assert torch.equal(torch.cat(pieces), encoding.encode(table).features)
+
+
+def test_full_width_letters_spell_the_same_category(write):
+    table = read(write("city,y\nRome,1\nＲｏｍｅ,2\nOslo,3\n"))
+    rows = Encoding.fit(table, task="regression").encode(table)
+    assert rows.features.tolist() == [[0, 1], [0, 1], [1, 0]]

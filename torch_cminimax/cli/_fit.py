@@ -8,7 +8,7 @@ from itertools import chain, count
 from pathlib import Path
 
 from torch_cminimax._errors import DivergenceError
-from torch_cminimax._lookup import find_method, find_problem, method_names, name_of
+from torch_cminimax._lookup import find_method, find_problem, name_of
 from torch_cminimax._runs.folder import RunFolder
 from torch_cminimax._runs.stream import Part, Stream
 from torch_cminimax.cli._checkpoints import read_status
@@ -117,7 +117,7 @@ def _optimizer_name(settings: FitSettings) -> str:
     if tuned := [spelled(name) for name in _PAPERS_OPTIONS if name in method_options(settings)]:
         say(f"With {' and '.join(tuned)}, the optimizer is the paper's csvrg. --optimizer chooses another.")
         return "csvrg"
-    return "auto" if "auto" in method_names() else "csvrg"
+    return "auto"
 
 
 def _free_folder(data: str) -> Path:

@@ -13,16 +13,23 @@ from jsonargparse import ArgumentParser, Namespace
 Options = dict[str, Any]
 
 
-class BadValue(argparse.ArgumentTypeError, ValueError):
+class _BadValue(argparse.ArgumentTypeError, ValueError):
     """argparse shows the message of the one for a flag, and jsonargparse that of the other for YAML."""
+
+
+def _convert(kind: Callable[[Any], Any], value: Any) -> Any:
+    try:
+        return kind(value)
+    except ValueError as error:
+        raise _BadValue(error) from None
 
 
 def flag(kind: Any, purpose: str, default: Any = None, metavar: str | None = None, **more: Any) -> Any:
     """A field that is also a flag. With ``positional=True`` it is an argument without a name."""
     if default not in (None, {}):
         purpose += f" Default: {default}."
-    if inspect.isfunction(kind):  # jsonargparse would look for its name in our package, which loads torch.
-        kind = functools.partial(kind)
+    if inspect.isfunction(kind):  # A partial has no name for jsonargparse to look up, which would load torch.
+        kind = functools.partial(_convert, kind)
     metadata = {"type": kind, "help": purpose, "metavar": metavar} | more
     return dataclasses.field(default_factory=lambda: {} if default == {} else default, metadata=metadata)
 
@@ -58,7 +65,7 @@ def given_flags(parsed: Namespace, settings: type) -> Options:
 
 def text(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise BadValue(f"expected text, got {value!r}. In YAML, put it in quotes.")
+        raise ValueError(f"expected text, got {value!r}. In YAML, put it in quotes.")
     return str(value)
 
 
@@ -68,14 +75,14 @@ def texts(value: Any) -> str | list[str]:
 
 def truth(value: Any) -> bool:
     if str(value).lower() not in ("true", "false"):
-        raise BadValue(f"expected true or false, got {value!r}.")
+        raise ValueError(f"expected true or false, got {value!r}.")
     return str(value).lower() == "true"
 
 
 def one_of(*choices: str) -> Callable[[Any], str]:
     def choice(value: Any) -> str:
         if value not in choices:
-            raise BadValue(f"expected one of {', '.join(choices)}, got {value!r}.")
+            raise ValueError(f"expected one of {', '.join(choices)}, got {value!r}.")
         return value
 
     return choice
@@ -88,7 +95,7 @@ def _numbers(kind: Callable[[str], Any], least: float, wanted: str) -> Callable[
                 return parsed
         except ValueError:
             pass
-        raise BadValue(f"expected {wanted}, got {value!r}.")
+        raise ValueError(f"expected {wanted}, got {value!r}.")
 
     return parse
 
@@ -109,5 +116,5 @@ def share_or_file(value: Any) -> float | str:
     except ValueError:
         return text(value)
     if not 0 <= share < 1:
-        raise BadValue(f"expected a share from 0 to below 1, or a file, got {value!r}.")
+        raise ValueError(f"expected a share from 0 to below 1, or a file, got {value!r}.")
     return share

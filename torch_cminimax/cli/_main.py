@@ -72,10 +72,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # The reader, such as `head`, has had enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (ValueError, OSError, MemoryError, DivergenceError, EngineError) as error:
-        print(f"cminimax: error: {str(error) or 'Out of memory.'}", file=sys.stderr)
-        return 1
+    except (ValueError, OSError, DivergenceError, EngineError) as error:
+        return _fail(str(error))
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "memory" not in str(error):  # torch has no class for this.
+            raise
+        return _fail("Out of memory. Try a smaller model, --batch-size or --samples-per-stage.")
     return 0
+
+
+def _fail(message: str) -> int:
+    print(f"cminimax: error: {message}", file=sys.stderr)
+    return 1
 
 
 def _parser() -> ArgumentParser:

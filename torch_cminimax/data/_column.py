@@ -11,6 +11,7 @@ import pandas as pd
 
 MISSING = frozenset({"", "?", "na", "n/a", "#n/a", "<na>", "nan", "null"})
 NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 
 
 def to_number(text: str) -> float:
@@ -24,6 +25,7 @@ def is_missing(text: str) -> bool:
 
 def key(text: str) -> str:
     """What the spellings of one category share: `Yes` and `yes`, `+1` and `1.0`, `>50K` and `>50K.`."""
+    text = text if text.isascii() else text.translate(_FULL_WIDTH)
     # Past 2**53 a float would merge neighbouring codes, so those stay text.
     if abs(number := to_number(text)) < 2**53:
         return repr(number + 0.0)
