@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from _static import Curve, plot
+from _curves import Curve, plot
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
@@ -75,8 +75,8 @@ def contenders(name: str, rows: Rows) -> dict[str, Callable[..., cm.ContinualOpt
     ) -> Callable[..., cm.ContinualOptimizer]:
         return lambda groups, loss, **common: method(groups, loss, **{"inner_steps": steps} | own, **common)
 
-    def extragradient(groups: list[dict[str, Any]], loss: Any, svd: bool = False, **options: Any) -> Any:
-        x, y = groups[0] | {"lr": x_lr}, groups[1] | {"lr": y_lr / 2}
+    def extragradient(groups: Any, loss: Any, svd: bool = False, share: float = 1.0, **options: Any) -> Any:
+        x, y = groups[0] | {"lr": share * x_lr}, groups[1] | {"lr": y_lr / 2}
         if svd:
             x["constraint"] = BallBySVD(x["constraint"].radius)
         return cm.ExtraGradient([x, y], loss, **options)
@@ -95,6 +95,7 @@ def contenders(name: str, rows: Rows) -> dict[str, Callable[..., cm.ContinualOpt
     if name == "dna":
         found["MPCGS, theory"] = given(cm.MPCGS.from_theory, mu=n, L=1.01 * n, epsilon=1 / n, inner_steps=3)
     if name == "sector":
+        found["ExtraGradient, lr / 4"] = given(extragradient, share=0.25, inner_steps=steps // 2)
         found["ExtraGradient, SVD"] = given(extragradient, svd=True, inner_steps=steps // 2)
     return found
 
