@@ -21,7 +21,6 @@ def seconds(path: Path) -> float:
     for _ in range(REPEATS):
         start = time.process_time()
         table = read(path)
-        table.digest()
         Encoding.fit(table, task="binary").encode(table)
         times.append(time.process_time() - start)
     return min(times)

@@ -62,7 +62,13 @@ def test_parquet_and_excel_match_csv_whatever_their_name(tmp_path, writer, name)
     getattr(FRAME, writer)(tmp_path / name, index=False)
     table = read((tmp_path / name).rename(tmp_path / "download"))
     assert table.columns == ["pay", "city", "ok"]
-    assert table.digest() == read(tmp_path / "a.csv").digest()
+    expected = read(tmp_path / "a.csv")
+    encoding = Encoding.fit(expected, task="binary")
+    found, wanted = encoding.encode(table), encoding.encode(expected)
+    assert (found.features.tolist(), found.target.tolist()) == (
+        wanted.features.tolist(),
+        wanted.target.tolist(),
+    )
 
 
 def test_a_parquet_column_of_lists_can_be_dropped(tmp_path):

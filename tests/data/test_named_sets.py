@@ -105,7 +105,8 @@ def test_a_raw_table_matches_pandas_by_name_and_by_path(real_data, name, file, o
 
 def test_the_bank_download_is_read_out_of_its_nested_archives(real_data):
     table = read(real_data("tables/bank+marketing.zip"))
-    assert table.digest() == read(real_data("tables/bank-full.csv")).digest()
+    expected = read(real_data("tables/bank-full.csv"))
+    assert [*map(table.cells, table.columns)] == [*map(expected.cells, expected.columns)]
 
 
 @pytest.mark.parametrize(("target", "protected"), [("income", "sex"), (15, 10)])

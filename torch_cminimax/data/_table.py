@@ -1,6 +1,5 @@
 """The rows of a file as they were read, before any encoding."""
 
-import hashlib
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -10,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from ._column import Column, key
+from ._column import Column
 from ._errors import DataError, counted, quoted, suggestion
 from ._limits import MAX_MAGNITUDE
 
@@ -85,20 +84,6 @@ class Table:
         found = self._column(self._find(column))
         return found.texts[found.codes].tolist()
 
-    def digest(self, rows: int | None = None) -> str:
-        """A fingerprint of the values in the first `rows` rows, by default all.
-
-        A file has grown from one of k rows when its `digest(k)` is that file's `digest()`. The columns'
-        order and names do not count, nor do the file's format and the spelling of its numbers.
-        """
-        head = self[:rows]
-        parts = sorted(_digest_column(column) for column in head._cells.values())
-        if head._matrix is not None:
-            head._matrix.eliminate_zeros()
-            arrays = (head._matrix.indptr, head._matrix.indices, head._matrix.data)
-            parts += [array.astype("<f8").tobytes() for array in arrays]
-        return hashlib.sha256(b"".join(parts)).hexdigest()
-
     @property
     def _features(self) -> range:
         return range(0) if self._matrix is None else range(self._first_feature, self._matrix.shape[1])
@@ -161,10 +146,3 @@ class Table:
 
     def _where(self, row: int) -> str:
         return f"{self.source}, {self._line_word} {self._lines[row]}"
-
-
-def _digest_column(column: Column) -> bytes:
-    # Cell by cell, so that a later row which turns a column of numbers into words changes nothing.
-    used, rows = np.unique(column.codes, return_inverse=True)
-    keys = np.array([key(text) for text in column.texts[used]], dtype=object)
-    return hashlib.sha256("\0".join(keys[rows]).encode(errors="replace")).digest()

@@ -1,0 +1,45 @@
+"""Every file in configs/ runs for a few stages, each cut to two inner steps."""
+
+import csv
+import json
+import math
+import os
+from pathlib import Path
+
+import pytest
+import yaml
+
+import torch_cminimax as cm
+from torch_cminimax.cli import main
+from torch_cminimax.data import DATASETS
+
+CONFIGS = Path(__file__).parents[1] / "configs"
+
+
+def run(command, config, out, monkeypatch, *flags):
+    file = DATASETS[yaml.safe_load(config.read_text("utf-8"))["data"]].file
+    if file and not Path(os.environ.get("CMINIMAX_DATA", out), file).exists():
+        pytest.skip(f"Needs {file} under $CMINIMAX_DATA.")
+    monkeypatch.setattr(cm.ContinualOptimizer, "steps_in", lambda *_: 2)
+    short = ["--stages", "3", "--engine", "eager", "--device", "cpu"]
+    assert main([command, "--config", str(config), "--out", str(out), *short, *flags]) == 0
+
+
+@pytest.mark.parametrize("config", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
+def test_fit(config, tmp_path, monkeypatch):
+    run("fit", config, tmp_path / "run", monkeypatch)
+    summary = json.loads((tmp_path / "run" / "summary.json").read_text("utf-8"))
+    assert summary["stages"] == 3
+    assert math.isfinite(summary["gradient_mapping"])
+
+
+@pytest.mark.parametrize("config", sorted(CONFIGS.glob("compare/*.yaml")), ids=lambda path: path.stem)
+def test_compare(config, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "torch_cminimax.cli._compare.command.write_plots", lambda *_, **__: []
+    )  # Slow, and tested.
+    run("compare", config, tmp_path / "run", monkeypatch, "--seeds", "1", "--lr", "1e-6", "--patience", "1")
+    with (tmp_path / "run" / "table.csv").open(encoding="utf-8") as table:
+        rows = list(csv.DictReader(table))
+    assert len(rows) > 1
+    assert all(float(row["ifo"]) > 0 for row in rows)
