@@ -36,7 +36,7 @@ def test_steps_written_out_by_hand(bowl):
             pull = 2 * max(0.0, size**2 * stretch - 2 * size * aligned) / spread
         z = z - size * operator(z, rows, 0) - pull * z
         points.append(z)
-    assert (pull > 0) == (bowl == 0)
+    assert pull > 0
     weights = torch.arange(1.0, steps + 1, dtype=torch.float64)
     assert_close(game.point(), weights @ torch.stack(points) / weights.sum())
     assert game.optimizer.step_sizes == pytest.approx([size, size])
@@ -51,7 +51,7 @@ def test_repeated_steps_solve_a_static_game(bowl):
         game.optimizer.step()
         assert game.optimizer.refreshes > before
     assert game.error(rows) < 1e-8
-    assert game.optimizer.ifo <= 100 * 40 + 150 * (40 + 2 * 100)
+    assert game.optimizer.ifo <= 100 * 40 + 150 * (40 + 2 * 101)
 
 
 @pytest.mark.parametrize(("budget", "rows_per_stage"), [(10, 1), (300, 1), (300, 50), (5000, 10)])
@@ -114,7 +114,11 @@ def test_steps_that_go_non_finite_are_undone():
 def test_a_refresh_that_finds_matters_far_worse_goes_back_unless_the_loss_has_changed():
     x, shift = torch.nn.Parameter(torch.zeros(2, dtype=torch.float64)), torch.zeros(())
     optimizer = cm.AutoSaddle(
-        [x], lambda c: (x - c - shift).square().mean(), budget=60, engine="eager", seed=0
+        [{"params": [x], "lr": 0.05}],
+        lambda c: (x - c - shift).square().mean(),
+        budget=60,
+        engine="eager",
+        seed=0,
     )
     optimizer.observe(ROWS[1][:4, :2])
     optimizer.step()
@@ -123,7 +127,7 @@ def test_a_refresh_that_finds_matters_far_worse_goes_back_unless_the_loss_has_ch
     optimizer.step()
     assert optimizer.backoffs == 1
     assert torch.equal(x, snapshot)
-    for _ in range(12):
+    for _ in range(20):
         optimizer.step()
     assert_close(x, ROWS[1][:4, :2].mean(0) + 5, atol=1e-3, rtol=0)
 

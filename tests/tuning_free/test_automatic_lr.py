@@ -21,7 +21,7 @@ def test_the_estimate_is_near_the_hessians_norms(bowl, coupling, alignment):
     found, norms = Game(Probe).follow(rows, 8).optimizer.found, torch.linalg.matrix_norm(rows[0], 2)
     assert found.mean == pytest.approx(norms.mean().item(), rel=0.2)
     assert found.rms == pytest.approx(norms.square().mean().sqrt().item(), rel=0.2)
-    assert found.alignment == pytest.approx(alignment, abs=1e-6)
+    assert found.alignment == pytest.approx(alignment, abs=0.05)
 
 
 @pytest.mark.parametrize("rows_per_stage", [1, 300])

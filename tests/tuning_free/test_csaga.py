@@ -33,7 +33,7 @@ def test_repeated_steps_reach_the_saddle_point():
 
 def test_a_table_over_the_limit_is_refused_and_nothing_is_lost():
     game = Game(cm.CSAGA, max_table_bytes=45 * 4 * 8)
-    with pytest.raises(MemoryError, match="50 rows by 4 parameters .* 1,600 bytes.* max_table_bytes"):
+    with pytest.raises(MemoryError, match=r"50 rows by 4 parameters .* 1,600 bytes.* max_table_bytes"):
         game.follow(ROWS, 5)
     assert (game.optimizer.stage, game.optimizer.waiting) == (9, 5)
     game.optimizer.max_table_bytes = 1600

@@ -18,12 +18,11 @@ from torch_cminimax.optim._smoothness import smoothness_by_player
 from torch_cminimax.optim._stage import Stage
 
 _BUDGET, _BUDGET_WITH_TOL, _LEAST_BUDGET = 300, 100_000, 10
-_TAU = 0.1
 _FEWEST_STEPS, _LONG_RUN, _LONGEST_RUN = 16, 512, 1 << 16
 _SAVED_ROWS = 10
 """A stage may draw on what so many rows left unspent, and so many must miss ``tol`` for a warning."""
 _PATIENCE = 50
-"""Under ``tol``, a stage gives up once its second half, and so many runs more, brought no new best."""
+"""Under ``tol``, a stage gives up once its second half and so many runs more gained less than a tenth."""
 _LEAST_CAUTION = 1e-6
 
 
@@ -50,7 +49,7 @@ class AutoSaddle(ContinualOptimizer):
             A group's own ``lr`` takes the place of 1 / L.
         loss_fn: Gives the mean loss over the rows of a batch.
         budget: Gradient calls for each new row, all included: 300 by default. With ``tol`` it is a cap,
-            100,000 by default. A stage with no new rows gets ``budget`` and two calls for each row seen.
+            100,000 by default. A stage with no new rows gets ``budget`` and about two calls a row seen.
         tol: Spend only what it takes to keep ``gradient_mapping(optimizer)`` below this. If the cap does
             not suffice, there is one ``ToleranceWarning``, and the run goes on.
     """
@@ -102,16 +101,16 @@ class AutoSaddle(ContinualOptimizer):
             z, memory["was_moved"] = stage.project(z), True
         # "limit" is how far ifo may go, and "saved" the part of that which is kept for the next refresh.
         unspent = min(self._credit(stage), _SAVED_ROWS * budget + 100 * self.batch_size)
-        allowance = budget * len(stage.new) or budget + 2 * len(stage.rows)
-        memory["limit"] += unspent - self._credit(stage) + allowance
+        memory["limit"] += unspent - self._credit(stage) + budget * max(1, len(stage.new))
         self._fold_in_new_rows(stage, z)
 
-        if ceilings := self._ceilings(stage, z):
-            z = (
-                self._spend(stage, z, ceilings)
-                if self.tol is None
-                else self._reach(stage, z, ceilings, self.tol)
-            )
+        ceilings = self._ceilings(stage, z)
+        if ceilings and not stage.new:
+            memory["limit"] += 2 * (len(stage.rows) + self.batch_size)  # For steps and a refresh.
+        if ceilings and self.tol:
+            z = self._reach(stage, z, ceilings, self.tol)
+        elif ceilings:
+            z = self._spend(stage, z, ceilings)
         memory["output"] = z.to(stage.space.model_dtype).to(z)
         return z
 
@@ -174,7 +173,7 @@ class AutoSaddle(ContinualOptimizer):
                 first *= 0.9 if runs == 1 else 1.5
                 memory.update(first_run=min(max(first, _FEWEST_STEPS), longest), missed_rows=0)
                 return z
-            if error < best:
+            if error < 0.9 * best:
                 best_run, best = runs, error
             wanted = min(2 * wanted, longest)
         self._note_miss(stage, tol)
@@ -197,11 +196,8 @@ class AutoSaddle(ContinualOptimizer):
             return self._refresh(stage, outcome.z), memory["measured"], True
         if self.tol is None:
             return outcome.z, math.nan, False  # Nothing reads the estimate, which takes time.
-        return (
-            outcome.z,
-            math.hypot(_gradient_mapping(stage, outcome.z, outcome.operator), outcome.noise),
-            False,
-        )
+        lag = _gradient_mapping(stage, outcome.z, outcome.operator)
+        return outcome.z, math.hypot(lag, outcome.noise), False
 
     def _refresh(self, stage: Stage, z: Tensor) -> Tensor:
         """Make ``z`` the snapshot, or go back to the old one if that is far better on the same rows."""
@@ -250,6 +246,4 @@ class AutoSaddle(ContinualOptimizer):
 
 
 def _gradient_mapping(stage: Stage, z: Tensor, h: Tensor) -> float:
-    # In h's precision, unless a constraint of the user's may hold tensors of the model's dtype.
-    z = z.to(h.dtype) if stage.space.has_only_built_in_constraints else z
-    return float(torch.dist(z, stage.project(z - _TAU * h.to(z.dtype)))) / _TAU
+    return stage.space.gradient_mapping(z, h, tau=0.1)

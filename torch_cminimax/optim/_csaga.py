@@ -10,10 +10,10 @@ from torch_cminimax import _checks
 from torch_cminimax._engine.inputs import Drawn, Oracle, PerStep, Table
 from torch_cminimax._engine.objective import LossFn
 from torch_cminimax.optim._base import ContinualOptimizer, Options
-from torch_cminimax.optim._run import _require_finite
+from torch_cminimax.optim._run import is_finite
 from torch_cminimax.optim._setting import Setting
 from torch_cminimax.optim._smoothness import curvature
-from torch_cminimax.optim._stage import Progress, Stage
+from torch_cminimax.optim._stage import Stage
 
 State = tuple[Tensor, Tensor]
 """z, and the sum of the table's rows in float64, so that it does not drift."""
@@ -66,16 +66,16 @@ class CSAGA(ContinualOptimizer):
 
         # The table is too large to copy, so a stage that fails puts back the rows that it drew.
         touched = drawn[drawn < rows - len(new)].unique().to(z.device)
-        before = table[touched]
+        before, succeeded = table[touched], False
         try:
             total = memory.get("total", torch.zeros_like(z, dtype=stage.space.wide_dtype))
             total = stage.repeat(_entering_step, total, len(new), z=z, **_at(new, table))
             z, total = stage.repeat(_saga_step, (z, total), steps, lr=lr, share=1 / rows, **_at(drawn, table))
             memory.update(table=table, total=total)
-            _require_finite(stage, z, Progress(memory={"table": table}))
-        except BaseException:
-            table[touched], table[rows - len(new) : rows] = before, 0.0
-            raise
+            succeeded = is_finite(z) and is_finite(total)
+        finally:
+            if not succeeded:
+                table[touched], table[rows - len(new) : rows] = before, 0.0
         return z
 
     def _table_with_room(self, stage: Stage, z: Tensor) -> Tensor:
