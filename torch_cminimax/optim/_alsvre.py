@@ -12,7 +12,6 @@ from torch_cminimax._engine.objective import LossFn
 from torch_cminimax.optim._base import Options
 from torch_cminimax.optim._lsvre import LSVRE
 from torch_cminimax.optim._setting import Setting
-from torch_cminimax.optim._smoothness import smoothness
 from torch_cminimax.optim._stage import Stage
 from torch_cminimax.optim._steps import rates_at, rates_from
 
@@ -33,7 +32,8 @@ class ALSVRE(LSVRE):
         loss_fn: Gives the mean loss over the rows of a batch.
         outer_steps: Outer steps in a stage. Each reads all rows twice or more, so ``inner_steps`` should be
             of the order of the number of rows.
-        beta: The weight β, or "auto" for L / √n, with n rows seen and their smoothness L estimated.
+        beta: The weight β, or "auto" for about 4 / (lr·inner_steps), the least with which LSVRE nearly
+            solves F. With much less, x does not reach u, and the momentum is lost.
         q: A number in (0, 1]: μ / (μ + β) for a loss that is μ-strongly convex in x. Less is more momentum.
         p: As in ``LSVRE``.
 
@@ -52,7 +52,7 @@ class ALSVRE(LSVRE):
         *,
         outer_steps: int = 10,
         beta: float | Literal["auto"] = "auto",
-        q: float = 0.01,
+        q: float = 1e-3,
         p: float | Literal["auto"] = "auto",
         **options: Unpack[Options],
     ) -> None:
@@ -61,7 +61,15 @@ class ALSVRE(LSVRE):
 
     @classmethod
     def from_theory(
-        cls, params: ParamsT, loss_fn: LossFn, *, mu_x: float, mu_y: float, L: float, rows: int, **options: Any
+        cls,
+        params: ParamsT,
+        loss_fn: LossFn,
+        *,
+        mu_x: float,
+        mu_y: float,
+        L: float,
+        rows: int,
+        **options: Any,
     ) -> Self:
         """ALSVRE with the settings of the paper's equation 7 and Corollary 1.
 
@@ -94,13 +102,13 @@ class ALSVRE(LSVRE):
         return cls(params, loss_fn, **settings | options)
 
     def automatic_lr(self, stage: Stage, z: Tensor) -> float:
-        beta = 0.0 if self.beta == "auto" else self.beta  # The automatic one is small beside L.
+        beta = 0.0 if self.beta == "auto" else self.beta  # The automatic one is small beside 1 / lr.
         return 1 / (1 / super().automatic_lr(stage, z) + 2 * beta)
 
     def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
         z = stage.project(z)
         lr, steps = self.rates(stage, z), self.steps_in(stage)
-        beta = smoothness(stage, z) / math.sqrt(len(stage.rows)) if self.beta == "auto" else self.beta
+        beta = _automatic_beta(stage, steps) if self.beta == "auto" else self.beta
         strength = [0.0 if group.maximize else beta for group in stage.space.groups]
         momentum = (1 - math.sqrt(self.q)) / (1 + math.sqrt(self.q))
         move = torch.zeros_like(z) if stage.new or "move" not in stage.memory else stage.memory["move"]
@@ -113,3 +121,9 @@ class ALSVRE(LSVRE):
             move = z - before
         stage.memory["move"] = move
         return z
+
+
+def _automatic_beta(stage: Stage, steps: int) -> float:
+    groups = zip(stage.space.groups, stage.step_sizes, strict=True)
+    lr = max((size for group, size in groups if not group.maximize), default=0.0)
+    return 4 / (lr * max(steps, 40)) if lr else 0.0  # lr·β stays small, also in a short loop.

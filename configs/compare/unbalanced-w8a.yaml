@@ -1,0 +1,16 @@
+# AUC maximization as in the AL-SVRE paper: all rows at once, 600 epochs, and about 10 epochs a stage.
+data: w8a
+problem: auc
+problem_options: {positive_share: 0.029729}
+first_stage_samples: 49749
+extra_stages: 1000
+max_ifo: 29849400
+dtype: float64
+lr: [0.02, 0.05, 0.1, 0.2, 0.5]
+patience: 1
+points: 30
+methods:
+  - {optimizer: extragradient, inner_steps: 5}
+  - {optimizer: lsvre, inner_steps: 198996}
+  - {optimizer: alsvre, outer_steps: 3, inner_steps: 24874, beta: 0.01, q: 1.0e-8}
+  - {optimizer: alsvre, name: ALSVRE untuned, outer_steps: 2, inner_steps: 49749, lr: auto}
