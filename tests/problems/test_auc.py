@@ -41,7 +41,6 @@ def test_the_saddle_point_minimizes_the_pairwise_loss(fixed):
     *_, optimizer = stream(problem, (a, b), lr=0.01, inner_steps=1000)
     for _ in range(15):
         optimizer.step()
-    assert problem.share.item() == pytest.approx(share)
     assert_close(problem.weight.detach(), pairwise_optimum(a, b), atol=1e-6, rtol=0)
 
 
@@ -72,7 +71,7 @@ def test_its_score_matches_logistic_regression():
     a = (a - a.mean(0)) / a.std(0)
     problem = AUCMaximization(30)
     rows = torch.tensor(a[::2], dtype=torch.float32), torch.tensor(2.0 * b[::2] - 1, dtype=torch.float32)
-    *_, _ = stream(problem, rows, lr=1e-3, inner_steps=1000)
+    list(stream(problem, rows, lr=1e-3, inner_steps=1000))
     scores = problem(torch.tensor(a[1::2], dtype=torch.float32)).detach().numpy()
     reference = LogisticRegression().fit(a[::2], b[::2]).decision_function(a[1::2])
     assert roc_auc_score(b[1::2], scores) > roc_auc_score(b[1::2], reference) - 0.01

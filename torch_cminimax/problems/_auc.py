@@ -27,7 +27,8 @@ class AUCMaximization(Problem):
     Args:
         features: The number of features.
         lam: The penalty λ.
-        positive_share: A fixed p, for a data set that is known in advance.
+        positive_share: A fixed p, for a data set that is known in advance. Give all its digits: where
+            the features can add up to a constant, any error in p leaves a direction of constant slope.
 
     Reference: Ying, Wen and Lyu, "Stochastic Online AUC Maximization".
     """
@@ -38,34 +39,35 @@ class AUCMaximization(Problem):
     def __init__(self, features: int, *, lam: float = 1e-10, positive_share: float | None = None) -> None:
         super().__init__()
         self.lam = _checks.non_negative("lam", lam)
-        fixed = _checks.either(None, _checks.fraction)("positive_share", positive_share)
-        if fixed == 1:
+        self.positive_share = _checks.either(None, _checks.fraction)("positive_share", positive_share)
+        if positive_share == 1:
             raise ValueError(
                 "positive_share must be below 1: without negative rows there is nothing to rank."
             )
         self.weight = nn.Parameter(torch.zeros(_checks.count("features", features)))
         self.positive_mean = nn.Parameter(torch.zeros(()))
         self.negative_mean = nn.Parameter(torch.zeros(()))
-        self.share = nn.Parameter(torch.tensor(fixed or 0.5), requires_grad=fixed is None)
+        self.share = nn.Parameter(torch.tensor(0.5)) if positive_share is None else None
         self.adversary = nn.Parameter(torch.zeros(()))
 
     def loss(self, batch: Batch) -> Tensor:
         a, b = batch
         w, u, v, y = self.weight, self.positive_mean, self.negative_mean, self.adversary
-        share = self.share.detach()
-        p, score, positive = share.clamp(0, 1), a @ w, (b > 0).to(w.dtype)
+        p = self.positive_share if self.share is None else self.share.detach().clamp(0, 1)
+        score, positive = a @ w, (b > 0).to(w.dtype)
         on_positives = (1 - p) * ((score - u).square() - 2 * (1 + y) * score)
         on_negatives = p * ((score - v).square() + 2 * (1 + y) * score)
         fit = (positive * on_positives + (1 - positive) * on_negatives).mean() - p * (1 - p) * y.square()
         penalty = self.lam / 2 * (w.square().sum() + u.square() + v.square())
+        if self.share is None:
+            return fit + penalty
+        share = self.share.detach()
         tracking = (share - positive.mean()) * (self.share - share)  # Zero, with the gradient that p needs.
         return fit + penalty + tracking
 
     def param_groups(self) -> list[dict[str, Any]]:
-        return [
-            {"params": [self.weight, self.positive_mean, self.negative_mean, self.share]},
-            {"params": [self.adversary], "maximize": True},
-        ]
+        descending = [param for param in self.parameters() if param is not self.adversary]
+        return [{"params": descending}, {"params": [self.adversary], "maximize": True}]
 
     def predict(self, features: Tensor) -> Tensor:
         """The score, less the midpoint of the two classes' mean scores."""

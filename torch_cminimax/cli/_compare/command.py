@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import pandas as pd
@@ -26,7 +26,7 @@ _ARCHIVE = "finished"
 
 
 def compare(given: Options) -> None:
-    settings = CompareSettings(**given | {"data": located(given.get("data", DEFAULT_DATASET))})
+    settings = replace(CompareSettings(**given), data=located(given.get("data", DEFAULT_DATASET)))
     contenders = read_contenders(settings)
     experiment = Experiment.load(settings)
     problem = experiment.problem(settings.seed)
