@@ -70,14 +70,15 @@ def test_it_is_far_ahead_of_lsvre_on_an_unbalanced_game():
             return 0.5 * (curvatures * x.square()).sum() + (batch @ x).mean() + 0.5 * x[0] * y - 0.5 * y**2
 
         groups = [{"params": [x]}, {"params": [y], "maximize": True}]
-        optimizer = method(groups, loss, lr=0.1, p=0.005, seed=0, **options)
+        # A small p, as the pull toward the snapshot keeps LSVRE from solving F, which costs momentum.
+        optimizer = method(groups, loss, lr=0.1, p=1e-9, seed=0, **options)
         optimizer.observe(rows)
         while optimizer.ifo < 600_000:
             optimizer.step()
         return torch.dist(x, saddle_x) / saddle_x.norm()
 
     assert distance(cm.ALSVRE, inner_steps=600, beta=0.1, q=1e-5 / 0.1) < 0.1
-    assert distance(cm.LSVRE, inner_steps=6000) > 0.7
+    assert distance(cm.LSVRE, inner_steps=10_000) > 0.7
 
 
 @pytest.mark.parametrize("options", [{}, {"beta": 0.05}], ids=["automatic beta", "given"])
