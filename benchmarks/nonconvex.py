@@ -31,10 +31,10 @@ METHODS: dict[str, tuple[Method, Powers]] = {
     "SGDA": (partial(cm.SGDA, inner_steps=128), (-1, -3)),
     "VRAGDA": (partial(cm.VRAGDA, outer_steps=1, inner_steps=64), (0, 0)),
     "p = 0.002": (pvrsgda(0.002), (-1, 0)),
-    "p = 0.01": (pvrsgda(0.01), (-1, 0)),
-    "p = 0.05": (pvrsgda(0.05), (-1, 1)),
+    "p = 0.01": (pvrsgda(0.01), (0, 0)),
+    "p = 0.05": (pvrsgda(0.05), (0, 1)),
     "p = 0.2": (pvrsgda(0.2), (-1, 3)),
-    "p = 1": (pvrsgda(1.0), (0, 4)),
+    "p = 1": (pvrsgda(1.0), (-1, 4)),
 }
 
 

@@ -12,4 +12,4 @@ methods:
   - {optimizer: csvrg, inner_steps: 100}
   - {optimizer: pvrsgda, inner_steps: 100}
   - {optimizer: pvrsgda, name: PVRSGDA without smoothing, inner_steps: 100, smoothing: 0}
-  - {optimizer: auto, budget: 300, lr: auto}
+  - {optimizer: auto, budget: 300}

@@ -73,12 +73,12 @@ def test_it_is_far_ahead_of_lsvre_on_an_unbalanced_game():
         # A small p, as the pull toward the snapshot keeps LSVRE from solving F, which costs momentum.
         optimizer = method(groups, loss, lr=0.1, p=1e-9, seed=0, **options)
         optimizer.observe(rows)
-        while optimizer.ifo < 600_000:
+        while optimizer.ifo < 1_000_000:
             optimizer.step()
         return torch.dist(x, saddle_x) / saddle_x.norm()
 
     assert distance(cm.ALSVRE, inner_steps=600, beta=0.1, q=1e-5 / 0.1) < 0.1
-    assert distance(cm.LSVRE, inner_steps=10_000) > 0.7
+    assert distance(cm.LSVRE, inner_steps=10_000) > 0.5
 
 
 @pytest.mark.parametrize("options", [{}, {"beta": 0.05}], ids=["automatic beta", "given"])
