@@ -71,6 +71,17 @@ def test_no_row_counts_twice(cminimax):
     assert_same_run("run", "unbroken")
 
 
+def test_known_rows_are_recognized_where_they_have_moved(cminimax):
+    cminimax("fit", write_libsvm("first", range(30)), *QUICK, "--samples-per-stage", 10, "--out", "run")
+    for rows, samples in [
+        ([*range(30, 35), *range(30)], 35),  # The newest rows on top.
+        ([*range(8, 30), *range(35, 60)], 60),  # A window that has moved on.
+        (range(35, 60), 60),  # That file's new part alone.
+    ]:
+        cminimax("fit", write_libsvm("file", rows), "--resume", "run")
+        assert summary("run")["samples"] == samples
+
+
 def test_rows_that_happen_to_repeat_still_count(cminimax):
     cminimax("fit", write_libsvm("first", range(8)), *QUICK, "--samples-per-stage", 4, "--out", "run")
     cminimax("fit", write_libsvm("second", [0, 9, 3, 3]), "--resume", "run")

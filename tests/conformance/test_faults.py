@@ -115,6 +115,20 @@ def test_a_loss_that_is_no_mean_is_refused(method, reduce, message):
     assert optimizer.stage == 0
 
 
+def test_rows_that_the_loss_cannot_take_can_be_discarded(method):
+    game, data = Game(method), rows(64)
+    optimizer = game.optimizer()
+    optimizer.observe((torch.zeros(2, 5), torch.zeros(2)))
+    with pytest.raises(RuntimeError, match="discard_waiting"):
+        optimizer.step()
+    assert optimizer.discard_waiting() == 2
+    stream(optimizer, data, 0, 3)
+    optimizer.observe(rows(4, seed=1))
+    assert optimizer.discard_waiting() == 4
+    stream(optimizer, data, 3, 6)
+    assert torch.equal(game.point(), unbroken(method, 6)[0].point())
+
+
 @pytest.mark.parametrize("engine", ["eager", "auto"])
 def test_batch_norm_works_in_eval_mode_only(method, engine):
     game = Game(method, torch.nn.BatchNorm1d(3).requires_grad_(False))

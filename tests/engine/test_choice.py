@@ -57,6 +57,20 @@ def test_dropout_that_is_switched_on_later_is_noticed():
         stream(optimizer, rows(8), 3, 4)
 
 
+def test_autocast_that_is_switched_on_later_is_noticed():
+    game, enabled = Game(cm.CSVRG), False
+
+    def loss(batch):
+        with torch.autocast("cpu", enabled=enabled):
+            return game.loss(batch)
+
+    optimizer = game.optimizer(loss, engine="auto")
+    stream(optimizer, rows(8), 0, 3)
+    enabled = True
+    with pytest.warns(cm.EngineWarning, match="bfloat16"):
+        stream(optimizer, rows(8), 3, 4)
+
+
 def test_a_loss_that_would_be_compiled_at_every_stage_is_not(monkeypatch):
     monkeypatch.setattr("torch_cminimax._engine.tracing.engine._MOST_VARIANTS", 2)
     x = torch.ones(3, requires_grad=True)

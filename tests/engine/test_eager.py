@@ -39,6 +39,18 @@ def test_both_points_share_one_draw(noise):
     assert not optimizer.found.any()
 
 
+def test_a_penalty_on_the_batch_that_is_flat_at_the_start_is_refused_later():
+    x, (a, b) = torch.zeros(3, requires_grad=True), rows(64)
+
+    def loss(batch):
+        scores = batch[0] @ x
+        return (scores - batch[1]).square().mean() + scores.var(correction=0)
+
+    optimizer = cm.CSVRG([x], loss, lr=0.02, inner_steps=20, engine="eager")
+    with pytest.raises(ValueError, match="statistics of the batch"):
+        stream(optimizer, (a, 30 * b), 0, 64, rows_per_stage=16)
+
+
 def test_autocast_inside_the_loss_never_serves_another_points_weights():
     points = []
     for cached in (True, False):

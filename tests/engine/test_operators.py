@@ -120,6 +120,7 @@ FAMILIES = {
         "by label": lambda x, r: x[torch.arange(len(x)), r["label"]] + x.gather(1, r["label"][:, None])[:, 0],
         "from the end": lambda x, r: x[torch.arange(len(x)), -1 - r["label"]],
         "by list": lambda x, r: x[:, [3, 0, 0]],
+        "whole division": lambda x, r: x * torch.div(49 * r["label"], 49, rounding_mode="trunc")[:, None],
         "one_hot": lambda x, r: x * F.one_hot(r["label"], 4),
         "integers": lambda x, r: (
             x * (r["byte"] + 200)[:, None] / 255 * (r["label"] // 2 + r["label"] % 2)[:, None]
@@ -190,6 +191,7 @@ def test_stable_forms_stay_stable():
             F.logsigmoid(logits),
             logits.sigmoid(),
             logits.tanh(),
+            (1 - logits.sigmoid() + 1e-8).log(),
             F.silu(logits),
             logits.softmax(1),
             logits.logsumexp(1),

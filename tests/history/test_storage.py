@@ -34,6 +34,9 @@ def test_any_rows_can_be_taken_before_and_after_a_reload(on_disk, tmp_path, monk
 
     history = History.starting_with(batch(0, 1), storage, Ranks(), CPU)
     history.append(batch(1, 100))
+    history.append(batch(7, 20))
+    history.state()
+    history.truncate(100)
     history = History.from_state(history.state(), storage, Ranks(), CPU)
     for start in range(100, 300, 8):
         history.append(batch(start, start + 8))

@@ -161,6 +161,20 @@ def test_the_running_mean_does_not_drift_in_float32():
     )  # float32 has 1e-7.
 
 
+def test_a_saved_schedule_has_to_be_supplied_again():
+    state = unbroken(cm.CSVRG, 1, lr_schedule=lambda t, stage: 1 / (t + stage))[1].state_dict()
+    with pytest.raises(cm.CheckpointError, match="function as lr_schedule"):
+        Game(cm.CSVRG).optimizer().load_state_dict(state)
+
+
+def test_rates_from_numpy_are_saved_plain_and_a_cycles_are_absolute():
+    optimizer = Game(cm.CSVRG).optimizer(lr="auto")
+    torch.optim.lr_scheduler.CyclicLR(optimizer, np.float64(1e-3), 1e-2, cycle_momentum=False)
+    stream(optimizer, rows(1), 0, 1)
+    assert optimizer.step_sizes == [1e-3, 1e-3]
+    assert type(optimizer.state_dict()["param_groups"][0]["lr"]) is float
+
+
 def test_the_fairness_loss_is_the_papers():
     problem, (a, _) = FairClassification(WIDTH), rows(5)
     b, c = torch.tensor([1.0, -1, 1, 1, -1]), torch.tensor([-1.0, -1, 1, -1, 1])

@@ -26,7 +26,9 @@ class Objective:
     projects: bool
     casts_rows: bool = False
     takes_sparse: bool = False
-    vetted_rows: int = 0
+    uses: int = 0
+    vetted_at: tuple[int, int] = (0, 0)
+    """The uses and the rows when the loss was last checked."""
     first_row: list[Tensor] = field(default_factory=list)
 
     def loss(self, fields: Sequence[Tensor]) -> Tensor:

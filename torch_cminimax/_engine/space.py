@@ -61,7 +61,7 @@ class Space:
         self.fingerprint = self.fingerprint_of(param_groups)
         # What a method's memory depends on, in values that a checkpoint can hold.
         self.layout = [
-            [bool(group["maximize"]), p.requires_grad, str(p.dtype)]
+            [bool(group["maximize"]), p.requires_grad, str(p.dtype), p.numel()]
             for group in param_groups
             for p in group["params"]
         ]

@@ -30,36 +30,50 @@ def refuse_batch_statistics(func: Callable[..., Any], kwargs: dict[str, Any]) ->
 
 
 class Watch(TorchFunctionMode):
-    """Stops BatchNorm before it changes its running statistics, and notes half precision."""
-
-    saw_half = False
+    """Stops BatchNorm before it changes its running statistics."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         refuse_batch_statistics(func, kwargs or {})
-        result = func(*args, **(kwargs or {}))
-        self.saw_half |= isinstance(result, Tensor) and result.dtype in (torch.float16, torch.bfloat16)
+        return func(*args, **(kwargs or {}))
+
+
+class _Gauge(Watch):
+    """Also notes how coarse the loss's rounding is."""
+
+    saw_half = False
+    rounding = 0.0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = super().__torch_function__(func, types, args, kwargs)
+        if isinstance(result, Tensor) and result.is_floating_point() and result.numel():
+            self.saw_half |= result.dtype.itemsize < 4
+            if result.ndim <= 1 and result.layout == torch.strided:  # The terms that a loss is summed from.
+                largest = float(result.detach().nan_to_num(0.0, 0.0, 0.0).abs().max())
+                self.rounding = max(self.rounding, largest * torch.finfo(result.dtype).eps)
         return result
 
 
 def vet(objective: Objective, z: Tensor) -> None:
-    """Try the loss on the first rows, once with one row and again when there are several."""
-    rows = min(len(objective.history), _ROWS)
-    if objective.vetted_rows == _ROWS or rows < max(2 * objective.vetted_rows, objective.vetted_rows + 1):
+    """Try the loss on a few rows: at first, and whenever the rows or the stages have doubled."""
+    rows, (uses_then, rows_then) = len(objective.history), objective.vetted_at
+    objective.uses += 1
+    if objective.uses < 2 * uses_then and rows < 2 * rows_then:
         return
     with randomness.seeded(0, z.device), objective.borrowed():
-        fields = objective.history.take_dense(torch.arange(rows))
+        spread = torch.linspace(0, rows - 1, min(rows, _ROWS), dtype=torch.float64, device="cpu").long()
+        fields = objective.history.take_dense(spread)
         objective.first_row = [field[:1].clone() for field in fields]
         if z.is_meta:
             return
         if objective.projects:
             # Away from the start, where a loss is often zero or the same for all rows.
             objective.move_to(objective.space.project(z + 0.1 * torch.rand_like(z) / math.sqrt(len(z))))
-        if not objective.vetted_rows:
+        if not rows_then:
             _choose_dtype(objective, fields)
         _require_mean(objective, fields)
-        if any(field.sparse for field in objective.history.schema.fields):
-            _choose_layout(objective, fields)
-    objective.vetted_rows = rows if rows <= _ROWS // 2 else _ROWS
+        if not rows_then and any(field.sparse for field in objective.history.schema.fields):
+            _choose_layout(objective, objective.first_row)
+    objective.vetted_at = objective.uses, rows
 
 
 def _value(objective: Objective, fields: list[Tensor], rows: list[int], watch: Watch) -> float:
@@ -87,21 +101,29 @@ def _value(objective: Objective, fields: list[Tensor], rows: list[int], watch: W
 
 
 def _choose_dtype(objective: Objective, fields: list[Tensor]) -> None:
-    """Cast floating rows to the model's dtype if the loss cannot take them as they are."""
-    try:
-        _value(objective, fields, [0], Watch())
-    except RuntimeError as error:
-        differs = any(f.is_floating_point() and f.dtype != objective.space.model_dtype for f in fields)
-        if objective.casts_rows or not differs:
-            shapes = ", ".join(str((1, *field.shape[1:])) for field in fields)
-            error.add_note(f"loss_fn failed on one row, given as {shapes}. It must take any number of rows.")
+    """Float64 rows are cast to a float32 model's dtype, and others only if the loss cannot take them as they are."""
+    wanted = objective.space.model_dtype
+    others = {field.dtype for field in fields if field.is_floating_point()} - {wanted}
+    preferred = wanted == torch.float32 and torch.float64 in others
+    choices = [preferred, not preferred] if others else [False]
+    for objective.casts_rows in choices:
+        try:
+            _value(objective, fields, [0], Watch())
+            return
+        except NotAMeanError:
             raise
-        objective.casts_rows = True
-        _choose_dtype(objective, fields)
+        except (RuntimeError, ValueError, IndexError) as error:
+            if objective.casts_rows == choices[-1]:
+                shapes = ", ".join(str((1, *field.shape[1:])) for field in fields)
+                error.add_note(
+                    f"loss_fn failed on one row, given as {shapes}. It must take any number of rows, so use "
+                    "squeeze(-1) and not squeeze(). If the rows are wrong, call optimizer.discard_waiting()."
+                )
+                raise
 
 
 def _require_mean(objective: Objective, fields: list[Tensor]) -> None:
-    watch, rows = Watch(), list(range(len(fields[0])))
+    watch, rows = _Gauge(), list(range(len(fields[0])))
     generators = randomness.get_state(objective.space.device)
     singles = [_value(objective, fields, [row], watch) for row in rows]
     is_random = randomness.have_moved(generators, objective.space.device)
@@ -113,8 +135,8 @@ def _require_mean(objective: Objective, fields: list[Tensor]) -> None:
     mean, scale = sum(singles) / len(singles), sum(map(abs, singles)) / len(singles)
     coarse = watch.saw_half or objective.space.device.type != "cpu"
     # A random loss can only be told from a sum, which is many times larger.
-    tolerance = _COPIES / 3 if is_random else 5e-2 if coarse else 1e-3
-    if not abs(together - mean) > tolerance * scale + 1e-12:
+    tolerance = _COPIES / 3 if is_random else 5e-2 if coarse else 2e-4
+    if not abs(together - mean) > tolerance * scale + 30 * watch.rounding + 1e-12:
         return
     raise NotAMeanError(
         f"loss_fn must return the mean of its rows' losses, but {len(rows) * copies} rows give {together:.6g} "

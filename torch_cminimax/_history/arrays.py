@@ -72,6 +72,8 @@ class FileArray:
                     f"{self._path} holds rows that this optimizer did not write. To go on with them, call "
                     "load_state_dict first. Otherwise give OnDisk an empty folder."
                 )
+            if start * self._row_bytes < self._summed_bytes:
+                self._summed_bytes, self._checksum = 0, 0
             try:
                 file.truncate(start * self._row_bytes)
                 file.write(raw_bytes(rows))

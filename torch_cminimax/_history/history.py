@@ -53,6 +53,10 @@ class History:
         self.shard.write(self.ranks.held(self._length), fields)
         self._length += rows  # Last, so that a write that fails changes nothing.
 
+    def truncate(self, rows: int) -> None:
+        self.shard.write(self.ranks.held(rows), self.shard.take(torch.zeros(0, dtype=torch.int64)))
+        self._length = rows
+
     def held(self, rows: Rows) -> Rows:
         """Where in this rank's shard its part of ``rows`` lies."""
         if isinstance(rows, Tensor):

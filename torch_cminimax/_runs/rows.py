@@ -1,7 +1,9 @@
 """Encoded rows that can be cut, joined, recognized and saved, whether dense or sparse."""
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Self
 
 import torch
@@ -39,6 +41,14 @@ class Rows:
                 digest.update(raw_bytes(part))
         return digest.hexdigest()
 
+    def hashes(self) -> Tensor:
+        """A 64-bit number for each row, which is the same for equal rows."""
+        columns = [_bytes_by_row(field) for field in self.fields.values()]
+        digests = (
+            hashlib.blake2b(b"".join(row), digest_size=8).digest() for row in zip(*columns, strict=True)
+        )
+        return torch.tensor([int.from_bytes(digest, signed=True) for digest in digests], dtype=torch.int64)
+
     def state(self) -> dict[str, Any]:
         # A sparse tensor goes in parts, as torch warns on loading one.
         return {
@@ -55,6 +65,14 @@ def _parts(field: Tensor) -> list[Tensor]:
     if not field.is_sparse_csr:
         return [field]
     return [field.crow_indices().diff().long(), field.col_indices().long(), field.values().clone()]
+
+
+def _bytes_by_row(field: Tensor) -> Iterator[bytes]:
+    if not field.is_sparse_csr:
+        return (row.tobytes() for row in field.numpy())
+    columns, values = field.col_indices().long().numpy(), field.values().numpy()
+    spans = pairwise(field.crow_indices().tolist())
+    return (columns[start:stop].tobytes() + values[start:stop].tobytes() for start, stop in spans)
 
 
 def _assemble(parts: list[Tensor], width: int) -> Tensor:

@@ -12,28 +12,34 @@ from torch_cminimax._runs.rows import Rows
 
 _END_ROWS = range(3, 21)
 """How many rows at either end of a part tell an edited copy of it. Fewer could agree by chance."""
+_STRETCH = 20
+"""So many known rows in a row are recognized wherever they stand."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Part:
-    """Rows that followed each other in one file. They are known by their encoded values alone."""
+    """Rows that followed each other in one file. They are known by the hashes of their encoded values."""
 
     source: str
     start: int
-    rows: int
     held_out: bool
-    digest: str
-    ends: list[str]
+    hashes: Tensor
 
     @classmethod
     def of(cls, source: str, rows: Rows, *, start: int, held_out: bool = False) -> Self:
-        return cls(source, start, len(rows), held_out, rows.digest(), _digest_ends(rows, 0, len(rows)))
+        return cls(source, start, held_out, rows.hashes())
 
-    def stands_in(self, file: Rows, start: int) -> bool:
-        return start + self.rows <= len(file) and file[start : start + self.rows].digest() == self.digest
+    @property
+    def rows(self) -> int:
+        return len(self.hashes)
 
-    def stands_edited_in(self, file: Rows, start: int) -> bool:
-        return any(map(str.__eq__, self.ends, _digest_ends(file, start, self.rows)))
+    def stands_in(self, file: Tensor, start: int) -> bool:
+        return torch.equal(file[start : start + self.rows], self.hashes)
+
+    def stands_edited_in(self, file: Tensor, start: int) -> bool:
+        size, there = min(self.rows // 2, _END_ROWS[-1]), file[start:]
+        ends = (slice(0, size), slice(self.rows - size, self.rows)) if size in _END_ROWS else ()
+        return any(torch.equal(there[end], self.hashes[end]) for end in ends)
 
 
 @dataclass(frozen=True)
@@ -64,17 +70,20 @@ class Stream:
         """The numbers of the file's rows that are neither in the stream nor held out.
 
         Known rows are looked for where a copy, a grown file, or several files joined would have them.
+        Long stretches of the others are then looked for everywhere.
         """
         is_new, position = torch.ones(len(file) + 1, dtype=torch.bool), 0
         edited: dict[int, Part] = {}
+        hashes, elsewhere = file.hashes(), list(self.parts)
         for part in self.parts:
             start = part.start if part.held_out else position
             if part.start and not position:  # The later part of some other file.
                 continue
-            if part.stands_in(file, start):
+            if part.stands_in(hashes, start):
+                elsewhere.remove(part)
                 is_new[start : start + part.rows] = False
                 position = int(is_new.byte().argmax())
-            elif part.stands_edited_in(file, start):
+            elif part.stands_edited_in(hashes, start):
                 edited[start] = part
         for start, part in edited.items():
             if is_new[start]:
@@ -83,7 +92,7 @@ class Stream:
                     "but others were changed or removed. A run cannot take rows back. Give a file with only "
                     "the new rows, or start a new run."
                 )
-        return is_new[:-1].nonzero().flatten()
+        return (is_new[:-1] & ~_in_known_stretches(hashes, elsewhere)).nonzero().flatten()
 
     def extended(self, file: Rows, numbers: Tensor, source: str) -> Self:
         """The stream with these rows of the file after its own."""
@@ -105,7 +114,18 @@ class Stream:
             return cls(parts, Rows.from_state(state["kept"]), state["stages"])
 
 
-def _digest_ends(file: Rows, start: int, rows: int) -> list[str]:
-    size = min(rows // 2, _END_ROWS[-1])
-    starts = (start, start + rows - size) if size in _END_ROWS else ()
-    return [file[first : first + size].digest() for first in starts]
+def _in_known_stretches(hashes: Tensor, parts: list[Part]) -> Tensor:
+    found = torch.zeros(len(hashes), dtype=torch.bool)
+    known = [_stretch_hashes(part.hashes) for part in parts if part.rows >= _STRETCH]
+    if known and len(hashes) >= _STRETCH:
+        # One row over and over is what new data may well hold too.
+        varied = (hashes.diff() != 0).unfold(0, _STRETCH - 1, 1).sum(1) >= _STRETCH // 2
+        matches = torch.isin(_stretch_hashes(hashes), torch.cat(known)) & varied
+        for offset in range(_STRETCH):
+            found[offset : offset + len(matches)] |= matches
+    return found
+
+
+def _stretch_hashes(hashes: Tensor) -> Tensor:
+    """One number for every run of ``_STRETCH`` rows. The products wrap around."""
+    return (hashes.unfold(0, _STRETCH, 1) * (2 * torch.arange(_STRETCH) + 1)).sum(1)

@@ -141,6 +141,12 @@ class ContinualOptimizer(Optimizer):
         if self._run.progress.rows:
             self._run.advance(self.param_groups, self.batch_size, self.take_snapshot, is_stage=False)
 
+    def discard_waiting(self) -> int:
+        """Forget the rows observed since the last stage, as when the loss fails on one. Returns their number."""
+        waiting = self.waiting
+        self._run.discard_waiting()
+        return waiting
+
     @property
     def stage(self) -> int:
         """Stages done."""
@@ -244,7 +250,7 @@ class ContinualOptimizer(Optimizer):
         """Go on from a saved state, with its settings and step sizes. A refused state changes nothing."""
         with torch.inference_mode(False):
             groups, run = _checkpoint.unpack(state_dict, self._method, self.param_groups, self._run)
-        settings = {k: getattr(type(self), k).check(k, v) for k, v in state_dict["settings"].items()}
+        settings = _checkpoint.settings_from(state_dict, type(self), self._settings)
         vars(self._run).update(vars(run))
         self._settings.update(settings)
         # torch rebinds param_groups, which must happen on the optimizer itself and not on Lightning's wrapper.
@@ -275,6 +281,8 @@ def _check_rate(group: dict[str, Any]) -> dict[str, Any]:
     lr = group["lr"]
     if isinstance(lr, str) and lr == "auto":
         group["lr"], group["auto_lr"] = 1.0, True
+    elif group.get("initial_lr", 1.0) != 1.0:  # From OneCycleLR or CyclicLR, whose rates are absolute.
+        group["auto_lr"] = False
     elif not (isinstance(lr, float) and 0 <= lr < math.inf):
         _checks.either("auto", _checks.non_negative)("lr", lr.item() if isinstance(lr, Tensor) else lr)
     return group

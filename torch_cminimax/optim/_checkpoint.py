@@ -6,6 +6,7 @@ import zlib
 from collections import Counter
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,10 +32,13 @@ def pack(
         "history": run.history and run.history.state(),
     }
     return torch_state | {
-        "param_groups": [g | {"constraint": _describe(g["constraint"])} for g in torch_state["param_groups"]],
+        "param_groups": [
+            _plain(g) | {"constraint": _describe(g["constraint"])} for g in torch_state["param_groups"]
+        ],
         "format_version": FORMAT_VERSION,
         # Functions are code, which the constructor supplies again.
         "settings": {name: value for name, value in settings.items() if not callable(value)},
+        "functions": [name for name, value in settings.items() if callable(value)],
         "continual": continual,
         "checksum": _checksum(continual),
     }
@@ -67,6 +71,18 @@ def unpack(state: Any, method: str, groups: Groups, run: Run) -> tuple[Groups, R
     return saved_groups, dataclasses.replace(run, generator=generator, history=history, progress=progress)
 
 
+def settings_from(state: dict[str, Any], method: type, live: dict[str, Any]) -> dict[str, Any]:
+    for name in state["functions"]:
+        if not callable(live.get(name)):
+            raise CheckpointError(
+                f"The saved run had a function as {name}, which a checkpoint cannot hold. "
+                "Build the optimizer with it before loading."
+            )
+    if unknown := state["settings"].keys() - live.keys():
+        raise CheckpointError(f"The state has settings that this method lacks: {', '.join(unknown)}.")
+    return {name: getattr(method, name).check(name, value) for name, value in state["settings"].items()}
+
+
 def _require_readable(state: Any) -> None:
     version = state.get("format_version") if isinstance(state, dict) else None
     if not isinstance(version, int):
@@ -79,7 +95,7 @@ def _require_readable(state: Any) -> None:
             f"The state has format version {version}, which is newer than this release reads "
             f"({FORMAT_VERSION}). Upgrade torch_cminimax."
         )
-    whole = {"state", "param_groups", "settings", "continual", "checksum"} <= state.keys()
+    whole = {"state", "param_groups", "settings", "functions", "continual", "checksum"} <= state.keys()
     if not whole or _checksum(state["continual"]) != state["checksum"] or not _has_groups(state):
         raise CheckpointError(
             "The state is damaged: parts are missing or changed. Load an earlier checkpoint."
@@ -104,6 +120,11 @@ def _checksum(value: Any, running: int = 0) -> int:
     return zlib.crc32(repr(value).encode(), running)
 
 
+def _plain(group: dict[str, Any]) -> dict[str, Any]:
+    """NumPy's numbers, as from a grid or a scheduler, do not load with ``weights_only``."""
+    return {key: value.item() if isinstance(value, np.generic) else value for key, value in group.items()}
+
+
 def _shapes(groups: Groups) -> list[list[list[int]]]:
     return [[list(p.shape) for p in group["params"]] for group in groups]
 
@@ -121,7 +142,7 @@ def _describe(constraint: Any) -> dict[str, Any] | None:
 def _rebuild(saved: dict[str, Any] | None, live: Any) -> Any:
     if saved is None:
         return None
-    if saved["arguments"] is not None:
+    if saved["kind"] in BUILT_IN and saved["arguments"] is not None:
         return BUILT_IN[saved["kind"]](**saved["arguments"])
     if type(live).__name__ != saved["kind"]:
         raise CheckpointError(

@@ -49,6 +49,12 @@ class Run:
         self.history = History.starting_with(batch, self.storage, self.ranks(), device)
         self.generator.set_state(self.history.ranks.first(self.generator.get_state()))
 
+    def discard_waiting(self) -> None:
+        if self.history is not None:
+            self.history.truncate(self.progress.rows)
+        if not self.progress.rows:
+            self.history = None  # The next batch may have another form.
+
     def objective(self, groups: Groups) -> Objective:
         """The objective for the parameters as they now are, which may have been frozen, cast or added to."""
         if self.history is None:

@@ -113,7 +113,8 @@ class NativeLoop:
             if fault:
                 raise IndexError(
                     "An index in the loss is out of range for some row: a label, an embedding id or a row "
-                    "number is negative or too large. Check those fields against the model's sizes."
+                    "number is negative or too large. Check those fields against the model's sizes, and drop the new "
+                    "rows with optimizer.discard_waiting()."
                 )
         return state
 

@@ -139,6 +139,15 @@ def select(condition: Expr, chosen: Expr, otherwise: Expr | float) -> Expr:
     return Expr("select({0}, {1}, {2})", (condition, chosen, chosen._like(otherwise)), chosen.dtype)
 
 
+def accumulate(total: Expr, term: Expr) -> Expr:
+    """A sum whose terms may be taken in any order."""
+    return (
+        Expr("accumulate({0}, {1})", (total, term), total.dtype)
+        if total.dtype.is_floating_point
+        else total + term
+    )
+
+
 def _extreme(symbol: str, a: Expr, b: Expr | float) -> Expr:
     """As in torch, a NaN on either side is the result."""
     b = a._like(b)

@@ -13,6 +13,7 @@ from operator import is_
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
@@ -36,6 +37,7 @@ class Call:
     numbers: dict[int | str, int]
     """For each argument that is read at run time, its place in ``Recording.numbers``."""
     makes_constant: bool
+    autocast: bool
 
 
 class _Changed(BaseException):
@@ -63,6 +65,7 @@ class Recording(TorchFunctionMode):
         self.calls: list[Call] = []
         self.numbers: list[float] = []
         self.captured: dict[int, Tensor] = {}
+        self.device_type = "cuda" if given[0].is_cuda else "cpu"
         self._function = function
         self._known = {id(tensor) for tensor in given}
         self._uses: Counter[int] = Counter()
@@ -94,7 +97,17 @@ class Recording(TorchFunctionMode):
             self.captured[id(result)] = result
         self._known |= {id(tensor) for tensor in tensors_in(result)} - self.captured.keys()
         numbers = self._lift(args, kwargs) if name in _ARITHMETIC else {}
-        self.calls.append(Call(func, frozen_args, frozen_kwargs, result, numbers, makes_constant))
+        self.calls.append(
+            Call(
+                func,
+                frozen_args,
+                frozen_kwargs,
+                result,
+                numbers,
+                makes_constant,
+                torch.is_autocast_enabled(self.device_type),
+            )
+        )
         return result
 
     def _lift(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[int | str, int]:
@@ -133,6 +146,8 @@ class _Check(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         call = next(self.calls, None)
         if call is None or func != call.func or len(args) != len(call.args):
+            raise _Changed
+        if torch.is_autocast_enabled(self._recording.device_type) != call.autocast:
             raise _Changed
         if call.makes_constant:
             self.captured = self.captured | {id(call.result): func(*args, **(kwargs or {}))}
