@@ -11,7 +11,7 @@ from torch_cminimax._engine.inputs import PerGroup, PerStep
 from torch_cminimax._engine.objective import LossFn
 from torch_cminimax.optim._base import Options, Schedule
 from torch_cminimax.optim._setting import Setting
-from torch_cminimax.optim._smoothness import smoothness
+from torch_cminimax.optim._smoothness import curvature, smoothness
 from torch_cminimax.optim._sparse_snapshot import SparseSnapshotMethod
 from torch_cminimax.optim._stage import Stage
 from torch_cminimax.optim._steps import svre_step
@@ -77,6 +77,11 @@ class CSVRE(SparseSnapshotMethod):
         ``CSVRG.from_theory``.
         """
         return cls(params, loss_fn, **Theory(mu, L, G, epsilon).csvre() | options)
+
+    def automatic_lr(self, stage: Stage, z: Tensor) -> float:
+        # The paper's pull grows with the step. Unless the players circle, it only adds error.
+        wasted = curvature(stage, z).alignment if self.eta == "auto" else 0.0
+        return super().automatic_lr(stage, z) / (1 + 2 * wasted)
 
     def _inner_loop(self, stage: Stage, z: Tensor, terms: dict[str, Any]) -> Tensor:
         lr, g_all = self.rates(stage, z), self._fold_in_new_rows(stage)
