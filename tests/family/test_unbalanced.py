@@ -78,7 +78,9 @@ def test_it_is_far_ahead_of_lsvre_on_an_unbalanced_game():
         return torch.dist(x, saddle_x) / saddle_x.norm()
 
     assert distance(cm.ALSVRE, inner_steps=600, beta=0.1, q=1e-5 / 0.1) < 0.1
-    assert distance(cm.LSVRE, inner_steps=10_000) > 0.5
+    assert (
+        distance(cm.LSVRE, inner_steps=10_000) > 0.4
+    )  # Its 500,000 steps take the slow part only to e^(-1/2).
 
 
 @pytest.mark.parametrize("options", [{}, {"beta": 0.05}], ids=["automatic beta", "given"])
