@@ -5,7 +5,6 @@ problem_options: {actions: 4}
 dtype: float64
 metrics: [duality_gap]
 lr: [1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4]
-tune_stages: 400
 seeds: 2
 methods:
   - {optimizer: csvrg, inner_steps: 93}
