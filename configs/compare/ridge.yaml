@@ -2,7 +2,6 @@
 data: german.numer_scale
 problem: ridge
 dtype: float64
-metrics: [duality_gap]
 points: 20
 lr: [1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2]
 patience: 1
