@@ -93,7 +93,7 @@ class ALSVRE(LSVRE):
         # Equation 7's three cases: x is made as convex as y is concave, but no more than L / √n.
         beta = max(0.0, min(mu_y, L / root) - mu_x)
         steps_per_e_fold = 4 * (rows + 2 * root * (L + beta) / (mu_x + beta))
-        settings = {
+        settings: dict[str, Any] = {
             "lr": 1 / (4 * root * (L + beta)),
             "inner_steps": math.ceil(steps_per_e_fold * math.log(10_616_880 * root * (L / mu_x) ** 3)),
             "beta": beta,
