@@ -67,9 +67,7 @@ def budget(streams: list[Stream], runs: Runs, arguments: argparse.Namespace) -> 
         best, lr = runs.tuned(stream, "CSVRG", INNER_STEPS[arguments.calls], arguments.whole_grid)
         error, calls = runs.get(stream, "AutoSaddle", budget=arguments.calls)
         gains.append(best / error)
-        print(
-            f"{stream!s:44}CSVRG {best:.1e} at {lr:.0e}  auto {error:.1e} ({calls:.0f})  {gains[-1]:.3g}x"
-        )
+        print(f"{stream!s:44}CSVRG {best:.1e} at {lr:.0e}  auto {error:.1e} ({calls:.0f})  {gains[-1]:.3g}x")
     mean = geometric_mean(min(max(gain, 1e-9), MOST_GAIN) for gain in gains)
     print(f"Gain: {mean:.3g} in geometric mean, {min(gains):.3g} at least")
 
