@@ -74,8 +74,7 @@ class NativeLoop:
     ) -> tuple[Value, Buffer]:
         buffer = Buffer(0, dtype, varies=written)
         self._interface.inputs.append(buffer)
-        size = math.prod(shape)
-        start = Index.of(inner_step()) * size if per_step else None
+        start = Index(0, {inner_step(): math.prod(shape)}) if per_step else None
         return Value.in_buffer(buffer, shape, start), buffer
 
     def _batch(self, argument: Argument, shapes: list[Shape]) -> Iterator[Value]:

@@ -139,13 +139,11 @@ def select(condition: Expr, chosen: Expr, otherwise: Expr | float) -> Expr:
     return Expr("select({0}, {1}, {2})", (condition, chosen, chosen._like(otherwise)), chosen.dtype)
 
 
-def accumulate(total: Expr, term: Expr) -> Expr:
-    """A sum whose terms may be taken in any order."""
-    return (
-        Expr("accumulate({0}, {1})", (total, term), total.dtype)
-        if total.dtype.is_floating_point
-        else total + term
-    )
+def add_in_order(a: Expr, b: Expr) -> Expr:
+    """A sum that is never regrouped with its neighbours."""
+    if not a.dtype.is_floating_point or 0 in (a.value, b.value):
+        return a + b
+    return Expr("add_in_order({0}, {1})", (a, b), a.dtype)
 
 
 def _extreme(symbol: str, a: Expr, b: Expr | float) -> Expr:

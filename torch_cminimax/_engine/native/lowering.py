@@ -12,7 +12,7 @@ from torch_cminimax._engine.native.operators import OPERATORS, Call
 from torch_cminimax._engine.native.program import Program
 from torch_cminimax._engine.native.values import Value
 from torch_cminimax._engine.tracing.tracer import arguments_of, outputs_of
-from torch_cminimax._engine.tracing.unsupported import Unsupported
+from torch_cminimax._engine.tracing.unsupported import Unsupported, is_users_call
 
 # The arithmetic per entry above which a value with several readers is stored, not computed again by each.
 _MOST_REPEATED_COST = 3
@@ -53,7 +53,9 @@ def _lower_operator(target: Any, meta: dict[str, Any], program: Program, args: A
     if not is_supported(target):
         raise Unsupported(f"{meta['origin']} needs the operator {target}, which is not lowered")
     # An operator with several results has no shape or dtype of its own.
-    call = Call(program, meta.get("shape", ()), meta.get("dtype", torch.float64))
+    call = Call(
+        program, meta.get("shape", ()), meta.get("dtype", torch.float64), is_users_call(meta["origin"])
+    )
     try:
         type_name(call.dtype)
         return OPERATORS[target.overloadpacket](call, *args, **kwargs)

@@ -10,10 +10,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-# The user's arithmetic keeps its order, or 1 - p + 1e-8 would lose its guard. Only sums may be reordered,
-# which lets them be vectorized. Nothing assumes finite numbers, so a divergence still shows.
-_IN_ORDER: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz"}}
-_REORDERED: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz", "reassoc"}}
+# Reordering lets sums be vectorized and common factors merge. Nothing assumes finite numbers, so a divergence
+# still shows, and a division stays one, so that floor(k / 49) is exact.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz", "reassoc"}}
 _ALIGNMENT = 64
 _BYTES, _INT32, _INT64 = ir.IntType(8).as_pointer(), ir.IntType(32), ir.IntType(64)
 
@@ -87,14 +86,16 @@ def select(typing: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
-def accumulate(typing: Any, total: Any, term: Any) -> Any:
+def add_in_order(typing: Any, a: Any, b: Any) -> Any:
+    """Numba gives its flags only to instructions that have none of their own."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.fadd(*args, flags=sorted(_REORDERED["fastmath"]))
+        return builder.fadd(*args, flags=["contract"])
 
-    return total(total, total), emit
+    return a(a, a), emit
 
 
-@numba.njit(**_REORDERED)
+@numba.njit(**_OPTIONS)
 def simplex_shift(x: Any, total: Any, shift: Any, size: int) -> None:
     """Michelot's method: spread the excess over the entries above the shift, until those stay the same."""
     shift[0], kept = -math.inf, size + 1
@@ -109,7 +110,7 @@ def simplex_shift(x: Any, total: Any, shift: Any, size: int) -> None:
         shift[0], kept = (mass - total[0]) / count, count
 
 
-@numba.njit(**_REORDERED)
+@numba.njit(**_OPTIONS)
 def singular_factors(x: Any, left: Any, rows: Any, height: int, width: int) -> None:
     """One-sided Jacobi: rotate pairs of rows until all are orthogonal."""
     for k in range(height * width):
@@ -139,7 +140,7 @@ def singular_factors(x: Any, left: Any, rows: Any, height: int, width: int) -> N
             return
 
 
-@numba.njit(**_REORDERED)
+@numba.njit(**_OPTIONS)
 def running_sums(x: Any, sums: Any, lines: int, length: int) -> None:
     for start in range(0, lines * length, length):
         sums[start] = x[start]
@@ -147,7 +148,7 @@ def running_sums(x: Any, sums: Any, lines: int, length: int) -> None:
             sums[k] = sums[k - 1] + x[k]
 
 
-_INTRINSICS: list[Any] = [pointer, on_stack, on_heap, release, prefetch, select, accumulate]
+_INTRINSICS: list[Any] = [pointer, on_stack, on_heap, release, prefetch, select, add_in_order]
 _ROUTINES: list[Any] = [simplex_shift, singular_factors, running_sums]
 _NAMESPACE = {
     **{function.__name__: function for function in _INTRINSICS + _ROUTINES},
@@ -162,5 +163,5 @@ def to_llvm(source: str) -> tuple[str, str]:
     namespace = dict(_NAMESPACE)
     exec(source, namespace)
     signature = types.void(types.CPointer(types.int64), types.int64, types.int64)
-    compiled = numba.cfunc(signature, **_IN_ORDER)(namespace["kernel"])
+    compiled = numba.cfunc(signature, **_OPTIONS)(namespace["kernel"])
     return compiled.inspect_llvm(), compiled.native_name

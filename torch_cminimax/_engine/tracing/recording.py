@@ -97,17 +97,8 @@ class Recording(TorchFunctionMode):
             self.captured[id(result)] = result
         self._known |= {id(tensor) for tensor in tensors_in(result)} - self.captured.keys()
         numbers = self._lift(args, kwargs) if name in _ARITHMETIC else {}
-        self.calls.append(
-            Call(
-                func,
-                frozen_args,
-                frozen_kwargs,
-                result,
-                numbers,
-                makes_constant,
-                torch.is_autocast_enabled(self.device_type),
-            )
-        )
+        autocast = torch.is_autocast_enabled(self.device_type)
+        self.calls.append(Call(func, frozen_args, frozen_kwargs, result, numbers, makes_constant, autocast))
         return result
 
     def _lift(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[int | str, int]:

@@ -26,6 +26,11 @@ def _callers() -> Iterator[FrameType]:
         frame = frame.f_back
 
 
+def is_users_call(origin: str) -> bool:
+    """Whether a node's origin is from ``users_call``, and not "the gradient of" one or "the method's step"."""
+    return not origin.startswith("the ")
+
+
 def users_call(func: object) -> str:
     """``func`` and the line of the user's that is calling it."""
     frame = next(filter(is_users, _callers()))

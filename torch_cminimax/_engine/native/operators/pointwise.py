@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torch_cminimax._engine.native.expressions import Expr, literal, maximum, minimum, select
+from torch_cminimax._engine.native.expressions import Expr, add_in_order, literal, maximum, minimum, select
 from torch_cminimax._engine.native.operators.registry import Call, lowers
 from torch_cminimax._engine.native.values import Value
 
@@ -75,12 +75,14 @@ for _name, _symbol in _COMPARISONS.items():
 
 @lowers("add")
 def _add(call: Call, a: Operand, b: Operand, alpha: float = 1) -> Value:
-    return _by_formula(lambda a, b, alpha: a + b * alpha, call, a, b, alpha)
+    # The user's own sums keep their order, or 1 - p + 1e-8 would lose its guard.
+    add = add_in_order if call.written_by_user else Expr.__add__
+    return _by_formula(lambda a, b, alpha: add(a, b * alpha), call, a, b, alpha)
 
 
 @lowers("sub")
 def _subtract(call: Call, a: Operand, b: Operand, alpha: float = 1) -> Value:
-    return _by_formula(lambda a, b, alpha: a - b * alpha, call, a, b, alpha)
+    return _add(call, a, b, -alpha)
 
 
 @lowers("rsub")

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 import torch_cminimax._primitives  # noqa: F401  Defines torch.ops.cminimax.
-from torch_cminimax._engine.native.expressions import Expr, accumulate, maximum, minimum, select
+from torch_cminimax._engine.native.expressions import Expr, maximum, minimum, select
 from torch_cminimax._engine.native.operators.pointwise import power
 from torch_cminimax._engine.native.operators.registry import Call, lowers
 from torch_cminimax._engine.native.values import Position, Value, replaced
@@ -25,7 +25,7 @@ def _listed(x: Value, dims: Dims) -> Sequence[int]:
 @lowers("sum")
 @lowers("sum", torch.ops.prims)
 def _sum(call: Call, x: Value, dims: Dims = None, keepdim: bool = False, **_: Any) -> Value:
-    return call.program.reduce(call.value(x), _listed(x, dims), accumulate, 0)
+    return call.program.reduce(call.value(x), _listed(x, dims), Expr.__add__, 0)
 
 
 @lowers("mean")

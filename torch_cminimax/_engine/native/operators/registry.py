@@ -21,6 +21,7 @@ class Call:
     program: Program
     shape: Shape
     dtype: torch.dtype
+    written_by_user: bool = False
 
     def value(self, operand: Value | float, dtype: torch.dtype | None = None) -> Value:
         """A tensor or a Python number, in ``dtype`` or else the result's."""
