@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+JOBS ?= 2
 # Installed first, so that pip keeps it. `make run TORCH=torch` takes the newest release.
 TORCH ?= torch==2.13.0
 # torchvision pins its own torch, so it gets an environment of its own.
@@ -14,7 +15,7 @@ test: $(VENV)/.installed
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
-	$(VENV)/bin/pytest
+	$(VENV)/bin/pytest --numprocesses $(JOBS) --dist loadgroup
 
 test-vision:
 	$(MAKE) VENV=.venv-vision TORCH="$(VISION)" .venv-vision/.installed

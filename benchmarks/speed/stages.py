@@ -72,7 +72,7 @@ def print_growth() -> None:
         held = sum(field.untyped_storage().nbytes() for field in optimizer._run.history.shard.resident())
         share = held / sum(field.nbytes for field in data)
         print(
-            f"{rows:,} rows: {per_stage[rows]:.0f} µs a stage over the second half; the history is {share:.2f}× the data"
+            f"{rows:,} rows: {per_stage[rows]:.0f} µs a stage in the second half; the history is {share:.2f}× the data"
         )
     print(f"ten times the rows: {per_stage[130_000] / per_stage[13_000]:.2f}× the time per stage")
 

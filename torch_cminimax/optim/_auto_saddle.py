@@ -12,7 +12,8 @@ from torch_cminimax import _checks
 from torch_cminimax._engine.objective import LossFn
 from torch_cminimax._errors import DivergenceError, ToleranceWarning
 from torch_cminimax.optim._adaptive_steps import take_steps
-from torch_cminimax.optim._base import ContinualOptimizer, RunOptions, _check_rate
+from torch_cminimax.optim._base import ContinualOptimizer, RunOptions
+from torch_cminimax.optim._groups import check_rate
 from torch_cminimax.optim._setting import Setting
 from torch_cminimax.optim._smoothness import smoothness_by_player
 from torch_cminimax.optim._stage import Stage
@@ -146,7 +147,7 @@ class AutoSaddle(ContinualOptimizer):
     def _ceilings(self, stage: Stage, z: Tensor) -> list[float]:
         """Each group's largest step size, or none while calls are being saved to find them."""
         steepness = smoothness_by_player(stage, z, self._credit(stage))
-        groups = [_check_rate(group.options) for group in stage.space.groups]
+        groups = [check_rate(group.options) for group in stage.space.groups]
         return [
             float(group["lr"]) * (1 / value if group["auto_lr"] else 1.0)
             for group, value in zip(groups, steepness, strict=False)

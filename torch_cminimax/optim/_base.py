@@ -1,7 +1,6 @@
 """The base class of every method."""
 
 import copy
-import math
 from collections.abc import Callable
 from numbers import Integral
 from typing import Any, ClassVar, Literal, TypedDict
@@ -18,6 +17,7 @@ from torch_cminimax._engine.native.engine import NativeEngine
 from torch_cminimax._engine.objective import LossFn
 from torch_cminimax._history import Batch, InMemory, Storage
 from torch_cminimax.optim import _checkpoint
+from torch_cminimax.optim._groups import check_group, check_rate
 from torch_cminimax.optim._run import Run
 from torch_cminimax.optim._setting import Setting
 from torch_cminimax.optim._smoothness import curvature
@@ -219,7 +219,7 @@ class ContinualOptimizer(Optimizer):
 
     def rates(self, stage: Stage, z: Tensor) -> PerGroup:
         """The step sizes, as an input for ``Stage.repeat``."""
-        groups = [_check_rate(group.options) for group in stage.space.groups]
+        groups = [check_rate(group.options) for group in stage.space.groups]
         automatic = self.automatic_lr(stage, z) if any(group["auto_lr"] for group in groups) else 1.0
         sizes = [float(group["lr"]) * (automatic if group["auto_lr"] else 1.0) for group in groups]
         stage.step_sizes, schedule = sizes, self.lr_schedule
@@ -236,7 +236,7 @@ class ContinualOptimizer(Optimizer):
     # What torch calls.
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        group = _check_group(self.defaults | param_group, type(self))
+        group = check_group(self.defaults | param_group, type(self))
         super().add_param_group(group)
         group["params"] = list(dict.fromkeys(group["params"]))  # A tied parameter is one variable.
 
@@ -275,34 +275,3 @@ class ContinualOptimizer(Optimizer):
                 for p, twin_p in zip(mine["params"], theirs["params"], strict=True):
                     twin._run.originals[twin_p] = originals.get(p, p)
         return twin
-
-
-def _check_rate(group: dict[str, Any]) -> dict[str, Any]:
-    lr = group["lr"]
-    if isinstance(lr, str) and lr == "auto":
-        group["lr"], group["auto_lr"] = 1.0, True
-    elif group.get("initial_lr", 1.0) != 1.0:  # From OneCycleLR or CyclicLR, whose rates are absolute.
-        group["auto_lr"] = False
-    elif not (isinstance(lr, float) and 0 <= lr < math.inf):
-        _checks.either("auto", _checks.non_negative)("lr", lr.item() if isinstance(lr, Tensor) else lr)
-    return group
-
-
-def _check_group(group: dict[str, Any], method: type[ContinualOptimizer]) -> dict[str, Any]:
-    for key in group:
-        if key in ("momentum", "weight_decay") or isinstance(getattr(method, key, None), Setting):
-            raise ValueError(
-                f"A parameter group cannot set {key!r}; it takes lr, maximize and constraint. Give settings "
-                "to the optimizer itself, and put weight decay into the loss."
-            )
-        if key in ("maximise", "maximized", "max", "constraints", "learning_rate"):
-            raise ValueError(
-                f"A parameter group has the key {key!r}. The keys are lr, maximize and constraint."
-            )
-    _checks.flag("maximize", group["maximize"])
-    constraint, needed = group["constraint"], "project" if method.projects else "linear_minimizer"
-    if constraint is not None and (isinstance(constraint, type) or not hasattr(constraint, needed)):
-        raise TypeError(
-            f"constraint must be an object with {needed}(), such as L2Ball(1.0), got {constraint!r}."
-        )
-    return _check_rate({"auto_lr": False} | group)

@@ -10,8 +10,9 @@ from torch.optim.optimizer import ParamsT
 from torch_cminimax._constraints import BUILT_IN
 from torch_cminimax._engine.objective import LossFn
 from torch_cminimax._history import Storage
-from torch_cminimax.optim._base import ContinualOptimizer, _check_rate
+from torch_cminimax.optim._base import ContinualOptimizer
 from torch_cminimax.optim._conditional_gradient import bounded_set
+from torch_cminimax.optim._groups import check_rate
 from torch_cminimax.optim._players import Game
 from torch_cminimax.optim._stage import Stage
 
@@ -86,7 +87,7 @@ class ProjectionFreeMethod(ContinualOptimizer):
     def _set_rates(self, game: Game, automatic: Callable[[], tuple[float, float]]) -> None:
         """Give each group its step size. ``automatic`` finds what "auto" stands for, for x and for y."""
         groups = game.stage.space.groups
-        options = [_check_rate(group.options) for group in groups]
+        options = [check_rate(group.options) for group in groups]
         found = automatic() if any(group["auto_lr"] for group in options) else (1.0, 1.0)
         game.stage.step_sizes = [
             float(group["lr"]) * (found[group["maximize"]] if group["auto_lr"] else 1.0) for group in options

@@ -92,7 +92,7 @@ class Run:
             try:
                 stage = self._begin(objective, start, batch_size, is_stage)
                 z = work(stage, objective.history.ranks.first(start))
-                _require_finite(stage, z, before)
+                require_finite(stage, z, before)
                 after = Progress(
                     stage.number, len(stage.rows), stage.counts, stage.memory, space.layout, stage.step_sizes
                 )
@@ -123,7 +123,7 @@ def is_finite(tensor: Tensor) -> bool:
     return tensor.is_meta or math.isfinite(tensor.sum())
 
 
-def _require_finite(stage: Stage, z: Tensor | None, before: Progress) -> None:
+def require_finite(stage: Stage, z: Tensor | None, before: Progress) -> None:
     changed = [v for k, v in stage.memory.items() if isinstance(v, Tensor) and v is not before.memory.get(k)]
     if all(is_finite(tensor) for tensor in (z, *changed) if tensor is not None):
         return

@@ -14,7 +14,7 @@ from torch_cminimax._engine.inputs import Oracle, PerGroup
 from torch_cminimax.optim import _large_rows
 from torch_cminimax.optim._stage import Stage
 
-_ROWS = 8
+_ROWS, _MOST_ROWS, _ARRIVALS_PER_PROBE = 8, 256, 256
 _CALLS_PER_PROBE = 9
 
 Sums = list[list[float]]
@@ -82,7 +82,9 @@ def _track(stage: Stage, z: Tensor, parts: list[list[float]], most_calls: float)
     if rows >= 2 * probed_rows or stage.number >= 2 * probed_stage:
         if affordable < 1:
             return []
-        drawn = _large_rows.draw_others(stage, int(min(_ROWS, max(1, affordable / 2))))
+        # A large arrival is probed more widely, as a rare class can hold nearly all the curvature.
+        wanted = min(max(_ROWS, len(stage.new) // _ARRIVALS_PER_PROBE), _MOST_ROWS)
+        drawn = _large_rows.draw_others(stage, int(min(wanted, max(1, affordable / 2))))
         count = len(drawn)
         fresh = _add(stage, nothing, points, parts, dict.fromkeys(drawn, 1 / count))
         # So few rows can all happen to be flat, so each may halve the estimate at most.

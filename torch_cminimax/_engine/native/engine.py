@@ -82,7 +82,7 @@ class NativeLoop:
         size = argument.value.shape[-1]
         rows, numbers = self._input((size,), torch.int64, argument.per_step)
         for field, shape in zip(self._fields, shapes, strict=True):
-            if argument.per_step and math.prod(shape):
+            if argument.per_step and all(shape):
                 self._interface.prefetches.append(Prefetch(field, math.prod(shape[1:]), numbers, size))
             yield Value.in_buffer(field, shape).view(
                 shape, lambda p: (Index.of(rows.at(p[:1]), 0, UNBOUNDED), *p[1:])

@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_cminimax as cm
-from tests.tuning_free.games import Game, make_rows, operator, with_large_row
+from tests.optim.games import Game, make_rows, operator, with_large_row
 
 ROWS = make_rows(400)
 

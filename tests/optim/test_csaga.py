@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_cminimax as cm
-from tests.tuning_free.games import Game, make_rows, operator
+from tests.optim.games import Game, make_rows, operator
 
 ROWS = make_rows(50)
 
