@@ -81,7 +81,8 @@ class Space:
         return all(g.constraint is None or type(g.constraint) in BUILT_IN.values() for g in self.groups)
 
     def read(self) -> Tensor:
-        return torch.cat([p.detach().reshape(-1) for p in self.params]).to(self.dtype)
+        z = torch.cat([p.data if p.ndim == 1 else p.data.reshape(-1) for p in self.params])
+        return z if z.dtype == self.dtype else z.to(self.dtype)
 
     def write(self, z: Tensor) -> None:
         for param, value in zip(self.params, self.unflatten(z), strict=True):
@@ -89,7 +90,8 @@ class Space:
         torch.clear_autocast_cache()
 
     def unflatten(self, z: Tensor) -> list[Tensor]:
-        return [part.view_as(p) for part, p in zip(z.split_with_sizes(self._sizes), self.params, strict=True)]
+        parts = zip(z.split_with_sizes(self._sizes), self.params, strict=True)
+        return [part if p.ndim == 1 else part.view_as(p) for part, p in parts]
 
     def operator(self, gradients: Sequence[Tensor]) -> Tensor:
         """The gradients as one vector, with the max player's negated."""

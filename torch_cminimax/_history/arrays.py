@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._errors import CheckpointError
+from torch_cminimax._tensors import is_small_on_host
 
 _GROWTH = 1.5
 _WINDOW_BYTES = 16 << 20
@@ -43,7 +44,10 @@ class MemoryArray:
             grown = self.buffer.new_empty((max(stop, int(_GROWTH * capacity)), *self.buffer.shape[1:]))
             grown[:start] = self.buffer[:start]
             self.buffer = grown
-        self.buffer[start:stop] = rows
+        if self.buffer.is_cpu and is_small_on_host(rows):
+            self.buffer.numpy()[start:stop] = rows.numpy()
+        else:
+            self.buffer[start:stop] = rows
 
     def take(self, indices: Tensor) -> Tensor:
         return self.buffer.index_select(0, indices.to(self.buffer.device, non_blocking=True))

@@ -14,6 +14,7 @@ from torch_cminimax._history.schema import Batch, Schema
 from torch_cminimax._history.sparse import select_rows
 from torch_cminimax._history.storage import InMemory, Storage
 from torch_cminimax._history.stores import Store
+from torch_cminimax._tensors import row_numbers
 
 Rows = range | Tensor
 """Row numbers: consecutive ones, or any in a vector on the host."""
@@ -22,7 +23,7 @@ Rows = range | Tensor
 def in_blocks(rows: Rows, size: int) -> Iterator[Tensor]:
     for start in range(0, len(rows), size):
         block = rows[start : start + size]
-        yield block if isinstance(block, Tensor) else torch.arange(block.start, block.stop, device="cpu")
+        yield block if isinstance(block, Tensor) else row_numbers(block)
 
 
 class History:

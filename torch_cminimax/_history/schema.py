@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._history.sparse import as_csr
+from torch_cminimax._tensors import is_finite
 
 Batch = Any
 """A tensor, or a tuple, list or dict of tensors with a common first dimension."""
@@ -143,12 +144,11 @@ def _accept(key: Any, value: Tensor, field: Field, rows: int) -> Tensor:
             raise ValueError(f"Field {key!r} of the batch is sparse but not a matrix. Make it dense.")
         value = as_csr(value)
     numbers = value.values() if sparse else value
-    # The sum is the quick test; it can also overflow, so the entries have the last word.
-    if field.dtype.is_floating_point and not value.is_meta and not math.isfinite(numbers.sum()):
-        for place in (~numbers.isfinite()).nonzero()[:1, 0].tolist():
-            row = int((value.crow_indices() <= place).sum()) - 1 if sparse else place
-            raise ValueError(
-                f"Field {key!r} of the batch holds NaN or infinity in row {row}. "
-                "Drop or fill that row; no row of this batch was kept."
-            )
+    if field.dtype.is_floating_point and not is_finite(numbers):
+        place = int((~numbers.isfinite()).nonzero()[0, 0])
+        row = int((value.crow_indices() <= place).sum()) - 1 if sparse else place
+        raise ValueError(
+            f"Field {key!r} of the batch holds NaN or infinity in row {row}. "
+            "Drop or fill that row; no row of this batch was kept."
+        )
     return value

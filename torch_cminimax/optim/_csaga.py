@@ -9,8 +9,8 @@ from torch.optim.optimizer import ParamsT
 from torch_cminimax import _checks
 from torch_cminimax._engine.inputs import Drawn, Oracle, PerStep, Table
 from torch_cminimax._engine.objective import LossFn
+from torch_cminimax._tensors import is_finite
 from torch_cminimax.optim._base import ContinualOptimizer, Options
-from torch_cminimax.optim._run import is_finite
 from torch_cminimax.optim._setting import Setting
 from torch_cminimax.optim._smoothness import curvature
 from torch_cminimax.optim._stage import Stage

@@ -1,6 +1,5 @@
 """Everything about an optimizer that changes as it runs, and the all-or-nothing stage that changes it."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,6 +13,7 @@ from torch_cminimax._engine.space import Space
 from torch_cminimax._engine.vetting import vet
 from torch_cminimax._errors import DivergenceError
 from torch_cminimax._history import Batch, History, Ranks, Storage
+from torch_cminimax._tensors import is_finite
 from torch_cminimax.optim._stage import Progress, Stage
 
 Groups = list[dict[str, Any]]
@@ -117,10 +117,6 @@ class Run:
         self.engine.begin_stage()
         rows = len(objective.history) if is_stage else self.progress.rows
         return Stage(self.progress, rows, objective, self.engine, self.generator)
-
-
-def is_finite(tensor: Tensor) -> bool:
-    return tensor.is_meta or math.isfinite(tensor.sum())
 
 
 def require_finite(stage: Stage, z: Tensor | None, before: Progress) -> None:

@@ -12,6 +12,7 @@ from torch_cminimax._engine.choice import Engine
 from torch_cminimax._engine.inputs import Argument, Drawn, Oracle, PerGroup, PerStep, Step, Table
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._history import Rows
+from torch_cminimax._tensors import row_numbers
 
 StateT = TypeVar("StateT", bound=Tensor | tuple[Tensor, ...])
 
@@ -122,7 +123,7 @@ class Stage:
             case Tensor():
                 return Argument("tensor", self._placed(value))
             case range():
-                return Argument("rows", torch.arange(value.start, value.stop, device="cpu"))
+                return Argument("rows", row_numbers(value))
             case Drawn():
                 return Argument("rows", value.block(start, stop), per_step=True)
             case PerStep():
@@ -139,6 +140,8 @@ class Stage:
         dtype = self.space.dtype if tensor.is_floating_point() else tensor.dtype
         if tensor.dtype == dtype and tensor.device == self.space.device:
             return tensor
+        if tensor.is_cpu and self.space.device.type == "cpu" and dtype == torch.float32:
+            return tensor.float()  # The common case, and quicker than to().
         return tensor.to(self.space.device, dtype, non_blocking=tensor.is_cpu)
 
     def _seed(self) -> int:

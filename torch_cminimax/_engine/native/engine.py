@@ -151,13 +151,16 @@ class NativeEngine(TracingEngine):
     def prepare_total(self) -> tuple[TracedStep, Loop]:
         if self._total is None or not self._traces.are_current(self._total[0].functions):
             z = self._objective.space.read()
+            self._zero = torch.zeros_like(z, dtype=torch.float64)
             self._total = self.prepare(
-                _add_row, z.double(), _summing(z, torch.zeros(1, 1, dtype=torch.int64))
+                _add_row, self._zero, _summing(z, torch.zeros(1, 1, dtype=torch.int64))
             )
         return self._total
 
     def run_total(self, prepared: tuple[TracedStep, Loop], z: Tensor, held: Rows, seed: int) -> Tensor:
-        (_, loop), total = prepared, [torch.zeros_like(z, dtype=torch.float64)]
+        (_, loop), total = prepared, [self._zero]
+        if not len(held):  # A loop returns a new tensor, which the caller may change.
+            return self._zero.clone()
         fields = self._objective.history.shard.resident()
         if fields is not None and fields[0].is_cpu:
             for rows in in_blocks(held, _SUMMED_ROWS):

@@ -24,6 +24,7 @@ from torch_cminimax._engine.vetting import refuse_batch_statistics
 _ARITHMETIC = {"add", "radd", "iadd", "sub", "rsub", "isub", "mul", "rmul", "imul", "div", "rdiv", "idiv"}
 _ARITHMETIC |= {"truediv", "rtruediv", "itruediv", "clamp", "clip", "clamp_min", "clamp_max", "where"}
 _ARITHMETIC |= {"lt", "le", "gt", "ge"}
+_NEVER_LOWERED = _ARITHMETIC | {"pow", "square", "sum", "mean", "squeeze", "get"}  # By autocast.
 _FROM_DATA = {"tensor", "as_tensor", "asarray", "new_tensor"}
 _TO_PYTHON = {"item", "tolist", "numpy", "bool", "float", "int", "index", "complex", "array", "contains"}
 
@@ -37,7 +38,8 @@ class Call:
     numbers: dict[int | str, int]
     """For each argument that is read at run time, its place in ``Recording.numbers``."""
     makes_constant: bool
-    autocast: bool
+    autocast: bool | None
+    """Whether autocast was on, for a call that it could affect."""
 
 
 class _Changed(BaseException):
@@ -97,7 +99,7 @@ class Recording(TorchFunctionMode):
             self.captured[id(result)] = result
         self._known |= {id(tensor) for tensor in tensors_in(result)} - self.captured.keys()
         numbers = self._lift(args, kwargs) if name in _ARITHMETIC else {}
-        autocast = torch.is_autocast_enabled(self.device_type)
+        autocast = None if name in _NEVER_LOWERED else torch.is_autocast_enabled(self.device_type)
         self.calls.append(Call(func, frozen_args, frozen_kwargs, result, numbers, makes_constant, autocast))
         return result
 
@@ -138,7 +140,10 @@ class _Check(TorchFunctionMode):
         call = next(self.calls, None)
         if call is None or func != call.func or len(args) != len(call.args):
             raise _Changed
-        if torch.is_autocast_enabled(self._recording.device_type) != call.autocast:
+        if (
+            call.autocast is not None
+            and torch.is_autocast_enabled(self._recording.device_type) != call.autocast
+        ):
             raise _Changed
         if call.makes_constant:
             self.captured = self.captured | {id(call.result): func(*args, **(kwargs or {}))}
