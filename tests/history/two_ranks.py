@@ -40,7 +40,11 @@ def finish(optimizer):
 
 def cases(folder):
     for method in METHODS:
-        yield method.__name__, method, {"batch_size": 4} if takes(method, "batch_size") else {}
+        yield (
+            method.__name__,
+            method,
+            {"batch_size": 4} if takes(method, "batch_size") and method is not cm.CSAGA else {},
+        )
     yield "native", cm.CSVRG, {"engine": "native"}
     yield "disk", cm.CSVRG, {"engine": "native", "history": cm.OnDisk(folder / "rows")}
 
