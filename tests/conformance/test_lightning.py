@@ -47,7 +47,7 @@ def test_a_method_follows_its_plain_loop_whole_and_resumed(method, tmp_path):
 @pytest.mark.parametrize("kind", PROBLEMS, ids=lambda kind: kind.__name__)
 def test_a_problem_is_trained_and_measured(kind):
     parameters = inspect.signature(kind).parameters
-    width = 4 if parameters["features"].default is inspect.Parameter.empty else parameters["features"].default
+    width = 1 if kind is problems.Wireless else 4
     sizes = {
         name: size for name, size in {"rows": 12, "classes": 2, "hidden": 4}.items() if name in parameters
     }
