@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,13 @@ os.environ.setdefault("CMINIMAX_CACHE", str(Path(__file__).parents[1] / ".pytest
 # Tensors here are tiny, and tests run side by side.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def spare_the_collector():
+    """Numba leaves millions of objects, which every later collection would walk again."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

@@ -98,7 +98,9 @@ def failing(place, error):
         if fitted.fit_loop.batch_idx == 4:
             if place != "inside":
                 fail()
-            fitted.optimizers[0].lr_schedule = fail
+            optimizer = fitted.optimizers[0]
+            # Takes itself out again, as a checkpoint would ask for the schedule.
+            optimizer.lr_schedule = lambda *_: fail(setattr(optimizer, "lr_schedule", None))
 
     return LambdaCallback(
         **{"on_train_batch_end" if place == "after" else "on_train_batch_start": at_stage_5}
