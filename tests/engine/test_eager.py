@@ -103,9 +103,12 @@ def test_the_native_engine_refuses_another_device():
         stream(Game(cm.CSVRG).to("meta").optimizer(engine="native"), rows(1), 0, 1)
 
 
-def test_ctrl_c_ends_a_native_stage_that_would_run_for_days():
+def test_ctrl_c_ends_a_native_stage_that_would_run_for_minutes(request):
+    # A shell's background job starts with SIGINT ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     game, optimizer = unbroken(cm.CSVRG, 2, engine="native")
-    point, optimizer.inner_steps = game.point(), 10**13
+    point, optimizer.inner_steps = game.point(), 10**10
     optimizer.observe(rows(1))
     threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):
