@@ -11,7 +11,7 @@ from torch_cminimax.optim._smoothness import curvature
 
 class Probe(cm.ContinualOptimizer):
     def run_stage(self, stage, z):
-        self.found = curvature(stage, z)
+        self.found = curvature(stage, z, draws=0)
         return z
 
 
@@ -80,3 +80,24 @@ def test_the_extragradient_rules_converge_where_the_players_circle(method):
     for _ in range(100):
         game.optimizer.step()
     assert game.error(rows) < 0.05
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rare_steep_class_is_found_before_long_runs_of_steps(seed):
+    # The class weight comes from an integer label, so the rows' sizes do not give it away.
+    generator = torch.Generator().manual_seed(0)
+    a, b = torch.randn(4000, 10, generator=generator), torch.randn(4000, generator=generator)
+    rare = (torch.arange(4000) % 40 == 0).long()
+    x = torch.nn.Parameter(torch.zeros(10))
+
+    def loss(batch):
+        a, b, rare = batch
+        return ((1 + 99 * rare) * (a @ x - b).square()).mean()
+
+    optimizer = cm.LSVRE([x], loss, inner_steps=40_000, seed=seed)
+    optimizer.observe((a, b, rare))
+    for _ in range(3):
+        optimizer.step()
+    root = (1 + 99 * rare).sqrt()[:, None]
+    exact = torch.linalg.lstsq(root * a, root * b[:, None]).solution[:, 0]
+    torch.testing.assert_close(x.detach(), exact, rtol=0, atol=1e-3)

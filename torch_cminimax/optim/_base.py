@@ -20,7 +20,7 @@ from torch_cminimax.optim import _checkpoint
 from torch_cminimax.optim._groups import check_group, check_rate
 from torch_cminimax.optim._run import Run
 from torch_cminimax.optim._setting import Setting
-from torch_cminimax.optim._smoothness import curvature
+from torch_cminimax.optim._smoothness import Curvature, curvature
 from torch_cminimax.optim._stage import Stage
 
 Schedule = Callable[[Tensor, int], Tensor]
@@ -211,7 +211,7 @@ class ContinualOptimizer(Optimizer):
 
     def automatic_lr(self, stage: Stage, z: Tensor) -> float:
         """The step size that ``lr="auto"`` stands for in this stage."""
-        return curvature(stage, z).quiet_step(self.steps_in(stage), self.batch_size)
+        return self._curvature(stage, z).quiet_step(self.steps_in(stage), self.batch_size)
 
     def steps_in(self, stage: Stage) -> int:
         steps = self.inner_steps
@@ -232,6 +232,9 @@ class ContinualOptimizer(Optimizer):
             return torch.outer(factors, t.new_tensor(sizes))
 
         return PerGroup(PerStep(scheduled))
+
+    def _curvature(self, stage: Stage, z: Tensor) -> Curvature:
+        return curvature(stage, z, self.steps_in(stage) * (self.batch_size or 1))
 
     # What torch calls.
 

@@ -12,7 +12,6 @@ from torch_cminimax._engine.objective import LossFn
 from torch_cminimax._tensors import is_finite
 from torch_cminimax.optim._base import ContinualOptimizer, Options
 from torch_cminimax.optim._setting import Setting
-from torch_cminimax.optim._smoothness import curvature
 from torch_cminimax.optim._stage import Stage
 
 State = tuple[Tensor, Tensor]
@@ -55,7 +54,8 @@ class CSAGA(ContinualOptimizer):
         self.max_table_bytes = max_table_bytes
 
     def automatic_lr(self, stage: Stage, z: Tensor) -> float:
-        return min(super().automatic_lr(stage, z), 1 / (3 * curvature(stage, z).safe))  # SAGA's own bound.
+        saga_bound = 1 / (3 * self._curvature(stage, z).safe)
+        return min(super().automatic_lr(stage, z), saga_bound)
 
     def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
         memory, rows = stage.memory, len(stage.rows)

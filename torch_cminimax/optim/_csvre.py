@@ -11,7 +11,6 @@ from torch_cminimax._engine.inputs import PerGroup, PerStep
 from torch_cminimax._engine.objective import LossFn
 from torch_cminimax.optim._base import Options, Schedule
 from torch_cminimax.optim._setting import Setting
-from torch_cminimax.optim._smoothness import curvature, smoothness
 from torch_cminimax.optim._sparse_snapshot import SparseSnapshotMethod
 from torch_cminimax.optim._stage import Stage
 from torch_cminimax.optim._steps import svre_step
@@ -80,7 +79,7 @@ class CSVRE(SparseSnapshotMethod):
 
     def automatic_lr(self, stage: Stage, z: Tensor) -> float:
         # The paper's pull grows with the step. Unless the players circle, it only adds error.
-        wasted = curvature(stage, z).alignment if self.eta == "auto" else 0.0
+        wasted = self._curvature(stage, z).alignment if self.eta == "auto" else 0.0
         return super().automatic_lr(stage, z) / (1 + 2 * wasted)
 
     def _inner_loop(self, stage: Stage, z: Tensor, terms: dict[str, Any]) -> Tensor:
@@ -91,7 +90,7 @@ class CSVRE(SparseSnapshotMethod):
     def _eta_in(self, stage: Stage, z: Tensor, lr: PerGroup) -> float | PerStep:
         eta = self.eta
         if eta == "auto":
-            return _paper_eta(lr, smoothness(stage, z))
+            return _paper_eta(lr, self._curvature(stage, z).rms)
         if not callable(eta):
             return eta
 

@@ -11,7 +11,6 @@ from torch_cminimax._engine.objective import LossFn
 from torch_cminimax._history import Storage
 from torch_cminimax.optim._base import ContinualOptimizer, Schedule
 from torch_cminimax.optim._setting import Setting
-from torch_cminimax.optim._smoothness import curvature
 from torch_cminimax.optim._stage import Stage
 from torch_cminimax.optim._steps import extragradient_step, rates_at
 
@@ -63,7 +62,7 @@ class ExtraGradient(ContinualOptimizer):
         self.batch_size = batch_size
 
     def automatic_lr(self, stage: Stage, z: Tensor) -> float:
-        found = curvature(stage, z)
+        found = self._curvature(stage, z)
         if self.batch_size is None:
             return 0.5 / found.mean  # The mean operator's L is no more than the rows' mean L.
         return found.quiet_step(stage.number * self.steps_in(stage), self.batch_size)  # As in SGDA.

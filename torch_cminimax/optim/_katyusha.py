@@ -12,7 +12,6 @@ from torch_cminimax._engine.inputs import Oracle, PerStep
 from torch_cminimax._engine.objective import LossFn
 from torch_cminimax.optim._base import ContinualOptimizer, Options
 from torch_cminimax.optim._setting import Setting
-from torch_cminimax.optim._smoothness import curvature
 from torch_cminimax.optim._stage import Stage
 from torch_cminimax.optim._steps import estimate, rates_from
 
@@ -64,7 +63,7 @@ class Katyusha(ContinualOptimizer):
         super().add_param_group(param_group)
 
     def automatic_lr(self, stage: Stage, z: Tensor) -> float:
-        return 1 / (3 * curvature(stage, z).safe)
+        return 1 / (3 * self._curvature(stage, z).safe)
 
     def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
         w = near = far = stage.project(z)

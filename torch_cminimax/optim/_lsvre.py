@@ -10,7 +10,6 @@ from torch_cminimax._engine.inputs import PerGroup
 from torch_cminimax._engine.objective import LossFn
 from torch_cminimax.optim._base import ContinualOptimizer, Options
 from torch_cminimax.optim._setting import Setting
-from torch_cminimax.optim._smoothness import curvature
 from torch_cminimax.optim._stage import Stage
 from torch_cminimax.optim._steps import rates_from, svre_step, tosses_until_heads
 
@@ -48,7 +47,7 @@ class LSVRE(ContinualOptimizer):
         self.p = p
 
     def automatic_lr(self, stage: Stage, z: Tensor) -> float:
-        return curvature(stage, z).stable_step(1 / self._probability(stage))
+        return self._curvature(stage, z).stable_step(1 / self._probability(stage))
 
     def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
         z = stage.project(z)

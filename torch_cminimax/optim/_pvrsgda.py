@@ -11,7 +11,6 @@ from torch_cminimax._engine.inputs import Oracle, PerGroup
 from torch_cminimax._engine.objective import LossFn
 from torch_cminimax.optim._base import ContinualOptimizer, Options
 from torch_cminimax.optim._setting import Setting
-from torch_cminimax.optim._smoothness import curvature, smoothness
 from torch_cminimax.optim._stage import Stage
 from torch_cminimax.optim._steps import rates_from, tosses_until_heads
 
@@ -86,7 +85,7 @@ class PVRSGDA(ContinualOptimizer):
 
     def automatic_lr(self, stage: Stage, z: Tensor) -> float:
         # The estimate's errors add up until the next full operator, and the smoothing adds to L.
-        found = curvature(stage, z)
+        found = self._curvature(stage, z)
         steps = 1 + len(stage.rows) / self.batch_size if self.p == "auto" else 1 / self.p
         r = 2 * found.rms if self.smoothing == "auto" else self.smoothing
         return 1 / (1 / found.stable_step(steps) + 2 * r)
@@ -95,7 +94,7 @@ class PVRSGDA(ContinualOptimizer):
         z = stage.project(z)
         lr, steps, done = self.rates(stage, z), self.steps_in(stage), 0
         p = self.batch_size / (len(stage.rows) + self.batch_size) if self.p == "auto" else self.p
-        r = 2 * smoothness(stage, z) if self.smoothing == "auto" else self.smoothing
+        r = 2 * self._curvature(stage, z).rms if self.smoothing == "auto" else self.smoothing
         pull = PerGroup([0.0 if group.maximize else r for group in stage.space.groups])
         drawn = stage.draw(stage.rows, self.batch_size)
 

@@ -3,7 +3,6 @@
 from torch import Tensor
 
 from torch_cminimax.optim._base import ContinualOptimizer
-from torch_cminimax.optim._smoothness import curvature
 from torch_cminimax.optim._stage import Stage
 from torch_cminimax.optim._steps import gradient_step
 
@@ -24,7 +23,7 @@ class SGDA(ContinualOptimizer):
 
     def automatic_lr(self, stage: Stage, z: Tensor) -> float:
         # The noise of plain draws never fades, so the size falls with all the steps taken so far.
-        return curvature(stage, z).quiet_step(stage.number * self.steps_in(stage), self.batch_size)
+        return self._curvature(stage, z).quiet_step(stage.number * self.steps_in(stage), self.batch_size)
 
     def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
         z = stage.project(z)

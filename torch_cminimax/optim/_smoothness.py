@@ -1,7 +1,7 @@
 """Estimates of the rows' smoothness L, the Lipschitz constant of their operators.
 
-A few drawn rows stand for all, and are drawn again whenever the rows or the stages have doubled. A new row
-that is far larger than the others is probed at once. So the cost grows as the logarithm of the stream.
+Drawn rows stand for all, and are drawn again whenever the rows or the stages have doubled. A new row that is
+far larger than the others is probed at once. So the cost grows as the logarithm of the stream.
 """
 
 import math
@@ -14,8 +14,12 @@ from torch_cminimax._engine.inputs import Oracle, PerGroup
 from torch_cminimax.optim import _large_rows
 from torch_cminimax.optim._stage import Stage
 
-_ROWS, _MOST_ROWS, _ARRIVALS_PER_PROBE = 8, 256, 256
+_FEWEST_ROWS, _MOST_ROWS = 8, 1024
 _CALLS_PER_PROBE = 9
+_WORK_PER_ROW = 500
+"""One row is probed for every so many calls of the method's own."""
+_NEVER = (0, 0, 0)
+"""The rows, the stage and the calls at the last probe, before there was one."""
 
 Sums = list[list[float]]
 """For each probed part of z, weighted sums over some rows of L, of L² and of L times its alignment."""
@@ -46,25 +50,30 @@ class Curvature(NamedTuple):
         return min(0.5 * math.sqrt(min(1.0, batch_size / steps)) / self.rms, 1 / self.safe)
 
 
-def curvature(stage: Stage, z: Tensor) -> Curvature:
-    (found,) = _track(stage, z, [[1.0] * len(stage.space.groups)], math.inf)
+def curvature(stage: Stage, z: Tensor, draws: int) -> Curvature:
+    """The estimates for a stage whose steps draw so many rows.
+
+    A rare class can hold nearly all the curvature. The more rows a method reads, the surer it is to meet that
+    class, and the more probes it can afford.
+    """
+    *_, calls_then = stage.memory.get("probed_at", _NEVER)
+    work = max(stage.counts["ifo"] - calls_then, len(stage.new) + 4 * draws)
+    wanted = min(max(_FEWEST_ROWS, work // _WORK_PER_ROW), _MOST_ROWS)
+    (found,) = _track(stage, z, [[1.0] * len(stage.space.groups)], wanted, math.inf)
     return found if found.mean else Curvature(1.0, 1.0, 1.0)  # A linear loss is stable at any step size.
-
-
-def smoothness(stage: Stage, z: Tensor) -> float:
-    return curvature(stage, z).rms
 
 
 def smoothness_by_player(stage: Stage, z: Tensor, most_calls: int) -> list[float]:
     """For each group, the mean L against moves of its player alone. Empty if that needs more calls."""
     sides = [group.maximize for group in stage.space.groups]
     players = sorted(set(sides))
-    found = _track(stage, z, [[float(side == player) for side in sides] for player in players], most_calls)
+    parts = [[float(side == player) for side in sides] for player in players]
+    found = _track(stage, z, parts, _FEWEST_ROWS, most_calls)
     largest = max((part.mean for part in found), default=0.0) or 1.0
     return [found[players.index(side)].mean or largest for side in sides] if found else []
 
 
-def _track(stage: Stage, z: Tensor, parts: list[list[float]], most_calls: float) -> list[Curvature]:
+def _track(stage: Stage, z: Tensor, parts: list[list[float]], wanted: int, most_calls: float) -> list[Curvature]:
     memory, rows = stage.memory, len(stage.rows)
     # A loss can be flat here and steep a step away, as a logistic loss is. It is seldom flat at the start.
     points = [z, memory["first_point"]] if "first_point" in memory else [z]
@@ -78,12 +87,10 @@ def _track(stage: Stage, z: Tensor, parts: list[list[float]], most_calls: float)
         memory["large_sums"] = _add(stage, memory.get("large_sums", nothing), points, parts, weights)
         affordable -= len(weights)
 
-    probed_rows, probed_stage = memory.get("probed_at", (0, 0))
+    probed_rows, probed_stage, _ = memory.get("probed_at", _NEVER)
     if rows >= 2 * probed_rows or stage.number >= 2 * probed_stage:
         if affordable < 1:
             return []
-        # A large arrival is probed more widely, as a rare class can hold nearly all the curvature.
-        wanted = min(max(_ROWS, len(stage.new) // _ARRIVALS_PER_PROBE), _MOST_ROWS)
         drawn = _large_rows.draw_others(stage, int(min(wanted, max(1, affordable / 2))))
         count = len(drawn)
         fresh = _add(stage, nothing, points, parts, dict.fromkeys(drawn, 1 / count))
@@ -93,7 +100,7 @@ def _track(stage: Stage, z: Tensor, parts: list[list[float]], most_calls: float)
             new if new[0] >= least * old[0] else [least * old[0], least**2 * old[1], least * old[2]]
             for new, old in zip(fresh, memory.get("usual_means", nothing), strict=True)
         ]
-        memory.update(probed_at=(rows, stage.number), first_point=points[-1])
+        memory.update(probed_at=(rows, stage.number, stage.counts["ifo"]), first_point=points[-1])
 
     found = []
     for usual, extra in zip(memory["usual_means"], memory.get("large_sums", nothing), strict=True):

@@ -13,7 +13,6 @@ from torch_cminimax._engine.objective import LossFn
 from torch_cminimax._engine.space import Group, Space
 from torch_cminimax.optim._base import ContinualOptimizer, Options
 from torch_cminimax.optim._setting import Setting
-from torch_cminimax.optim._smoothness import smoothness
 from torch_cminimax.optim._stage import Stage
 from torch_cminimax.optim._steps import extragradient_step, svrg_step
 
@@ -119,7 +118,7 @@ class SparseSnapshotMethod(ContinualOptimizer):
     def _output(self, stage: Stage, z: Tensor, terms: dict[str, Any] | None = None) -> Tensor:
         if self.gap_epsilon is None:
             return z
-        tau = 1 / smoothness(stage, z)
+        tau = 1 / self._curvature(stage, z).rms
         if terms is None:
             output = stage.project(z - tau * stage.memory["mean"].to(z))
         else:

@@ -10,7 +10,6 @@ from torch_cminimax import _checks
 from torch_cminimax._engine.objective import LossFn
 from torch_cminimax.optim._base import ContinualOptimizer, RunOptions, Schedule
 from torch_cminimax.optim._setting import Setting
-from torch_cminimax.optim._smoothness import curvature
 from torch_cminimax.optim._stage import Stage
 from torch_cminimax.optim._steps import rates_from, svrg_step
 
@@ -49,7 +48,7 @@ class SVRG(ContinualOptimizer):
         self.outer_steps = outer_steps
 
     def automatic_lr(self, stage: Stage, z: Tensor) -> float:
-        return curvature(stage, z).stable_step(self.steps_in(stage))
+        return self._curvature(stage, z).stable_step(self.steps_in(stage))
 
     def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
         z = stage.project(z)
