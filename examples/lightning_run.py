@@ -20,7 +20,9 @@ parser.add_argument("--rows", type=int, default=-1, help="stop after so many row
 arguments = parser.parse_args()
 
 data = StreamingDataModule(arguments.data, samples_per_stage=1, held_out=0.2)
-module = MinimaxModule(RobustRegression(data.encoding.width), cm.CSVRG, options={"lr": 1e-3, "seed": 0})
+module = MinimaxModule(
+    RobustRegression(data.encoding.width), cm.CSVRG, optimizer_options={"lr": 1e-3, "seed": 0}
+)
 bar = TQDMProgressBar(refresh_rate=100)  # Stages are too quick to draw one by one.
 trainer = lightning.Trainer(max_epochs=1, max_steps=arguments.rows, accelerator="cpu", callbacks=[bar])
 trainer.fit(module, datamodule=data)

@@ -7,6 +7,8 @@ import importlib
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
+__version__ = "0.1.0"
+
 if TYPE_CHECKING:
     from torch_cminimax._exports import *  # noqa: F403
     from torch_cminimax.optim import *  # noqa: F403

@@ -26,10 +26,18 @@ def fraction(name: str, value: Any) -> float:
     return _number(name, value, lambda x: 0 < x <= 1, "a number in (0, 1]")
 
 
-def count(name: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise ValueError(f"{name} must be a whole number, 1 or more, got {value!r}.")
+def _integer(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more, got {value!r}.")
     return int(value)
+
+
+def count(name: str, value: Any) -> int:
+    return _integer(name, value, 1)
+
+
+def whole_number(name: str, value: Any) -> int:
+    return _integer(name, value, 0)
 
 
 def flag(name: str, value: Any) -> bool:

@@ -127,9 +127,8 @@ class NuclearBall(_Ball):
 
     def contains(self, x: Tensor) -> bool:
         wide = x.T if self._is_tall(x) else x
-        if self._reaches(
-            _length(x) * math.sqrt(len(wide))
-        ):  # An upper bound, which spares most starts the SVD.
+        # An upper bound, which spares most starts the SVD.
+        if self._reaches(_length(x) * math.sqrt(len(wide))):
             return True
         return self._reaches(singular_factors(wide)[1].square().sum(dim=1).sqrt().sum())
 
@@ -204,6 +203,11 @@ class Box(Constraint):
 
 
 BUILT_IN = {kind.__name__: kind for kind in (Box, L1Ball, L2Ball, NonNegativeBall, NuclearBall, Simplex)}
+
+
+def is_built_in(constraint: object) -> bool:
+    """Whether it is known to be immutable, and made of its fields alone. A subclass is not."""
+    return type(constraint) in BUILT_IN.values()
 
 
 def _length(x: Tensor) -> Tensor:

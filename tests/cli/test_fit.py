@@ -1,11 +1,13 @@
 import json
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import matplotlib.image
 import pytest
 import torch
+from lightning.pytorch.utilities import rank_zero_only
 from sklearn.datasets import load_svmlight_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -179,3 +181,22 @@ def test_every_export_has_one_name():
     for name in method_names():
         method = find_method(name)
         assert method is find_method(method.__name__) is getattr(cm, method.__name__)
+
+
+@pytest.mark.usefixtures("no_plot")
+def test_a_clusters_job_and_a_dollar_in_the_name_do_not_redirect_the_run(cminimax, monkeypatch):
+    for name, value in {
+        "SLURM_NTASKS": "2",
+        "SLURM_JOB_NAME": "job",
+        "SLURM_PROCID": "1",
+        "V": "other",
+    }.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(rank_zero_only, "rank", 1)  # As Lightning would have read it on import.
+    Path("hpc_ckpt_1.ckpt").write_text("another job's")
+    cminimax("fit", write_libsvm("rows", range(4)), *QUICK, "--out", "run$V")
+    assert list(Path("run$V").glob("events.out.*"))
+
+
+def test_the_version_is_the_installed_one(cminimax):
+    assert cminimax("--version").out.split() == ["cminimax", version("torch-cminimax")]

@@ -159,3 +159,8 @@ class TestResuming:
         file, weights = Path("run/checkpoint.ckpt"), load_run("run").problem.weight.detach().numpy().tobytes()
         file.write_bytes(file.read_bytes().replace(weights, bytes([weights[0] ^ 1]) + weights[1:], 1))
         assert "damaged" in refused("predict", "run", "more")
+
+
+def test_a_table_past_its_limit_is_refused_in_csagas_own_words(refused):
+    message = refused("fit", "--optimizer", "csaga", "--optimizer-options.max_table_bytes=8")
+    assert "max_table_bytes is 8" in message

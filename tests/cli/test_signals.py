@@ -94,3 +94,11 @@ def test_the_command_itself_holds_the_lock_and_survives_sigkill(cminimax, capsys
             process.kill()
     assert "up to date" not in cminimax("fit", "--resume", "run").err
     assert_same_run("run", "unbroken")
+
+
+def test_sigterm_in_the_last_stage_keeps_all_stages(cminimax, signalled):
+    file = write_libsvm("rows", range(8))
+    assert signalled(("fit", file, *FLAGS, "--out", "run"), "a stage begins", 3, signal.SIGTERM) == 143
+    assert "up to date" in cminimax("fit", "--resume", "run").err
+    cminimax("fit", file, *FLAGS, "--out", "unbroken")
+    assert_same_run("run", "unbroken")

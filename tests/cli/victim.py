@@ -6,10 +6,15 @@ import signal
 import sys
 from pathlib import Path
 
+from torch_cminimax import CSVRG
 from torch_cminimax.cli import _report, main
 from torch_cminimax.problems import RobustRegression
 
-MOMENTS = {"a file is replaced": (Path, "replace"), "the loss is called": (RobustRegression, "loss")}
+MOMENTS = {
+    "a file is replaced": (Path, "replace"),
+    "the loss is called": (RobustRegression, "loss"),
+    "a stage begins": (CSVRG, "run_stage"),
+}
 
 
 def run(arguments, folder, moment, calls, signal_number):

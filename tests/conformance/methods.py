@@ -1,11 +1,10 @@
 """Every exported optimizer, and a small game on which each can run."""
 
-import inspect
-
 import torch
 
 import torch_cminimax as cm
 from torch_cminimax import optim
+from torch_cminimax._lookup import keywords
 
 METHODS = [
     method
@@ -30,14 +29,7 @@ FEATURES = 3
 
 
 def takes(method, argument):
-    """Whether the constructor names ``argument``, or passes it on in a typed ``**options``."""
-    for parameter in inspect.signature(method).parameters.values():
-        if parameter.kind is parameter.VAR_KEYWORD:
-            (options,) = parameter.annotation.__args__
-            return argument in options.__annotations__
-        if parameter.name == argument:
-            return True
-    return False
+    return argument in keywords(method)
 
 
 def rows(count, seed=0, dtype=torch.float32):

@@ -60,7 +60,7 @@ def test_a_problem_is_trained_and_measured(kind):
     }
 
     torch.manual_seed(0)
-    module = MinimaxModule(kind(width, **sizes), "csvrg", options=OPTIONS | {"lr": 1e-3})
+    module = MinimaxModule(kind(width, **sizes), "csvrg", optimizer_options=OPTIONS | {"lr": 1e-3})
     fit(module, StreamingDataModule(data, samples_per_stage=6, held_out=18))
     last = module.monitor.records[-1]
     assert (last["stage"], last["samples"]) == (2, 12)

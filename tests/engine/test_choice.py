@@ -1,8 +1,12 @@
 """What the native engine cannot run goes elsewhere, with one message."""
 
 import inspect
+import itertools
 import random
+import subprocess
+import sys
 
+import numpy as np
 import pytest
 import torch
 from torch.nn import functional as F
@@ -10,14 +14,15 @@ from torch.nn import functional as F
 import torch_cminimax as cm
 from tests.conformance.methods import Game, rows, stream, unbroken
 from tests.engine.harness import Probe
+from torch_cminimax import _torch_internals
 from torch_cminimax._engine import choice
-from torch_cminimax._engine.tracing import torch_internals
 
 COUNTER = torch.zeros(())
 
 BEYOND_NATIVE = {
     "bool": lambda a: a if a.sum() > -99 else -a,
     "item": lambda a: a + 0 * a.sum().item(),
+    "dlpack": lambda a: a + 0 * torch.from_numpy(np.from_dlpack(a.detach()).copy()),
     "conv1d": lambda a: F.conv1d(a[:, None], torch.ones(1, 1, 1))[:, 0],
     "dropout": lambda a: F.dropout(a, 0.1),
     "randn_like": lambda a: a + 0.01 * torch.randn_like(a),
@@ -101,11 +106,84 @@ def test_an_error_of_the_losss_own_is_no_reason_to_change_engines():
 def test_when_torchs_private_interfaces_fail_the_run_goes_on(monkeypatch):
     monkeypatch.delattr("torch.utils._python_dispatch.TorchDispatchMode")
     with pytest.raises(ImportError):
-        torch_internals.dispatch_mode(print)
+        _torch_internals.dispatch_mode(print)
     with pytest.warns(cm.EngineWarning, match="ImportError"):
         game, optimizer = unbroken(cm.CSVRG, 3, engine="auto")
     assert optimizer.engine == "eager"
     assert torch.equal(game.point(), unbroken(cm.CSVRG, 3)[0].point())
+
+
+def test_when_a_private_operator_is_gone_the_package_still_imports():
+    script = """
+import torch
+lookup = type(torch.ops.aten).__getattr__
+def without(namespace, name):
+    if name == "_trilinear":
+        raise AttributeError(name)
+    return lookup(namespace, name)
+type(torch.ops.aten).__getattr__ = without
+vars(torch.ops.aten).pop("_trilinear", None)
+import torch_cminimax as cm
+print(cm.SGDA.__name__)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "SGDA"
+
+
+def test_a_compiler_that_fails_is_never_taken_for_the_users_code(monkeypatch):
+    monkeypatch.setattr("torch_cminimax._engine.native.engine.kernel_for", lambda source: 1 / 0)
+    with pytest.warns(cm.EngineWarning, match=r"compiling it failed \(ZeroDivisionError"):
+        game, _ = unbroken(cm.CSVRG, 3, engine="auto")
+    assert torch.equal(game.point(), unbroken(cm.CSVRG, 3)[0].point())
+
+
+def test_a_compiler_that_fails_in_the_middle_of_a_stage_loses_nothing(monkeypatch):
+    def compiled(function, **_):
+        return lambda *tensors: function(*tensors) if next(calls) < 6 else 1 / 0
+
+    calls = itertools.count()
+    monkeypatch.setattr(torch, "compile", compiled)
+    monkeypatch.setattr(choice, "_MOST_NATIVE_WORK", 0)
+    with pytest.warns(cm.EngineWarning) as caught:
+        game, optimizer = unbroken(cm.CSAGA, 4, engine="auto")
+    assert "compile engine cannot run" in str(caught[-1].message)
+    expected, reference = unbroken(cm.CSAGA, 4)
+    assert (optimizer.engine, optimizer.ifo) == ("eager", reference.ifo)
+    torch.testing.assert_close(game.point(), expected.point())
+
+
+class DoubledInNumPy(torch.autograd.Function):
+    @staticmethod
+    def forward(context, a):
+        return 2 * a
+
+    @staticmethod
+    def backward(context, gradient):
+        return torch.from_numpy(2 * gradient.numpy())
+
+
+def hooked(a):
+    if a.requires_grad:
+        a.register_hook(lambda gradient: gradient * float(gradient.tolist()[0][0] > 0))
+    return a
+
+
+@pytest.mark.parametrize("between", [DoubledInNumPy.apply, hooked])
+def test_a_backward_pass_that_reads_values_into_python_is_not_frozen(between):
+    games = [Game(cm.CSVRG, between) for _ in range(2)]
+    with pytest.warns(cm.EngineWarning, match=r"(numpy|tolist) at .*test_choice"):
+        stream(games[0].optimizer(engine="auto"), rows(8), 0, 5)
+    stream(games[1].optimizer(), rows(8), 0, 5)
+    assert torch.equal(games[0].point(), games[1].point())
+
+
+@pytest.mark.parametrize("engine", ["eager", "native"])
+def test_a_loss_of_one_row_under_vmap_is_like_any_other(engine):
+    game, (a, b) = Game(cm.CSVRG), rows(8)
+    of_row = torch.vmap(
+        lambda a, b: 0.5 * ((a + game.y) @ game.x - b) ** 2 + game.x @ game.x - 3 * game.y @ game.y
+    )
+    stream(game.optimizer(lambda batch: of_row(*batch).mean(), engine=engine), (a, b), 0, 5)
+    torch.testing.assert_close(game.point(), unbroken(cm.CSVRG, 5, (a, b))[0].point())
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")  # From within torch.compile.

@@ -28,7 +28,7 @@ def trainer(*callbacks, **options):
 
 
 def minimax(method=cm.CSVRG, **options):
-    return MinimaxModule(RobustRegression(3), method, options=OPTIONS | options)
+    return MinimaxModule(RobustRegression(3), method, optimizer_options=OPTIONS | options)
 
 
 class OwnModule(lightning.LightningModule):

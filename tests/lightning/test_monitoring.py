@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import pytest
 import torch
+from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -67,7 +68,7 @@ class Costly(cm.ContinualOptimizer):
 
 
 def costly():
-    return MinimaxModule(RobustRegression(3), Costly, options={"engine": "eager"})
+    return MinimaxModule(RobustRegression(3), Costly, optimizer_options={"engine": "eager"})
 
 
 def test_large_ifo_counts_stay_exact(tmp_path):
@@ -130,3 +131,15 @@ def test_a_checkpoint_can_be_tested_and_applied(tmp_path):
     assert found["held_out_auc"] == pytest.approx(module.monitor.records[-1]["held_out_auc"])
     (predictions,) = trainer().predict(loaded, stream().test_dataloader())
     assert torch.equal(predictions, HELD_OUT[0] @ module.problem.weight)
+
+
+def test_a_resumed_run_has_the_last_measures_for_other_callbacks(tmp_path):
+    module = minimax()
+    fit(module, stream()).save_checkpoint(tmp_path / "done.ckpt")
+    resumed = fit(minimax(), stream(), EarlyStopping("gradient_mapping"), ckpt_path=tmp_path / "done.ckpt")
+    assert resumed.callback_metrics["loss"] == pytest.approx(module.monitor.records[-1]["loss"])
+
+
+def test_with_step_logging_off_only_the_first_and_last_counts_are_logged(tmp_path):
+    found = curves(fit(minimax(), stream(), logger=TensorBoardLogger(tmp_path), log_every_n_steps=0).logger)
+    assert list(found["by_stage/ifo"]) == [1, 12]

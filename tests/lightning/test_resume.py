@@ -246,3 +246,14 @@ def test_extra_stages_run_on_the_same_rows_and_resume(kind, tmp_path):
     assert outcome(fitted.optimizers[0]) == outcome(expected)
     whole = stream(kind, first_stage_samples=20, extra_stages=4)
     assert fitted_outcome(minimax(), whole) == outcome(expected)
+
+
+def test_a_second_fit_without_a_checkpoint_is_refused_and_loses_nothing(tmp_path):
+    module, later = minimax(), StreamingDataModule(rows(4, seed=1), first_row="next")
+    fitted = fit(module, StreamingDataModule(rows(6)))
+    with pytest.raises(ValueError, match="ckpt_path"):
+        fitted.fit(module, datamodule=later)
+    assert module.monitor.records[-1]["samples"] == 6
+    fitted.save_checkpoint(tmp_path / "six.ckpt")
+    fitted.fit(module, datamodule=later, ckpt_path=tmp_path / "six.ckpt")
+    assert fitted.optimizers[0].samples == 10

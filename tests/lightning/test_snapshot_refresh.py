@@ -60,7 +60,7 @@ class StillWithSnapshot(Still):
 def test_a_method_is_refused_a_rule_that_it_lacks():
     with pytest.raises(TypeError, match="Still keeps no snapshot"):
         fit(MinimaxModule(RobustRegression(3), Still), stream(), SnapshotRefresh(every=2))
-    module = MinimaxModule(RobustRegression(3), StillWithSnapshot, options={"engine": "eager"})
+    module = MinimaxModule(RobustRegression(3), StillWithSnapshot, optimizer_options={"engine": "eager"})
     with pytest.raises(TypeError, match="StillWithSnapshot has no alpha"):
         fit(module, stream(), SnapshotRefresh(alpha=0.1))
     assert fit(module, stream(), SnapshotRefresh(every=5)).optimizers[0].refreshes == 2

@@ -231,7 +231,7 @@ def test_rows_are_numbered_for_a_problem_that_asks(extra):
     for batch in zip(*(field.split(8) for field in (*DATA, torch.arange(24))), strict=True):
         optimizer.observe(batch)
         optimizer.step()
-    module = MinimaxModule(Weighted(), "csvrg", options=OPTIONS)
+    module = MinimaxModule(Weighted(), "csvrg", optimizer_options=OPTIONS)
     data = StreamingDataModule((*DATA, *extra), samples_per_stage=8, held_out=rows(50, seed=1))
     assert fitted_outcome(module, data) == outcome(optimizer)
     assert "held_out_rmse" in module.monitor.records[-1]

@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import minimize
 
 import torch_cminimax as cm
-from tests.optim.quadratic_game import QuadraticGame, operator, rows
+from tests.games.known_constants import QuadraticGame, operator, rows
 from torch_cminimax.problems import RobustRegression
 
 

@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_cminimax as cm
-from tests.optim.games import Game, make_rows, operator, with_large_row
+from tests.games.any_quadratic import Game, make_rows, operator, with_large_row
 
 ROWS = make_rows(400)
 
@@ -197,3 +197,20 @@ def test_its_memory_does_not_grow_with_the_rows():
 def test_a_bad_setting_is_named(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
         Game(cm.AutoSaddle, **bad)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rare_steep_rows_that_the_steps_cannot_see_do_not_make_it_diverge(seed):
+    # A few heavy rows have a feature each to themselves, and flat directions fill the steps' differences.
+    generator = torch.Generator().manual_seed(0)
+    a = torch.randn(20_000, 30, generator=generator, dtype=torch.float64) * torch.logspace(0, -2, 30)
+    a[:, 20:], a[:10] = 0.0, torch.eye(30, dtype=torch.float64)[20:]
+    b, weight = (
+        torch.randn(20_000, generator=generator, dtype=torch.float64),
+        1 + 99 * (torch.arange(20_000) < 10),
+    )
+    x = torch.nn.Parameter(torch.zeros(30, dtype=torch.float64))
+    optimizer = cm.AutoSaddle([x], lambda row: (row[2] * (row[0] @ x - row[1]).square()).mean(), seed=seed)
+    optimizer.observe((a, b, weight))
+    optimizer.step()
+    assert_close(x.detach()[20:], b[:10], rtol=0, atol=1e-6)

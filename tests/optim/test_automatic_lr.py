@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torch_cminimax as cm
-from tests.optim.games import Game, make_rows, with_large_row
+from tests.games.any_quadratic import Game, make_rows, with_large_row
 from torch_cminimax.optim._large_rows import draw_by_size, screen
 from torch_cminimax.optim._smoothness import curvature
 

@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_cminimax as cm
-from tests.optim.quadratic_game import SIZE, QuadraticGame, operator, rows, saddle_point, select
+from tests.games.known_constants import SIZE, QuadraticGame, operator, rows, saddle_point, select
 
 ROWS, SEED, LR = 7, 3, 0.3
 DATA = rows(ROWS)

@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_cminimax as cm
-from tests.optim.games import Game, make_rows, operator
+from tests.games.any_quadratic import Game, make_rows, operator
 
 ROWS = make_rows(50)
 
@@ -55,3 +55,17 @@ def test_a_stage_that_diverges_leaves_the_table_as_it_was():
 def test_batches_are_refused():
     with pytest.raises(ValueError, match="batch_size must be 1"):
         Game(cm.CSAGA, batch_size=2)
+
+
+def test_an_interrupt_as_the_stage_is_being_kept_leaves_the_table_as_it_was(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    game, reference = (Game(cm.CSAGA, lr=0.05).follow(ROWS, 5) for _ in range(2))
+    with monkeypatch.context() as patch:
+        patch.setattr("torch_cminimax.optim._run._require_finite", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            game.optimizer.step()
+    game.optimizer.step()
+    reference.optimizer.step()
+    assert torch.equal(game.point(), reference.point())

@@ -10,7 +10,7 @@ from sklearn.datasets import load_diabetes
 from torch.testing import assert_close
 
 import torch_cminimax as cm
-from tests.optim.quadratic import BOUND, HESSIAN, LR, ROWS, START, Game, operator, project, solve
+from tests.games.shared_hessian import BOUND, HESSIAN, LR, ROWS, START, Game, operator, project, solve
 from torch_cminimax.problems import Ridge
 
 FEATURES, TARGET = (torch.tensor(field) for field in load_diabetes(return_X_y=True))

@@ -9,9 +9,9 @@ import scipy.special
 import torch
 
 import torch_cminimax as cm
-from tests.optim.quadratic_game import QuadraticGame, operator, rows, saddle_point, select
+from tests.games.known_constants import QuadraticGame, operator, rows, saddle_point, select
 from torch_cminimax._history.sparse import as_csr
-from torch_cminimax.optim._sliding_plan import Theory
+from torch_cminimax.optim._sliding_plan import SlidingTheory
 from torch_cminimax.problems import RobustMulticlass
 
 METHODS = [cm.SPFW, cm.MPCGS, cm.MPSCGS]
@@ -242,7 +242,7 @@ def test_from_theory_takes_the_theorems_settings_and_closes_the_gap(method, more
 
 
 def test_the_theorems_counts_and_tolerances_by_hand():
-    theory = Theory(x_diameter=2.0, y_diameter=1.0, mu=1.0, L=2.0, sigma=1.0)
+    theory = SlidingTheory(x_diameter=2.0, y_diameter=1.0, mu=1.0, L=2.0, sigma=1.0)
     # At k = 2: γ = 3/4, α = 8, ε_cgs = 1/192. Then ε_mp = 0.1169 and δ₀ = 5 for MPCGS.
     plan = theory.batch_plan(2, y_gap=1.0)
     assert (plan.rounds, len(plan.ascent), len(plan.ascent[0])) == (7, 10, 7)
@@ -265,6 +265,15 @@ def test_from_theory_refuses_what_it_cannot_use(change, error, message):
     game = QuadraticGame(radius=1.0)
     with pytest.raises(error, match=message):
         cm.MPCGS.from_theory(game.groups(), game.loss, **THEORY | {"epsilon": 0.1} | change)
+
+
+def test_a_setting_that_the_theorem_decides_is_not_ignored_later():
+    game = QuadraticGame(radius=1.0)
+    optimizer = cm.MPCGS.from_theory(game.groups(), game.loss, **THEORY, epsilon=2.0, engine="eager")
+    optimizer.observe(rows(5))
+    optimizer.rounds = 3
+    with pytest.raises(ValueError, match="from_theory decides rounds"):
+        optimizer.step()
 
 
 @pytest.mark.parametrize("method", METHODS)

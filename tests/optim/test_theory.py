@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_cminimax as cm
-from tests.optim.quadratic_game import SIZE, QuadraticGame, operator, rows, saddle_point, select
+from tests.games.known_constants import SIZE, QuadraticGame, operator, rows, saddle_point, select
 
 # On unit balls ‖z‖ ≤ √2, and a row's operator is at most L‖z‖ + 1 long.
 CONSTANTS = {"mu": 1.0, "L": math.sqrt(2), "G": 3.0}

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from torch.testing import assert_close
 
 import torch_cminimax as cm
-from tests.optim.quadratic import IS_X, LR, ROWS, START, Game, operator, project, solve
+from tests.games.shared_hessian import IS_X, LR, ROWS, START, Game, operator, project, solve
 from torch_cminimax.problems import Wireless
 
 

@@ -11,6 +11,7 @@ from torch_cminimax._engine.inputs import Argument
 from torch_cminimax._engine.space import Space
 from torch_cminimax._engine.tracing.engine import Arguments, Loop, TracingEngine
 from torch_cminimax._engine.tracing.step import TracedStep
+from torch_cminimax._engine.tracing.unsupported import failing_as_unsupported
 
 
 @dataclass
@@ -27,7 +28,9 @@ class CompiledLoop:
         inputs = [[] if a.per_step else self._tensors(a, a.value, fields) for a in live]
         varying = [(place, a) for place, a in enumerate(live) if a.per_step]
         captured = [tensor.detach() for tensor in self.traced.captured()]
-        with torch.no_grad():
+        state = [tensor.clone() for tensor in state]  # One tensor in two places would be compiled anew.
+        # torch.compile works at the first call, and again whenever a guard of its own fails.
+        with torch.no_grad(), failing_as_unsupported("compiling or running", runs_users_code=False):
             for t in range(steps):
                 for place, argument in varying:
                     inputs[place] = self._tensors(argument, argument.value[t], fields)
@@ -51,7 +54,4 @@ class CompileEngine(TracingEngine):
         # A table grows, so its height has to become symbolic.
         grows = any(argument.kind == "table" for argument in arguments.values())
         step = torch.compile(graph.forward, fullgraph=True, dynamic=None if grows else False)
-        # torch.compile works at the first call, and a failure has to show before the stage has changed anything.
-        with torch.no_grad():
-            step(*traced.examples)
         return CompiledLoop(graph.code, step, traced, self._objective.space)

@@ -10,7 +10,7 @@ from torch_cminimax._engine import randomness
 from torch_cminimax._engine.inputs import Argument, State, Step
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.vetting import Watch
-from torch_cminimax._history import Rows
+from torch_cminimax._history import RowNumbers
 
 
 class EagerOracle:
@@ -78,7 +78,7 @@ class EagerEngine:
     def _serve(self, kind: str, value: Any) -> Any:
         return self._objective.space.spread(value) if kind == "groups" else value
 
-    def total(self, z: Tensor, held: Rows, seed: int) -> Tensor:
+    def total(self, z: Tensor, held: RowNumbers, seed: int) -> Tensor:
         """The sum of the operator over rows of this rank's shard."""
         objective = self._objective
         total = torch.zeros_like(z, dtype=objective.space.wide_dtype)

@@ -51,8 +51,11 @@ class PerGroup:
 
 
 @dataclass(frozen=True)
-class Table:
-    """A tensor too large to copy, whose rows the step replaces in place: ``table[slots] = values``."""
+class InPlace:
+    """A tensor too large to copy, whose rows the step replaces in place: ``table[slots] = values``.
+
+    Use ``Stage.on_failure`` to put them back.
+    """
 
     tensor: Tensor
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._engine.space import Space
-from torch_cminimax._history import Batch, History, Rows, in_blocks
+from torch_cminimax._history import Batch, History, RowNumbers, in_blocks
 
 LossFn = Callable[[Batch], Tensor]
 
@@ -72,7 +72,7 @@ class Objective:
         finally:
             self.move_to(saved)
 
-    def chunks(self, held: Rows, dense: bool = False) -> Iterator[tuple[int, list[Tensor]]]:
+    def chunks(self, held: RowNumbers, dense: bool = False) -> Iterator[tuple[int, list[Tensor]]]:
         """Rows of this rank's shard in pieces of bounded size, each with its number of rows."""
         fitting = _CHUNK_BYTES // max(self.history.schema.row_bytes, 1)
         size = _CHUNK_ROWS if self.takes_sparse and not dense else max(1, min(_CHUNK_ROWS, fitting))

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_cminimax._constraints import BUILT_IN, Constraint
+from torch_cminimax._constraints import Constraint, is_built_in
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Space:
 
     @property
     def has_only_built_in_constraints(self) -> bool:
-        return all(g.constraint is None or type(g.constraint) in BUILT_IN.values() for g in self.groups)
+        return all(g.constraint is None or is_built_in(g.constraint) for g in self.groups)
 
     def read(self) -> Tensor:
         z = torch.cat([p.data if p.ndim == 1 else p.data.reshape(-1) for p in self.params])
@@ -88,6 +88,10 @@ class Space:
         for param, value in zip(self.params, self.unflatten(z), strict=True):
             param.detach().copy_(value)
         torch.clear_autocast_cache()
+
+    def rounded(self, z: Tensor) -> Tensor:
+        """What ``read`` gives after ``write(z)``."""
+        return z.to(self.model_dtype).to(self.dtype)
 
     def unflatten(self, z: Tensor) -> list[Tensor]:
         parts = zip(z.split_with_sizes(self._sizes), self.params, strict=True)

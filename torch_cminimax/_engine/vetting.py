@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -45,11 +46,12 @@ class _Gauge(Watch):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = super().__torch_function__(func, types, args, kwargs)
-        if isinstance(result, Tensor) and result.is_floating_point() and result.numel():
+        if not torch.compiler.is_compiling() and isinstance(result, Tensor) and result.is_floating_point():
             self.saw_half |= result.dtype.itemsize < 4
             if result.ndim <= 1 and result.layout == torch.strided:  # The terms that a loss is summed from.
-                largest = float(result.detach().nan_to_num(0.0, 0.0, 0.0).abs().max())
-                self.rounding = max(self.rounding, largest * torch.finfo(result.dtype).eps)
+                with suppress(RuntimeError):  # It is empty, or has no value of its own, as under vmap.
+                    largest = float(result.detach().nan_to_num(0.0, 0.0, 0.0).abs().max())
+                    self.rounding = max(self.rounding, largest * torch.finfo(result.dtype).eps)
         return result
 
 

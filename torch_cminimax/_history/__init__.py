@@ -1,8 +1,18 @@
 """The rows an optimizer has seen: their form, where they are kept, and how ranks share them."""
 
-from torch_cminimax._history.history import History, Rows, in_blocks
+from torch_cminimax._history.history import History, RowNumbers, in_blocks
 from torch_cminimax._history.ranks import Ranks
 from torch_cminimax._history.schema import Batch
 from torch_cminimax._history.storage import FromDataset, InMemory, OnDisk, Storage
 
-__all__ = ["Batch", "FromDataset", "History", "InMemory", "OnDisk", "Ranks", "Rows", "Storage", "in_blocks"]
+__all__ = [
+    "Batch",
+    "FromDataset",
+    "History",
+    "InMemory",
+    "OnDisk",
+    "Ranks",
+    "RowNumbers",
+    "Storage",
+    "in_blocks",
+]

@@ -16,11 +16,11 @@ from torch_cminimax._history.storage import InMemory, Storage
 from torch_cminimax._history.stores import Store
 from torch_cminimax._tensors import row_numbers
 
-Rows = range | Tensor
+RowNumbers = range | Tensor
 """Row numbers: consecutive ones, or any in a vector on the host."""
 
 
-def in_blocks(rows: Rows, size: int) -> Iterator[Tensor]:
+def in_blocks(rows: RowNumbers, size: int) -> Iterator[Tensor]:
     for start in range(0, len(rows), size):
         block = rows[start : start + size]
         yield block if isinstance(block, Tensor) else row_numbers(block)
@@ -58,7 +58,7 @@ class History:
         self.shard.write(self.ranks.held(rows), self.shard.take(torch.zeros(0, dtype=torch.int64)))
         self._length = rows
 
-    def held(self, rows: Rows) -> Rows:
+    def held(self, rows: RowNumbers) -> RowNumbers:
         """Where in this rank's shard its part of ``rows`` lies."""
         if isinstance(rows, Tensor):
             return self.held_among(rows)
@@ -67,6 +67,10 @@ class History:
     def held_among(self, indices: Tensor) -> Tensor:
         size = self.ranks.size
         return indices if size == 1 else indices[indices % size == self.ranks.rank] // size
+
+    def resident(self) -> list[Tensor] | None:
+        """Every field of all rows as one dense tensor that can be read in place, where there is such a thing."""
+        return self.shard.resident() if self.ranks.size == 1 else None
 
     def take_dense(self, indices: Tensor) -> list[Tensor]:
         """Dense copies of any rows, whichever ranks hold them."""

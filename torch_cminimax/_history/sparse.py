@@ -25,6 +25,15 @@ def entry_positions(starts: Tensor, lengths: Tensor) -> Tensor:
     return jumps + torch.arange(len(jumps), device=jumps.device)
 
 
+def slice_rows(rows: Tensor, start: int, stop: int) -> Tensor:
+    """``rows[start:stop]`` for a dense or CSR tensor, at a cost that does not grow with the other rows."""
+    if rows.layout == torch.strided:
+        return rows[start:stop]
+    offsets = rows.crow_indices()[start : stop + 1].long()
+    entries = slice(int(offsets[0]), int(offsets[-1]))
+    return csr_from_parts(offsets.diff(), rows.col_indices()[entries], rows.values()[entries], rows.shape[1])
+
+
 def select_rows(rows: Tensor, indices: Tensor) -> Tensor:
     """``rows[indices]`` for a dense or CSR tensor."""
     indices = indices.to(rows.device)

@@ -95,7 +95,9 @@ class Checkpoints(Callback):
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self.failure, optimizer = exception, find_optimizer(trainer)
         # A checkpoint of the last stage stands for a finished run, with that stage measured.
-        if self.stages_done and optimizer and optimizer.stage < self._stream.stages:
+        # SIGTERM, which Lightning raises as an exit, waits until it is.
+        is_whole = isinstance(exception, SystemExit)
+        if self.stages_done and optimizer and (is_whole or optimizer.stage < self._stream.stages):
             self._save(trainer, self._folder.checkpoint)
 
     def on_save_checkpoint(

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from jsonargparse import ArgumentParser, DefaultHelpFormatter
 
+import torch_cminimax
 from torch_cminimax._errors import DivergenceError, EngineError
 from torch_cminimax.cli._compare.settings import CompareSettings
 from torch_cminimax.cli._flags import add_flags, given_flags
@@ -75,6 +76,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, DivergenceError, EngineError) as error:
         return _fail(str(error))
     except (MemoryError, RuntimeError) as error:
+        if type(error) is MemoryError and error.args:  # A method's own refusal.
+            return _fail(str(error))
         if isinstance(error, RuntimeError) and "memory" not in str(error):  # torch has no class for this.
             raise
         return _fail("Out of memory. Try a smaller model, --batch-size or --samples-per-stage.")
@@ -92,6 +95,7 @@ def _parser() -> ArgumentParser:
         description="Continual minimax training: the saddle point of all rows seen.",
         formatter_class=_Help,
     )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {torch_cminimax.__version__}")
     commands = parser.add_subcommands(dest="command")
     for name, command in COMMANDS.items():
         usage = f"cminimax {name} {command.usage}"

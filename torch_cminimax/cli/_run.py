@@ -19,13 +19,17 @@ from torch_cminimax._runs.stream import Stream
 from torch_cminimax.cli._checkpoints import AtomicFiles, Checkpoints, Status, read_status
 from torch_cminimax.cli._models import build_problem, find_device, method_options
 from torch_cminimax.cli._settings import FitSettings, Reading, options_of
-from torch_cminimax.cli._trainer import Progress, quiet_trainer
+from torch_cminimax.cli._trainer import ProgressBar, quiet_trainer
 from torch_cminimax.data import Encoding
 from torch_cminimax.lightning import MinimaxModule, StreamingDataModule
 
 
 class _Events(TensorBoardLogger):
     """Writes events, and no empty hparams.yaml beside them."""
+
+    @property
+    def log_dir(self) -> str:
+        return self.save_dir  # Lightning's own would expand a $NAME in the folder's name.
 
     def save(self) -> None:
         pass
@@ -95,7 +99,7 @@ class Run:
             "history": history,
         }
         module = MinimaxModule(
-            build_problem(settings, self.sizes), find_method(settings.optimizer), options=options
+            build_problem(settings, self.sizes), find_method(settings.optimizer), optimizer_options=options
         )
         data = StreamingDataModule(
             stream.kept.fields,
@@ -107,7 +111,9 @@ class Run:
         )
         events = _Events(folder.path.absolute(), name="", version="", default_hp_metric=False)
         device = find_device(settings.device)
-        with quiet_trainer(device, [checkpoints, Progress()], events, [AtomicFiles()]) as trainer:
+        with quiet_trainer(
+            folder.path, device, [checkpoints, ProgressBar()], events, [AtomicFiles()]
+        ) as trainer:
             trainer.fit(module, datamodule=data, ckpt_path=start)
 
     def _starting_point(self) -> Path | None:

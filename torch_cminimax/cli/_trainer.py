@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -20,11 +21,14 @@ _LOG_FILE_REDRAW_SECONDS = 30
 
 @contextmanager
 def quiet_trainer(
-    device: torch.device, callbacks: Sequence[Callback], logger: Logger | bool, plugins: Sequence[Any] = ()
+    root: Path, device: torch.device, callbacks: Sequence[Callback], logger: Logger, plugins: Sequence[Any]
 ) -> Iterator[Trainer]:
     log = logging.getLogger("lightning.pytorch")
     level, on_interrupt = log.level, signal.getsignal(signal.SIGINT)
     log.setLevel(logging.WARNING)
+    # One process, even inside a cluster's job, whose other ranks would write no events.
+    environment = LightningEnvironment()
+    environment.set_global_rank(0)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "GPU available but not used|The `srun` command is available")
@@ -34,8 +38,8 @@ def quiet_trainer(
                 max_epochs=1,
                 callbacks=list(callbacks),
                 logger=logger,
-                # One process, even inside a cluster's job.
-                plugins=[LightningEnvironment(), *plugins],
+                plugins=[environment, *plugins],
+                default_root_dir=root,  # Under SLURM, Lightning resumes from any hpc_ckpt file in it.
                 enable_checkpointing=False,
                 enable_progress_bar=False,
                 enable_model_summary=False,
@@ -46,16 +50,14 @@ def quiet_trainer(
             signal.signal(signal.SIGINT, on_interrupt)
 
 
-class Progress(Callback):
+class ProgressBar(Callback):
     """Shows the stages done and the latest gradient mapping."""
 
-    def __init__(self, title: str | None = None) -> None:
-        self._title = title
+    def __init__(self) -> None:
         self._bar = tqdm(disable=True)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._bar = tqdm(
-            desc=self._title,
             initial=trainer.global_step,
             total=trainer.num_training_batches,
             unit=" stages",

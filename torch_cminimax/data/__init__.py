@@ -1,6 +1,6 @@
 """Read files and named data sets, and encode their rows as tensors.
 
-`read` gives the rows as they are. An `Encoding`, fitted on the training rows, turns them and any later
+``read`` gives the rows as they are. An ``Encoding``, fitted on the training rows, turns them and any later
 file into tensors, and turns predictions back into the file's own labels::
 
     from torch_cminimax.data import Encoding, read
@@ -14,14 +14,14 @@ file into tensors, and turns predictions back into the file's own labels::
     applicants = encoding.encode(read("applicants.csv"), targets=False)
     print(encoding.decode(model(applicants.features)))
 
-Bad input of any kind raises `DataError`.
+Bad input of any kind raises ``DataError``.
 """
 
-from ._catalog import DATASETS, DEFAULT_DATASET, DataSet
-from ._encoded import Encoded
-from ._encoding import Encoding
-from ._errors import DataError
-from ._read import read
-from ._table import Table
+from torch_cminimax.data._catalog import DATASETS, DEFAULT_DATASET, NamedDataset
+from torch_cminimax.data._encoded import Encoded
+from torch_cminimax.data._encoding import Encoding
+from torch_cminimax.data._errors import DataError
+from torch_cminimax.data._read import read
+from torch_cminimax.data._table import Table
 
-__all__ = ["DATASETS", "DEFAULT_DATASET", "DataError", "DataSet", "Encoded", "Encoding", "Table", "read"]
+__all__ = ["DATASETS", "DEFAULT_DATASET", "DataError", "Encoded", "Encoding", "NamedDataset", "Table", "read"]

@@ -1,4 +1,4 @@
-"""The formats that are not text: `.npz`, Parquet and Excel."""
+"""The formats that are not text: ``.npz``, Parquet and Excel."""
 
 import importlib
 import io
@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from ._column import Column
-from ._errors import DataError, listing, quoted, suggestion
-from ._files import File
-from ._grid import check_names, check_width, table_from_rows
-from ._libsvm import check_matrix
-from ._options import Options
-from ._table import Defaults, Table
+from torch_cminimax.data._column import Column
+from torch_cminimax.data._errors import DataError, listing, quoted, suggestion
+from torch_cminimax.data._files import File
+from torch_cminimax.data._grid import check_names, check_width, table_from_rows
+from torch_cminimax.data._libsvm import check_matrix
+from torch_cminimax.data._options import Options
+from torch_cminimax.data._table import Defaults, Table
 
 _MATRIX_NAMES = ("x", "features", "data")
 _SPARSE_PARTS = {"format", "shape", "data", "indices", "indptr", "row", "col", "coords", "_is_array"}

@@ -4,20 +4,20 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 
-from ._table import Defaults, Table, fold
+from torch_cminimax.data._table import Defaults, Table, fold
 
 _LABELLED = Defaults(target="label")
 
 
 @dataclass(frozen=True)
-class DataSet:
-    """A data set that `read` knows by name.
+class NamedDataset:
+    """A data set that ``read`` knows by name.
 
     Attributes:
-        name: What to pass to `read`.
+        name: What to pass to ``read``.
         credit: Who made it.
-        task: `"regression"`, `"binary"` or `"multiclass"`.
-        file: Its place under `$CMINIMAX_DATA` or the cache; None if it is synthetic or scikit-learn's.
+        task: ``"regression"``, ``"binary"`` or ``"multiclass"``.
+        file: Its place under ``$CMINIMAX_DATA`` or the cache; None if it is synthetic or scikit-learn's.
         url: Where it is downloaded from; None if it needs no download, or torchvision provides it.
         tested: False for a set that the library has not been run on.
     """
@@ -46,15 +46,17 @@ _SHORT_NAMES = {
 
 def _libsvm(
     credit: str, *paths: str, tested: bool = True, defaults: Defaults = _LABELLED
-) -> Iterator[DataSet]:
+) -> Iterator[NamedDataset]:
     for path in paths:
         task, *_, file = path.split("/")
         name = file.removesuffix(".bz2")
         url = f"{_LIBSVM}/{path}"
-        yield DataSet(_SHORT_NAMES.get(name, name), credit, task, f"libsvm/{file}", url, tested, defaults)
+        yield NamedDataset(
+            _SHORT_NAMES.get(name, name), credit, task, f"libsvm/{file}", url, tested, defaults
+        )
 
 
-_ADULT = DataSet(
+_ADULT = NamedDataset(
     "adult",
     "Becker and Kohavi",
     "binary",
@@ -72,7 +74,7 @@ _ADULT = DataSet(
         ("income", ("<=50K", ">50K")),
     ),
 )
-_BANK = DataSet(
+_BANK = NamedDataset(
     "bank",
     "Moro, Rita and Cortez",
     "binary",
@@ -84,7 +86,7 @@ _BANK = DataSet(
         *("month", "duration", "campaign", "pdays", "previous", "poutcome", "y"),
     ),
 )
-_LAW_SCHOOL = DataSet(
+_LAW_SCHOOL = NamedDataset(
     "law-school",
     "Wightman; prepared by Le Quy et al.",
     "binary",
@@ -102,16 +104,19 @@ _MNIST = "LeCun, Cortes and Burges"
 
 _ALL = [
     # 140.5 is the median, which gives the classification problems two classes of equal size.
-    DataSet(
+    NamedDataset(
         "sklearn-diabetes",
         "Efron, Hastie, Johnstone and Tibshirani",
         "regression",
         _defaults=replace(_BUNDLED, positive=">140.5", protected="sex"),
     ),
-    DataSet("sklearn-breast-cancer", "Wolberg, Street and Mangasarian", "binary", _defaults=_BUNDLED),
-    DataSet("sklearn-wine", "Forina et al.", "multiclass", _defaults=_BUNDLED),
-    DataSet("sklearn-digits", "Alpaydin and Kaynak", "multiclass", _defaults=_BUNDLED),
-    *(DataSet(name, _SYNTHETIC, "regression") for name in ("wireless-500", "wireless-1000", "matrix-games")),
+    NamedDataset("sklearn-breast-cancer", "Wolberg, Street and Mangasarian", "binary", _defaults=_BUNDLED),
+    NamedDataset("sklearn-wine", "Forina et al.", "multiclass", _defaults=_BUNDLED),
+    NamedDataset("sklearn-digits", "Alpaydin and Kaynak", "multiclass", _defaults=_BUNDLED),
+    *(
+        NamedDataset(name, _SYNTHETIC, "regression")
+        for name in ("wireless-500", "wireless-1000", "matrix-games")
+    ),
     _ADULT,
     replace(_ADULT, name="adult.test", file="tables/adult.test"),
     _BANK,
@@ -132,21 +137,21 @@ _ALL = [
     *_libsvm("Statlog", "multiclass/dna.scale", "multiclass/dna.scale.t"),
     *_libsvm("Lang", "multiclass/news20.bz2"),
     *_libsvm("McCallum and Nigam", "multiclass/sector/sector.scale.bz2"),
-    DataSet("mnist", _MNIST, "multiclass", "mnist/t10k-images-idx3-ubyte.gz"),
-    DataSet("mnist-train", _MNIST, "multiclass", "mnist/train-images-idx3-ubyte.gz", tested=False),
+    NamedDataset("mnist", _MNIST, "multiclass", "mnist/t10k-images-idx3-ubyte.gz"),
+    NamedDataset("mnist-train", _MNIST, "multiclass", "mnist/train-images-idx3-ubyte.gz", tested=False),
     *_libsvm("Wang", "multiclass/protein.bz2", tested=False),
     *_libsvm("Lewis, Yang, Rose and Li", "binary/rcv1_train.binary.bz2", tested=False),
     *_libsvm("Uzilov, Keegan and Mathews", "binary/cod-rna", tested=False),
     *_libsvm("Bhatt and Dhall", "binary/skin_nonskin", tested=False),
 ]
 
-DATASETS: Mapping[str, DataSet] = MappingProxyType({found.name: found for found in _ALL})
+DATASETS: Mapping[str, NamedDataset] = MappingProxyType({found.name: found for found in _ALL})
 DEFAULT_DATASET = "sklearn-diabetes"
 # What to take from the official Adult and Bank Marketing archives, which hold several files.
 MAIN_MEMBERS = ("adult.data", "bank-full.csv")
 
 
-def lookup(name: str) -> DataSet | None:
+def lookup(name: str) -> NamedDataset | None:
     """The data set of this name, or with a file of this name."""
     names = {fold(found.file.split("/")[-1].removesuffix(".bz2")): found for found in _ALL if found.file}
     names |= {fold(found.name): found for found in _ALL} | {"bank marketing": _BANK}

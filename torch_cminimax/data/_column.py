@@ -24,7 +24,7 @@ def is_missing(text: str) -> bool:
 
 
 def key(text: str) -> str:
-    """What the spellings of one category share: `Yes` and `yes`, `+1` and `1.0`, `>50K` and `>50K.`."""
+    """What the spellings of one category share: ``Yes`` and ``yes``, ``+1`` and ``1.0``, ``>50K`` and ``>50K.``."""
     text = text if text.isascii() else text.translate(_FULL_WIDTH)
     # Past 2**53 a float would merge neighbouring codes, so those stay text.
     if abs(number := to_number(text)) < 2**53:
@@ -34,7 +34,7 @@ def key(text: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Row i holds `texts[codes[i]]`, which is "" for a missing cell and has the value `values[codes[i]]`."""
+    """Row i holds ``texts[codes[i]]``, which is "" for a missing cell and has the value ``values[codes[i]]``."""
 
     codes: np.ndarray
     texts: np.ndarray
@@ -42,7 +42,7 @@ class Column:
 
     @classmethod
     def of(cls, cells: Any, missing: Iterable[str] = ()) -> Self:
-        """From an array or Series of any type. `missing` adds to the spellings of a missing cell."""
+        """From an array or Series of any type. ``missing`` adds to the spellings of a missing cell."""
         codes, distinct = pd.factorize(cells)
         blanks = MISSING | {text.strip().casefold() for text in missing}
         texts = [str(cell).strip() for cell in np.asarray(distinct)]
@@ -88,7 +88,7 @@ class Column:
         return self.texts[by_name[np.argsort(self.values[by_name], kind="stable")]].tolist()
 
     def positions(self, categories: Iterable[str]) -> np.ndarray:
-        """Each row's position in `categories`, or -1."""
+        """Each row's position in ``categories``, or -1."""
         position = {key(category): i for i, category in enumerate(categories)}
         rows, used = pd.factorize(self.codes)
         return np.array([position.get(key(text), -1) for text in self.texts[used]], dtype=np.int64)[rows]

@@ -1,6 +1,6 @@
 """Delimited text: find the delimiter, and split the lines into cells.
 
-The `csv` module does the splitting because pandas' parser pads short rows and keeps no line numbers.
+The ``csv`` module does the splitting because pandas' parser pads short rows and keeps no line numbers.
 """
 
 import csv
@@ -10,11 +10,11 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any
 
-from ._errors import DataError
-from ._files import File
-from ._grid import SAMPLE_ROWS, Row, table_from_rows
-from ._options import Options
-from ._table import Table
+from torch_cminimax.data._errors import DataError
+from torch_cminimax.data._files import File
+from torch_cminimax.data._grid import SAMPLE_ROWS, Row, table_from_rows
+from torch_cminimax.data._options import Options
+from torch_cminimax.data._table import Table
 
 # In order of preference. The comma is last because it also occurs inside numbers and prose.
 _DELIMITERS = "\t;|,"

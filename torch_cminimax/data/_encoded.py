@@ -1,13 +1,13 @@
 """Encoded rows as tensors, dense or sparse, with a report of what the rules touched."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
 import torch
 
-from ._errors import counted, listing
+from torch_cminimax._history.sparse import csr_from_parts
+from torch_cminimax.data._errors import counted, listing
 
 _WIDE = 1000
 _THIN = 0.05
@@ -15,12 +15,12 @@ _THIN = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Encoded:
-    """Rows as tensors, from `Encoding.encode`.
+    """Rows as tensors, from ``Encoding.encode``.
 
     Attributes:
-        features: Rows by features, dense or `torch.sparse_csr`.
-        target: Numbers, ±1, or class numbers (int64). None with `targets=False`.
-        protected: +1 for the protected group and -1 for the rest. None without one, or with `targets=False`.
+        features: Rows by features, dense or ``torch.sparse_csr``.
+        target: Numbers, ±1, or class numbers (int64). None with ``targets=False``.
+        protected: +1 for the protected group and -1 for the rest. None without one, or with ``targets=False``.
         missing_rows: How many rows had a missing feature.
         unseen_rows: How many rows had a category or feature number that training did not see.
         skipped_rows: How many rows were left out for want of a target or protected value.
@@ -61,13 +61,5 @@ def to_tensor(matrix: scipy.sparse.csr_array, dtype: torch.dtype, sparse: bool) 
         narrow = matrix.astype(np.float64 if dtype == torch.float64 else np.float32)
         return torch.from_numpy(narrow.toarray()).to(dtype)
     matrix.sort_indices()
-    with warnings.catch_warnings():
-        # torch says this once in a process, so silencing it here also spares the user's own operations.
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(
-            torch.from_numpy(matrix.indptr.astype(np.int64)),
-            torch.from_numpy(matrix.indices.astype(np.int64)),
-            torch.from_numpy(matrix.data).to(dtype),
-            size=matrix.shape,
-            check_invariants=False,
-        )
+    lengths, columns, values = map(torch.from_numpy, (np.diff(matrix.indptr), matrix.indices, matrix.data))
+    return csr_from_parts(lengths.long(), columns, values.to(dtype), matrix.shape[1])

@@ -11,26 +11,26 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from ._encoded import Encoded, is_wide_and_sparse, report, to_tensor
-from ._errors import DataError, counted, listing, quoted, suggestion
-from ._features import Number, Numbered, OneHot, describe, fit_column
-from ._labels import Choice, Classes, Quantity, Split, fit_target
-from ._layout import Layout
-from ._limits import MAX_FEATURES
-from ._roles import Names, assign_roles
-from ._saving import VERSION, from_plain, to_plain
-from ._table import Table, fold
+from torch_cminimax.data._encoded import Encoded, is_wide_and_sparse, report, to_tensor
+from torch_cminimax.data._errors import DataError, counted, listing, quoted, suggestion
+from torch_cminimax.data._features import Number, Numbered, OneHot, describe, fit_column
+from torch_cminimax.data._labels import Choice, Classes, Quantity, Split, fit_target
+from torch_cminimax.data._layout import Layout
+from torch_cminimax.data._limits import MAX_FEATURES
+from torch_cminimax.data._roles import Names, assign_roles
+from torch_cminimax.data._saving import VERSION, from_plain, to_plain
+from torch_cminimax.data._table import Table, fold
 
 _TASKS = ("regression", "binary", "multiclass")
 
 
 @dataclass(frozen=True, repr=False)
 class Encoding:
-    """How rows become tensors. Make one with `fit`, `load` or `from_dict`; print it to see what it does.
+    """How rows become tensors. Make one with ``fit``, ``load`` or ``from_dict``; print it to see what it does.
 
     Attributes:
-        task: `"regression"`, `"binary"` or `"multiclass"`.
-        sparse: Whether `encode` gives `torch.sparse_csr` features.
+        task: ``"regression"``, ``"binary"`` or ``"multiclass"``.
+        sparse: Whether ``encode`` gives ``torch.sparse_csr`` features.
     """
 
     task: str
@@ -61,18 +61,18 @@ class Encoding:
         """Fit on the training rows. Columns are given by name in any case, or by number.
 
         Args:
-            table: The training rows, such as `read(path)[:1000]`.
-            task: `"regression"` (numbers, or two classes as ±1), `"binary"` (±1) or `"multiclass"` (from 0).
-            target: The column to predict. By default the data set's own, else one named like `label` or
-                `target`, else the last.
-            positive: The target's +1 side: a value, several, or a rule such as `">=40"`.
+            table: The training rows, such as ``read(path)[:1000]``.
+            task: ``"regression"`` (numbers, or two classes as ±1), ``"binary"`` (±1) or ``"multiclass"`` (from 0).
+            target: The column to predict. By default the data set's own, else one named like ``label`` or
+                ``target``, else the last.
+            positive: The target's +1 side: a value, several, or a rule such as ``">=40"``.
             protected: The column of the protected attribute, which is then not a feature.
-            protected_group: Its +1 side, given as for `positive`.
-            fairness: Whether a protected attribute is needed; without `protected`, the data set's own.
+            protected_group: Its +1 side, given as for ``positive``.
+            fairness: Whether a protected attribute is needed; without ``protected``, the data set's own.
             drop: Columns to leave out, beside the data set's own.
             categorical: Columns to one-hot encode even if they look like numbers, IDs or dates.
-            scale: Whether to standardize numbers. By default tables are, and LIBSVM and `.npz` are not.
-            sparse: Whether features are `torch.sparse_csr`. By default, when they are wide and mostly zero.
+            scale: Whether to standardize numbers. By default tables are, and LIBSVM and ``.npz`` are not.
+            sparse: Whether features are ``torch.sparse_csr``. By default, when they are wide and mostly zero.
         """
         if task not in _TASKS:
             raise DataError(f"The task {quoted(task)} is unknown. {suggestion(task, _TASKS)}")
@@ -228,14 +228,14 @@ class Encoding:
         return "\n".join(lines)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values that JSON and a `weights_only` checkpoint can hold."""
+        """Plain values that JSON and a ``weights_only`` checkpoint can hold."""
         return {"version": VERSION} | {
             name.lstrip("_"): to_plain(value) for name, value in vars(self).items()
         }
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> Self:
-        """The inverse of `to_dict`."""
+        """The inverse of ``to_dict``."""
         version = saved.get("version") if isinstance(saved, Mapping) else None
         if version != VERSION:
             raise DataError(
@@ -247,12 +247,12 @@ class Encoding:
             raise DataError(f"The saved encoding is damaged ({error}).") from error
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write `to_dict` as JSON."""
+        """Write ``to_dict`` as JSON."""
         Path(path).write_text(json.dumps(self.to_dict(), indent=1) + "\n", encoding="utf-8")
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read what `save` wrote."""
+        """Read what ``save`` wrote."""
         try:
             return cls.from_dict(json.loads(Path(path).read_bytes()))
         except (OSError, ValueError) as error:

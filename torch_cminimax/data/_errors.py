@@ -26,7 +26,7 @@ def nearest(name: str, known: Iterable[str]) -> list[str]:
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence with the known names nearest to `name`, or with all of them when none is near."""
+    """A sentence with the known names nearest to ``name``, or with all of them when none is near."""
     known = list(known)
     near = nearest(name, known)
     return f"Nearest: {listing(near)}." if near else f"Choose from {listing(known, most=20)}."

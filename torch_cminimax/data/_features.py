@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 from sklearn.preprocessing import StandardScaler
 
-from ._errors import DataError, counted, listing, quoted
-from ._limits import MAX_CATEGORIES
-from ._table import Table
+from torch_cminimax.data._errors import DataError, counted, listing, quoted
+from torch_cminimax.data._limits import MAX_CATEGORIES
+from torch_cminimax.data._table import Table
 
 _DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d))([T ]\d.*)?")
 _FEW_CATEGORIES = 20
@@ -32,7 +32,7 @@ def moments(numbers: np.ndarray) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Number:
-    """A column of numbers, less `center` and divided by `scale`. A missing cell counts as `mean`."""
+    """A column of numbers, less ``center`` and divided by ``scale``. A missing cell counts as ``mean``."""
 
     column: str
     mean: float
@@ -95,7 +95,7 @@ def fit_column(table: Table, name: str, *, scale: bool, categorical: bool) -> Nu
 
 @dataclass(frozen=True)
 class Numbered:
-    """The features numbered `first` to `last`, less those `removed`. Later numbers count as unseen."""
+    """The features numbered ``first`` to ``last``, less those ``removed``. Later numbers count as unseen."""
 
     first: int
     last: int

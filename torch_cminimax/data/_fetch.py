@@ -1,4 +1,4 @@
-"""Find a named data set's file: under `$CMINIMAX_DATA`, in the user's cache, or by download."""
+"""Find a named data set's file: under ``$CMINIMAX_DATA``, in the user's cache, or by download."""
 
 import logging
 import os
@@ -7,8 +7,8 @@ from pathlib import Path, PurePosixPath
 import platformdirs
 import pooch
 
-from ._catalog import DataSet
-from ._errors import DataError
+from torch_cminimax.data._catalog import NamedDataset
+from torch_cminimax.data._errors import DataError
 
 _TIMEOUT_SECONDS = 30
 
@@ -24,7 +24,7 @@ def find(*files: str) -> Path | None:
     return next((folder / file for folder in folders for file in files if (folder / file).is_file()), None)
 
 
-def fetch(dataset: DataSet) -> Path:
+def fetch(dataset: NamedDataset) -> Path:
     """The data set's file, or the archive that holds it."""
     assert dataset.file is not None
     assert dataset.url is not None
@@ -59,7 +59,7 @@ def _download(url: str, output: str, owner: object) -> None:
 
 
 def _reason(error: OSError) -> str:
-    """The cause in a few words; the text of an error from `requests` is a nest of reprs."""
+    """The cause in a few words; the text of an error from ``requests`` is a nest of reprs."""
     if (response := getattr(error, "response", None)) is not None:
         return f"the server answered {response.status_code}"
     kind = type(error).__name__

@@ -12,7 +12,7 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
-from ._errors import DataError, listing, quoted, suggestion
+from torch_cminimax.data._errors import DataError, listing, quoted, suggestion
 
 _DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
     rb"\x1f\x8b": gzip.decompress,
@@ -39,7 +39,7 @@ class File:
     notes: list[str] = field(default_factory=list)
 
     def binary_format(self) -> str | None:
-        """The format that the first bytes announce. Workbooks and `.npz` files are zip archives."""
+        """The format that the first bytes announce. Workbooks and ``.npz`` files are zip archives."""
         if self.content.startswith(b"PAR1\x15"):
             return "parquet"
         if self.content.startswith(b"PK\x03\x04"):
@@ -90,7 +90,7 @@ class File:
 
 
 def load(path: Path, member: str | None = None, preferred: Collection[str] = ()) -> File:
-    """Read and unpack a file. Of an archive, take `member`, else its only file, else a `preferred` one."""
+    """Read and unpack a file. Of an archive, take ``member``, else its only file, else a ``preferred`` one."""
     try:
         file = File(str(path), path.read_bytes())
     except OSError as error:

@@ -7,13 +7,13 @@ from itertools import chain, islice
 
 import numpy as np
 
-from ._column import Column, is_missing
-from ._errors import DataError, counted, quoted
-from ._files import File
-from ._limits import MAX_COLUMNS
-from ._notation import is_numeric, plain_numbers
-from ._options import Options
-from ._table import Defaults, Table, fold
+from torch_cminimax.data._column import Column, is_missing
+from torch_cminimax.data._errors import DataError, counted, quoted
+from torch_cminimax.data._files import File
+from torch_cminimax.data._limits import MAX_COLUMNS
+from torch_cminimax.data._notation import is_numeric, plain_numbers
+from torch_cminimax.data._options import Options
+from torch_cminimax.data._table import Defaults, Table, fold
 
 Row = tuple[int, list[str]]
 SAMPLE_ROWS = 200

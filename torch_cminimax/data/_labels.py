@@ -8,12 +8,12 @@ from typing import Self
 
 import numpy as np
 
-from ._column import NUMBER, key
-from ._errors import DataError, listing, quoted, suggestion
-from ._features import moments
-from ._limits import MAX_CATEGORIES
-from ._options import as_list
-from ._table import Table
+from torch_cminimax.data._column import NUMBER, key
+from torch_cminimax.data._errors import DataError, listing, quoted, suggestion
+from torch_cminimax.data._features import moments
+from torch_cminimax.data._limits import MAX_CATEGORIES
+from torch_cminimax.data._options import as_list
+from torch_cminimax.data._table import Table
 
 Choice = str | int | float | Sequence[str | int]
 
@@ -24,7 +24,7 @@ _AFFIRMATIVE = {"approved", "accepted", "granted", "good", "pass", "passed", "ja
 
 @dataclass(frozen=True)
 class Quantity:
-    """A numeric target, less `mean` and divided by `scale`."""
+    """A numeric target, less ``mean`` and divided by ``scale``."""
 
     column: str
     mean: float = 0.0
@@ -81,7 +81,7 @@ class Classes:
 
 @dataclass(frozen=True)
 class Split:
-    """Two sides as +1 and -1: by the values listed, or by a `rule` such as `>=40`."""
+    """Two sides as +1 and -1: by the values listed, or by a ``rule`` such as ``>=40``."""
 
     column: str
     positive: list[str]

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from ._errors import DataError, counted, listing, nearest
-from ._table import Table, fold
+from torch_cminimax.data._errors import DataError, counted, listing, nearest
+from torch_cminimax.data._table import Table, fold
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse
 from sklearn.datasets import load_svmlight_file
 
-from ._column import NUMBER, Column
-from ._errors import DataError, quoted
-from ._files import File
-from ._limits import MAX_FEATURES, MAX_MAGNITUDE
-from ._options import Options
-from ._table import Defaults, Table
+from torch_cminimax.data._column import NUMBER, Column
+from torch_cminimax.data._errors import DataError, quoted
+from torch_cminimax.data._files import File
+from torch_cminimax.data._limits import MAX_FEATURES, MAX_MAGNITUDE
+from torch_cminimax.data._options import Options
+from torch_cminimax.data._table import Defaults, Table
 
 _LABEL = rf"{NUMBER.pattern}|\d+(?:,\d+)+|[^\s\d:,;|][^\s:,;|]*"
 _ROW = re.compile(rf"\s*(?:(?:{_LABEL})\s+)?(?:qid:\S+\s+)?-?\d+: *[^\s:,;|]+(?:\s|$)", re.IGNORECASE)
@@ -20,7 +20,7 @@ _QUERY = re.compile(r"\bqid:\S+")
 
 
 def looks_like_libsvm(text: str) -> bool:
-    """Whether, of the first lines with more than a lone label, most are `label index:value ...`."""
+    """Whether, of the first lines with more than a lone label, most are ``label index:value ...``."""
     lines = (line.partition("#")[0] for line in text[:100_000].split("\n"))
     telling = [line for line in lines if re.search(r"\S[\s:,;]+\S", line)][:100]
     return 2 * sum(bool(_ROW.match(line)) for line in telling) >= max(len(telling), 1)
@@ -78,7 +78,7 @@ def _parse(rows: list[str]) -> scipy.sparse.csr_array:
 
 
 def _mend(row: str, where: str) -> str:
-    """Sort a row's features and close up `9: .25`, or say what is wrong with it."""
+    """Sort a row's features and close up ``9: .25``, or say what is wrong with it."""
     values: dict[int, str] = {}
     for pair in re.sub(r":\s+(?=[^\s:]+(\s|$))", ":", row).split():
         index, _, value = pair.partition(":")

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ._column import NUMBER, Column
-from ._table import Table
+from torch_cminimax.data._column import NUMBER, Column
+from torch_cminimax.data._table import Table
 
 _TO_ASCII = str.maketrans("−－．０１２３４５６７８９", "--.0123456789")
 _ACCOUNTANTS_MINUS = re.compile(r"\((.+)\)|(.+)-")
@@ -42,7 +42,7 @@ def is_numeric(text: str) -> bool:
 def plain_numbers(table: Table, decimal: str | None) -> Table:
     """Respell the table's numbers the way Python does.
 
-    `1,234` and `1.234` can be read two ways. They follow `decimal`, else the other numbers of their column,
+    ``1,234`` and ``1.234`` can be read two ways. They follow ``decimal``, else the other numbers of their column,
     else those of the file. With nothing to go by, a point is a decimal point and a comma is refused.
     """
     if decimal != "," and not any(_has_dressed_numbers(column) for column in table._cells.values()):

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
-from ._errors import DataError, quoted, suggestion
+from torch_cminimax.data._errors import DataError, quoted, suggestion
 
 _GRID = {"header", "skip_lines", "columns", "decimal", "missing"}
 OPTIONS_OF_FORMAT = {
@@ -27,7 +27,7 @@ def as_list(items: str | int | Iterable[str | int] | None) -> list[str]:
 
 @dataclass
 class Options:
-    """The keywords of `read`, which documents them. None leaves the matter to the reader."""
+    """The keywords of ``read``, which documents them. None leaves the matter to the reader."""
 
     format: str | None = None
     delimiter: str | None = None

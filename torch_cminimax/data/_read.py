@@ -6,16 +6,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
-from ._binary import read_excel, read_npz, read_parquet
-from ._catalog import DATASETS, MAIN_MEMBERS, DataSet, lookup, recognize
-from ._delimited import read_delimited
-from ._errors import DataError, listing, nearest
-from ._fetch import fetch
-from ._files import File, load
-from ._libsvm import looks_like_libsvm, read_libsvm
-from ._options import OPTIONS_OF_FORMAT, Options, as_list
-from ._provided import make_matrix_games, make_wireless, read_bundled, read_mnist
-from ._table import Table
+from torch_cminimax.data._binary import read_excel, read_npz, read_parquet
+from torch_cminimax.data._catalog import DATASETS, MAIN_MEMBERS, NamedDataset, lookup, recognize
+from torch_cminimax.data._delimited import read_delimited
+from torch_cminimax.data._errors import DataError, listing, nearest
+from torch_cminimax.data._fetch import fetch
+from torch_cminimax.data._files import File, load
+from torch_cminimax.data._libsvm import looks_like_libsvm, read_libsvm
+from torch_cminimax.data._options import OPTIONS_OF_FORMAT, Options, as_list
+from torch_cminimax.data._provided import make_matrix_games, make_wireless, read_bundled, read_mnist
+from torch_cminimax.data._table import Table
 
 _BINARY_READERS = {"npz": read_npz, "parquet": read_parquet, "excel": read_excel}
 _PROVIDERS = {
@@ -43,15 +43,15 @@ def read(
     """Read a file, or a data set by name. Everything is detected from the content; options overrule that.
 
     Args:
-        source: A path, or a name from `DATASETS`. A file that exists wins over a name.
-        format: `"csv"` (any delimited text), `"libsvm"`, `"npz"`, `"parquet"` or `"excel"`.
-        delimiter: The character between cells, or `"tab"` or `"space"`.
-        decimal: The decimal mark, `"."` or `","`.
-        charset: The text's character set, such as `"cp1250"`.
+        source: A path, or a name from ``DATASETS``. A file that exists wins over a name.
+        format: ``"csv"`` (any delimited text), ``"libsvm"``, ``"npz"``, ``"parquet"`` or ``"excel"``.
+        delimiter: The character between cells, or ``"tab"`` or ``"space"``.
+        decimal: The decimal mark, ``"."`` or ``","``.
+        charset: The text's character set, such as ``"cp1250"``.
         header: Whether the first row names the columns.
         skip_lines: How many lines stand above the header or first row.
         columns: Names for all the columns, in order.
-        missing: More spellings of a missing cell, beside empty, `?`, `NA`, `N/A`, `NaN` and `null`.
+        missing: More spellings of a missing cell, beside empty, ``?``, ``NA``, ``N/A``, ``NaN`` and ``null``.
         sheet: The sheet of a workbook, by name or by number from 1.
         member: The file to take from a zip archive.
 
@@ -89,7 +89,7 @@ def _check_options(file: File, options: Options, format: str) -> None:
     options.require_only({"format", *OPTIONS_OF_FORMAT[format]}, f"{file.source}, whose format is {format}")
 
 
-def _read_dataset(dataset: DataSet, options: Options, member: str | None) -> Table:
+def _read_dataset(dataset: NamedDataset, options: Options, member: str | None) -> Table:
     if dataset.file is None or dataset.url is None:
         options.require_only(set(), dataset.name)
         if member is not None:

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ._errors import DataError, quoted
-from ._options import as_list
-from ._table import Table, fold
+from torch_cminimax.data._errors import DataError, quoted
+from torch_cminimax.data._options import as_list
+from torch_cminimax.data._table import Table, fold
 
 Names = str | int | Sequence[str | int]
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from ._features import Number, Numbered, OneHot
-from ._labels import Classes, Quantity, Split
-from ._layout import Layout
+from torch_cminimax.data._features import Number, Numbered, OneHot
+from torch_cminimax.data._labels import Classes, Quantity, Split
+from torch_cminimax.data._layout import Layout
 
 # These names, and those of the classes' fields, are the saved format: changing one needs a new version.
 VERSION = 1

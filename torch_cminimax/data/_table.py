@@ -9,9 +9,9 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from ._column import Column
-from ._errors import DataError, counted, quoted, suggestion
-from ._limits import MAX_MAGNITUDE
+from torch_cminimax.data._column import Column
+from torch_cminimax.data._errors import DataError, counted, quoted, suggestion
+from torch_cminimax.data._limits import MAX_MAGNITUDE
 
 
 @dataclass(frozen=True)
@@ -27,15 +27,15 @@ class Defaults:
 
 
 def fold(name: str) -> str:
-    """What the spellings of one column name share: `Hours per week` and `hours_per-week`."""
+    """What the spellings of one column name share: ``Hours per week`` and ``hours_per-week``."""
     return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFC", name).casefold()).strip()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
-    """Rows from `read`: named columns and, for LIBSVM and `.npz`, a matrix of numbered features.
+    """Rows from ``read``: named columns and, for LIBSVM and ``.npz``, a matrix of numbered features.
 
-    `len(table)` counts the rows. `table[rows]` selects them by a slice, indices or a mask.
+    ``len(table)`` counts the rows. ``table[rows]`` selects them by a slice, indices or a mask.
 
     Attributes:
         source: The file or data set, as messages name it.
@@ -131,14 +131,14 @@ class Table:
         return column.numbers
 
     def _refuse(self, bad: np.ndarray, name: str, reason: str) -> None:
-        """Raise for the first cell of the column that `bad` marks, if any."""
+        """Raise for the first cell of the column that ``bad`` marks, if any."""
         if bad.any():
             row = int(bad.argmax())
             cell = quoted(self._column(name).text(row))
             raise DataError(f"{self._where(row)}, column {quoted(name)}: {cell} {reason}")
 
     def _refuse_entry(self, bad: np.ndarray, reason: str) -> None:
-        """Raise for the first stored entry of the matrix that `bad` marks, if any."""
+        """Raise for the first stored entry of the matrix that ``bad`` marks, if any."""
         if self._matrix is not None and bad.any():
             entry = int(bad.argmax())
             where = f"{self._where(self._rows_of(entry))}, feature {self._matrix.indices[entry]}"

@@ -3,11 +3,10 @@
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Literal
 
 from lightning.pytorch import LightningDataModule, Trainer
-from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.utils.data import Dataset
 
 from torch_cminimax import _checks
@@ -15,7 +14,7 @@ from torch_cminimax._history import Batch
 from torch_cminimax.lightning._held_out import HeldOutRows, split, training_rows
 from torch_cminimax.lightning._sources import Cuts, IterableRows, TensorRows, open_source, too_short
 from torch_cminimax.lightning._stream import SizedStream, Stream, UnsizedStream, reopen_epoch
-from torch_cminimax.lightning._trainer import find_optimizer, logging_interval
+from torch_cminimax.lightning._trainer import find_optimizer, logging_interval, overrides
 from torch_cminimax.optim import ContinualOptimizer
 
 
@@ -68,9 +67,9 @@ class StreamingDataModule(LightningDataModule):
             raise ValueError(
                 "first_stage_samples needs samples_per_stage. Otherwise make the first batch larger."
             )
-        self._first_row = _checks.either("next", _whole_number)("first_row", first_row)
-        self._extra_stages = _whole_number("extra_stages", extra_stages)
-        workers = _whole_number("num_workers", num_workers)
+        self._first_row = _checks.either("next", _checks.whole_number)("first_row", first_row)
+        self._extra_stages = _checks.whole_number("extra_stages", extra_stages)
+        workers = _checks.whole_number("num_workers", num_workers)
         self._trainer_settings: dict[str, Any] = {}
         self._epoch_is_reopened = False
         self._last_stage_with_rows = 0
@@ -165,7 +164,7 @@ class StreamingDataModule(LightningDataModule):
     def val_dataloader(self) -> Callable[[], Any]:
         """The held-out rows, offered only to a module that validates, as Lightning warns of any other."""
         module = self.trainer.lightning_module if self.trainer else None
-        wanted = module is None or is_overridden("validation_step", module)
+        wanted = module is None or overrides(module, "validation_step")
         return self.test_dataloader if wanted else super().val_dataloader
 
     def _resume_from(self, checkpoint: dict[str, Any]) -> None:
@@ -216,9 +215,3 @@ def find_data_module(trainer: Trainer) -> StreamingDataModule | None:
 
 def _is_file(data: Any) -> bool:
     return isinstance(data, str | os.PathLike)
-
-
-def _whole_number(name: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 0:
-        raise ValueError(f"{name} must be a whole number, 0 or more, got {value!r}.")
-    return int(value)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from torch_cminimax.lightning._curves import log_at_a_glance, log_by_ifo, log_by_stage
-from torch_cminimax.lightning._trainer import logging_interval, require_optimizer
+from torch_cminimax.lightning._trainer import logging_interval, require_optimizer, starts_afresh
 
 _TAIL = 6
 """Zeros drawn after a spike. With fewer, TensorBoard's default smoothing turns the spikes into a sawtooth."""
@@ -34,7 +34,7 @@ class IFOLogger(Callback):
         self._latest = _Counts()
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if stage == "fit":
+        if starts_afresh(trainer, stage):
             self._forget()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -78,7 +78,8 @@ class IFOLogger(Callback):
 
 
 def _is_logged(trainer: Trainer, stage: int) -> bool:
-    return stage == 1 or stage % logging_interval(trainer) == 0
+    interval = logging_interval(trainer)
+    return stage == 1 or (interval > 0 and stage % interval == 0)
 
 
 def _log(trainer: Trainer, counts: _Counts) -> None:

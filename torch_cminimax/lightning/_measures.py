@@ -11,6 +11,7 @@ from torchmetrics.functional import mean_squared_error
 from torchmetrics.functional.classification import binary_auroc
 
 from torch_cminimax._history import Batch
+from torch_cminimax._lookup import predicts
 from torch_cminimax.lightning._fields import name_fields, problem_batch
 from torch_cminimax.problems import Problem
 
@@ -30,7 +31,7 @@ class HeldOutMeasures:
         if "index" not in problem.fields:  # Held-out rows have no variables of their own.
             self._rows += rows
             self._total_loss += rows * float(problem.loss(problem_batch(fields, problem)))
-        if type(problem).predict is not Problem.predict and fields.keys() >= {"features", "target"}:
+        if predicts(type(problem)) and fields.keys() >= {"features", "target"}:
             fields["predictions"] = problem.predict(fields["features"])
             for name in fields.keys() & {"predictions", "target", "protected"}:
                 self._columns[name].append(fields[name])

@@ -27,8 +27,8 @@ class MinimaxModule(LightningModule):
 
     Args:
         problem: The model, its adversary and their loss.
-        optimizer: An optimizer's class, or its name as on the command line.
-        options: The optimizer's keyword arguments, such as ``{"lr": 1e-3}``.
+        optimizer: An optimizer's class, or its name as on the command line. The default is ``AutoSaddle``.
+        optimizer_options: The optimizer's keyword arguments, such as ``{"lr": 1e-3}``.
 
     Attributes:
         monitor: The ``SaddleMonitor`` in use.
@@ -38,9 +38,9 @@ class MinimaxModule(LightningModule):
     def __init__(
         self,
         problem: Problem,
-        optimizer: type[ContinualOptimizer] | str = "CSVRE",
+        optimizer: type[ContinualOptimizer] | str = "auto",
         *,
-        options: dict[str, Any] | None = None,
+        optimizer_options: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(problem, Problem):
@@ -49,7 +49,7 @@ class MinimaxModule(LightningModule):
                 "For another model, write a LightningModule and add the RevealBatch callback."
             )
         self.problem = problem
-        self._method, self._options = _find_method(optimizer), dict(options or {})
+        self._method, self._options = _find_method(optimizer), dict(optimizer_options or {})
         self.monitor, self.ifo_logger = SaddleMonitor(), IFOLogger()
         self._measures = HeldOutMeasures(problem)
 

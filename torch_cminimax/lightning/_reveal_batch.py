@@ -23,6 +23,17 @@ class RevealBatch(Callback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit":
             refuse_what_cannot_work(trainer, pl_module)
+            self._before_fit = trainer.optimizers, trainer.lr_scheduler_configs
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        before, self._before_fit = self._before_fit, ([], [])
+        if trainer.global_step and not trainer.ckpt_path:
+            # No earlier hook knows ckpt_path, and by now Lightning has replaced the optimizer that holds the rows.
+            trainer.optimizers, trainer.strategy.lr_scheduler_configs = before
+            raise ValueError(
+                "Every fit builds a new optimizer, which would have none of the rows that this Trainer has "
+                "streamed. To go on with them, call trainer.save_checkpoint(path) and pass ckpt_path=path."
+            )
 
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]

@@ -16,11 +16,12 @@ from torch_cminimax.lightning._curves import log_at_a_glance, log_by_ifo, log_by
 from torch_cminimax.lightning._data_module import find_data_module
 from torch_cminimax.lightning._measures import HeldOutMeasures, held_out_names, like_parameters
 from torch_cminimax.lightning._sources import count_rows
-from torch_cminimax.lightning._trainer import find_optimizer, require_optimizer
+from torch_cminimax.lightning._trainer import find_optimizer, require_optimizer, starts_afresh
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.problems import Problem
 
 _GROWTH = 1.05
+_COUNTERS = ("stage", "samples", "ifo", "refreshes")
 
 
 class SaddleMonitor(Callback):
@@ -57,10 +58,12 @@ class SaddleMonitor(Callback):
         self.records: list[dict[str, float]] = []
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if stage == "fit":
+        if starts_afresh(trainer, stage):
             self.records = []
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.records:
+            self._publish(trainer)
         # A failure may have come between the last stage and this callback.
         optimizer = require_optimizer(trainer, self)
         if self._is_due(optimizer.stage) and not optimizer.waiting:
@@ -92,8 +95,7 @@ class SaddleMonitor(Callback):
         if stage == (self.records[-1]["stage"] if self.records else 0):
             return
         values = self._on_rows_seen(optimizer) | _on_held_out_rows(trainer, module, optimizer)
-        counts = {"stage": stage, "samples": optimizer.samples, "ifo": ifo, "refreshes": optimizer.refreshes}
-        self.records.append(counts | values)
+        self.records.append({name: getattr(optimizer, name) for name in _COUNTERS} | values)
         log_by_stage(trainer, values, stage)
         log_by_ifo(trainer, values, ifo)
         if (distance := values["gradient_mapping"]) > 0:
@@ -101,9 +103,13 @@ class SaddleMonitor(Callback):
             magnitude = {"grad_map_log10": math.log10(distance)}
             log_at_a_glance(trainer, magnitude, stage)
             log_by_ifo(trainer, magnitude, ifo)
-        # Not through self.log, whose values Lightning would go over again at every later step.
+        self._publish(trainer)
+
+    def _publish(self, trainer: Trainer) -> None:
+        """Show the latest measures to other callbacks. Lightning would go over ``self.log``'s at every step."""
+        values = {name: value for name, value in self.records[-1].items() if name not in _COUNTERS}
         trainer.callback_metrics.update({name: torch.tensor(value) for name, value in values.items()})
-        trainer.progress_bar_metrics["gradient_mapping"] = distance
+        trainer.progress_bar_metrics["gradient_mapping"] = values["gradient_mapping"]
 
     def _on_rows_seen(self, optimizer: ContinualOptimizer) -> dict[str, float]:
         values = {"gradient_mapping": gradient_mapping(optimizer, self.tau), "loss": mean_loss(optimizer)}

@@ -6,7 +6,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from torch_cminimax import _checks
-from torch_cminimax.lightning._trainer import require_optimizer
+from torch_cminimax.lightning._trainer import require_optimizer, starts_afresh
 from torch_cminimax.optim import ContinualOptimizer
 
 _PAPER_ALPHA = 0.1
@@ -38,7 +38,7 @@ class SnapshotRefresh(Callback):
         self._refreshes = self._refreshed_after = 0
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if stage == "fit":
+        if starts_afresh(trainer, stage):
             self._forget()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

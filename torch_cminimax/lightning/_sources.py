@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, Tenso
 
 from torch_cminimax._history import Batch
 from torch_cminimax._history.schema import Schema
-from torch_cminimax._history.sparse import as_csr, csr_from_parts
+from torch_cminimax._history.sparse import as_csr, slice_rows
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class TensorRows(Dataset[Batch]):
 
     def __getitem__(self, row: int) -> Batch:
         row = range(len(self))[row]
-        return self._schema.build([_slice(field, row, row + 1).to_dense()[0] for field in self._fields])
+        return self._schema.build([slice_rows(field, row, row + 1).to_dense()[0] for field in self._fields])
 
     @property
     def dataset(self) -> Dataset[Batch]:
@@ -63,7 +63,7 @@ class TensorRows(Dataset[Batch]):
 
     def fingerprint(self) -> int:
         """A checksum of the first row, which stays as the data grows."""
-        first = [_slice(field, 0, 1).to_dense().tolist() for field in self._fields]
+        first = [slice_rows(field, 0, 1).to_dense().tolist() for field in self._fields]
         return zlib.crc32(repr(first).encode())
 
     def part(self, start: int, stop: int) -> "TensorRows":
@@ -73,7 +73,7 @@ class TensorRows(Dataset[Batch]):
         return (self._batch(*span) for span in cuts.spans(start, len(self)))
 
     def _batch(self, start: int, stop: int) -> Batch:
-        return self._schema.build([_slice(field, start, stop) for field in self._fields])
+        return self._schema.build([slice_rows(field, start, stop) for field in self._fields])
 
 
 @dataclass
@@ -196,16 +196,6 @@ def _is_tensors(data: Any) -> bool:
     if isinstance(data, list):  # Rows have one shape, so a list of unlike tensors holds fields.
         return all(isinstance(item, Tensor) for item in data) and len({item.shape for item in data}) > 1
     return isinstance(data, Tensor | np.ndarray | tuple | Mapping)
-
-
-def _slice(field: Tensor, start: int, stop: int) -> Tensor:
-    if field.layout == torch.strided:
-        return field[start:stop]
-    offsets = field.crow_indices()[start : stop + 1].long()
-    entries = slice(int(offsets[0]), int(offsets[-1]))
-    return csr_from_parts(
-        offsets.diff(), field.col_indices()[entries], field.values()[entries], field.shape[1]
-    )
 
 
 def _next_batch(items: Iterator[Any], cuts: Cuts, position: int) -> Batch | None:

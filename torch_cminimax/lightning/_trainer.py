@@ -5,7 +5,6 @@ from typing import TypeVar
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import GradientAccumulationScheduler
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
-from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from torch_cminimax.optim import ContinualOptimizer
 
@@ -17,7 +16,17 @@ def find_callback(trainer: Trainer, kind: type[CallbackT]) -> CallbackT | None:
 
 
 def logging_interval(trainer: Trainer) -> int:
-    return trainer.log_every_n_steps or 1  # type: ignore[attr-defined]
+    """Zero means never."""
+    return trainer.log_every_n_steps  # type: ignore[attr-defined]
+
+
+def starts_afresh(trainer: Trainer, stage: str) -> bool:
+    """In ``setup``: whether this is a Trainer's first fit. A later one loads a checkpoint, or is refused."""
+    return stage == "fit" and not trainer.global_step
+
+
+def overrides(module: LightningModule, hook: str) -> bool:
+    return getattr(getattr(module, hook), "__func__", None) is not getattr(LightningModule, hook)
 
 
 def find_optimizer(trainer: Trainer | None) -> ContinualOptimizer | None:
@@ -45,7 +54,7 @@ def refuse_what_cannot_work(trainer: Trainer, module: LightningModule) -> None:
             f"{type(strategy).__name__} cannot work: every rank needs the whole model and its own optimizer. "
             "Use one device, or strategy='ddp'."
         )
-    if trainer.gradient_clip_val or is_overridden("configure_gradient_clipping", module):
+    if trainer.gradient_clip_val or overrides(module, "configure_gradient_clipping"):
         raise ValueError(
             "Gradient clipping (gradient_clip_val, configure_gradient_clipping) acts on .grad, which these "
             "optimizers do not read. Remove it, and lower lr or give the group a constraint instead."

@@ -1,6 +1,6 @@
 """The methods, and the parts from which a new one is made."""
 
-from torch_cminimax._engine.inputs import Drawn, Oracle, PerGroup, PerStep, Table
+from torch_cminimax._engine.inputs import Drawn, InPlace, Oracle, PerGroup, PerStep
 from torch_cminimax.optim._alsvre import ALSVRE
 from torch_cminimax.optim._auto_saddle import AutoSaddle
 from torch_cminimax.optim._base import ContinualOptimizer
@@ -38,6 +38,7 @@ __all__ = [
     "ContinualOptimizer",
     "Drawn",
     "ExtraGradient",
+    "InPlace",
     "Katyusha",
     "Oracle",
     "PerGroup",
@@ -45,5 +46,4 @@ __all__ = [
     "Setting",
     "SparseSGDA",
     "Stage",
-    "Table",
 ]

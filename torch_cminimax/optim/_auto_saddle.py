@@ -13,10 +13,11 @@ from torch_cminimax._engine.objective import LossFn
 from torch_cminimax._errors import DivergenceError, ToleranceWarning
 from torch_cminimax.optim._adaptive_steps import take_steps
 from torch_cminimax.optim._base import ContinualOptimizer, RunOptions
-from torch_cminimax.optim._groups import check_rate
+from torch_cminimax.optim._groups import step_sizes
 from torch_cminimax.optim._setting import Setting
 from torch_cminimax.optim._smoothness import smoothness_by_player
 from torch_cminimax.optim._stage import Stage
+from torch_cminimax.optim._steps import with_new_rows
 
 _BUDGET, _BUDGET_WITH_TOL, _LEAST_BUDGET = 300, 100_000, 10
 _FEWEST_STEPS, _LONG_RUN, _LONGEST_RUN = 16, 512, 1 << 16
@@ -24,6 +25,8 @@ _SAVED_ROWS = 10
 """A stage may draw on what so many rows left unspent, and so many must miss ``tol`` for a warning."""
 _PATIENCE = 50
 """Under ``tol``, a stage gives up once its second half and so many runs more gained less than a tenth."""
+_WORSE, _FAR_WORSE = 1.1, 10.0
+"""Growths of the gradient mapping between refreshes, from which steps are shortened, and undone."""
 _LEAST_CAUTION = 1e-6
 
 
@@ -43,7 +46,7 @@ class AutoSaddle(ContinualOptimizer):
 
     and a stage ends at a weighted mean of its steps. Each player's size s is at most 1 / L, and lower
     where the differences h_u(z) − h_u(w) call for it. The pull p is zero unless the players circle each
-    other. Steps that make matters much worse are undone, and the next ones are shorter.
+    other. After steps that make matters worse the next ones are shorter, and far worse ones are undone.
 
     Args:
         params: Parameters or groups, as in ``ContinualOptimizer``, which also lists the other options.
@@ -68,8 +71,10 @@ class AutoSaddle(ContinualOptimizer):
         tol: float | None = None,
         **options: Unpack[RunOptions],
     ) -> None:
-        for name in options.keys() & {"lr", "inner_steps", "lr_schedule"}:
-            raise TypeError(f"AutoSaddle chooses its own steps, and takes no {name}. Set budget or tol.")
+        if given := options.keys() & {"lr", "inner_steps", "lr_schedule"}:
+            raise TypeError(
+                f"AutoSaddle chooses its own steps, and takes no {min(given)}. Set budget or tol."
+            )
         super().__init__(params, loss_fn, **options)
         self.budget, self.tol = budget, tol
 
@@ -112,7 +117,7 @@ class AutoSaddle(ContinualOptimizer):
             z = self._reach(stage, z, ceilings, self.tol)
         elif ceilings:
             z = self._spend(stage, z, ceilings)
-        memory["output"] = z.to(stage.space.model_dtype).to(z)
+        memory["output"] = stage.space.rounded(z)
         return z
 
     def take_snapshot(self, stage: Stage, z: Tensor) -> None:
@@ -141,17 +146,12 @@ class AutoSaddle(ContinualOptimizer):
         if "snapshot" not in memory:
             memory.update(snapshot=z, mean=stage.operator(z, stage.rows))
         elif stage.new:
-            at_snapshot = stage.operator(memory["snapshot"], stage.new)
-            memory["mean"] = memory["mean"].lerp(at_snapshot, len(stage.new) / len(stage.rows))
+            memory["mean"] = with_new_rows(stage, memory["mean"], memory["snapshot"])
 
     def _ceilings(self, stage: Stage, z: Tensor) -> list[float]:
         """Each group's largest step size, or none while calls are being saved to find them."""
         steepness = smoothness_by_player(stage, z, self._credit(stage))
-        groups = [check_rate(group.options) for group in stage.space.groups]
-        return [
-            float(group["lr"]) * (1 / value if group["auto_lr"] else 1.0)
-            for group, value in zip(groups, steepness, strict=False)
-        ]
+        return step_sizes(stage.space.groups, lambda: [1 / L for L in steepness]) if steepness else []
 
     def _spend(self, stage: Stage, z: Tensor, ceilings: list[float]) -> Tensor:
         """Take all the steps that the budget allows."""
@@ -207,16 +207,16 @@ class AutoSaddle(ContinualOptimizer):
         w, memory["measured_stage"] = memory["snapshot"], stage.number
         before, now = _gradient_mapping(stage, w, memory["mean"]), _gradient_mapping(stage, z, g)
         refused, was_moved = memory.pop("refused", math.nan), memory.pop("was_moved", False)
-        if not math.isfinite(now) or (
-            now > 10 * before
-            and not was_moved
-            and not refused / 2 < now < 2 * refused  # Shorter steps fared alike, so the loss has changed.
-            and torch.dist(z, w) > 100 * torch.finfo(z.dtype).eps * w.norm()
-        ):
+        is_due_to_steps = not was_moved and torch.dist(z, w) > 100 * torch.finfo(z.dtype).eps * w.norm()
+        has_changed = refused / 2 < now < 2 * refused  # The loss has, if shorter steps fared alike.
+        if not math.isfinite(now) or (now > _FAR_WORSE * before and is_due_to_steps and not has_changed):
             self._back_off(stage, math.isfinite(now))
             memory.update(measured=before, refused=now)
             return w
-        memory.update(snapshot=z, mean=g, measured=now, caution=min(1.0, 1.5 * memory["caution"]))
+        # Rare steep rows hide from the steps' own differences, and show here: z has passed its goal.
+        overshot = now > _WORSE * before and is_due_to_steps and g @ (z - w).to(g) > 0
+        caution = memory["caution"] * (min(0.5, max(before / now, 1 / _FAR_WORSE)) if overshot else 1.5)
+        memory.update(snapshot=z, mean=g, measured=now, caution=min(max(caution, _LEAST_CAUTION), 1.0))
         return z
 
     def _back_off(self, stage: Stage, is_finite: bool) -> None:

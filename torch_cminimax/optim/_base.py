@@ -10,14 +10,14 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from torch_cminimax import _checks
+from torch_cminimax import _checks, _torch_internals
 from torch_cminimax._engine.choice import ENGINES
 from torch_cminimax._engine.inputs import PerGroup, PerStep
 from torch_cminimax._engine.native.engine import NativeEngine
 from torch_cminimax._engine.objective import LossFn
 from torch_cminimax._history import Batch, InMemory, Storage
 from torch_cminimax.optim import _checkpoint
-from torch_cminimax.optim._groups import check_group, check_rate
+from torch_cminimax.optim._groups import check_group, drop_repeated_params, step_sizes
 from torch_cminimax.optim._run import Run
 from torch_cminimax.optim._setting import Setting
 from torch_cminimax.optim._smoothness import Curvature, curvature
@@ -45,6 +45,7 @@ class Options(RunOptions, total=False):
     lr_schedule: Schedule | None
 
 
+@_torch_internals.sees_grad_scalers
 class ContinualOptimizer(Optimizer):
     """An optimizer that tracks the saddle point of the mean loss over all rows seen.
 
@@ -73,9 +74,6 @@ class ContinualOptimizer(Optimizer):
     """The method's name on the command line, if not the class's."""
     projects: ClassVar[bool] = True
     """False in a method that touches the constraints only through ``linear_minimizer``."""
-
-    # Has a GradScaler announce itself to step(), which can then refuse it.
-    _step_supports_amp_scaling = True
 
     def __init__(
         self,
@@ -123,8 +121,7 @@ class ContinualOptimizer(Optimizer):
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Run one stage, whole or not at all. ``closure`` is called once, first, and its value returned."""
-        if "found_inf" in vars(self):
-            del vars(self)["found_inf"], vars(self)["grad_scale"]
+        if _torch_internals.remove_grad_scaler_marks(self):
             raise RuntimeError(
                 f"{type(self).__name__} takes its own gradients in full precision, so a GradScaler has nothing "
                 "to scale. Call optimizer.step() directly; under Lightning, use precision '32' or 'bf16-mixed'."
@@ -190,7 +187,7 @@ class ContinualOptimizer(Optimizer):
 
     def native_source(self) -> str:
         """The loops that the native engine has generated so far, as the Python source given to Numba."""
-        engine = self._run.engine and self._run.engine.current
+        engine = self._run.engine
         if not isinstance(engine, NativeEngine):
             raise RuntimeError(
                 f"There is no native source: the engine is {self.engine!r}, or no stage has run."
@@ -219,9 +216,8 @@ class ContinualOptimizer(Optimizer):
 
     def rates(self, stage: Stage, z: Tensor) -> PerGroup:
         """The step sizes, as an input for ``Stage.repeat``."""
-        groups = [check_rate(group.options) for group in stage.space.groups]
-        automatic = self.automatic_lr(stage, z) if any(group["auto_lr"] for group in groups) else 1.0
-        sizes = [float(group["lr"]) * (automatic if group["auto_lr"] else 1.0) for group in groups]
+        groups = stage.space.groups
+        sizes = step_sizes(groups, lambda: [self.automatic_lr(stage, z)] * len(groups))
         stage.step_sizes, schedule = sizes, self.lr_schedule
         if schedule is None:
             return PerGroup(sizes)
@@ -241,31 +237,62 @@ class ContinualOptimizer(Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         group = check_group(self.defaults | param_group, type(self))
         super().add_param_group(group)
-        group["params"] = list(dict.fromkeys(group["params"]))  # A tied parameter is one variable.
+        drop_repeated_params(group)
+
+    # Saving and loading are torch's outermost hooks, so that the user's own hooks see the whole state.
 
     def state_dict(self) -> dict[str, Any]:
         """All that is needed to go on exactly, the history included. With several ranks, all must call it."""
-        return _checkpoint.pack(
-            super().state_dict(), self._method, self._settings, self.param_groups, self._run
-        )
+
+        def pack(_: Optimizer, state: dict[str, Any]) -> dict[str, Any]:
+            return _checkpoint.pack(state, self._method, self._settings, self.param_groups, self._run)
+
+        with self.register_state_dict_post_hook(pack, prepend=True):
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from a saved state, with its settings and step sizes. A refused state changes nothing."""
-        with torch.inference_mode(False):
-            groups, run = _checkpoint.unpack(state_dict, self._method, self.param_groups, self._run)
-        settings = _checkpoint.settings_from(state_dict, type(self), self._settings)
-        vars(self._run).update(vars(run))
-        self._settings.update(settings)
-        # torch rebinds param_groups, which must happen on the optimizer itself and not on Lightning's wrapper.
-        Optimizer.load_state_dict(getattr(self, "optimizer", self), state_dict | {"param_groups": groups})
+        unpacked: list[_checkpoint.Unpacked] = []
+
+        def unpack(_: Optimizer, state: dict[str, Any]) -> dict[str, Any]:
+            with torch.inference_mode(False):
+                unpacked.append(
+                    _checkpoint.unpack(
+                        state, type(self._unwrapped), self._settings, self.param_groups, self._run
+                    )
+                )
+            return state
+
+        def commit(_: Optimizer) -> None:
+            ((constraints, settings, run),) = unpacked
+            for group, constraint in zip(self.param_groups, constraints, strict=True):
+                group["constraint"] = constraint
+            self._settings.update(settings)
+            vars(self._run).update(vars(run))
+
+        with (
+            self.register_load_state_dict_pre_hook(unpack),
+            self.register_load_state_dict_post_hook(commit, prepend=True),
+        ):
+            # torch rebinds param_groups, which must happen on the optimizer itself. It also needs a dict.
+            Optimizer.load_state_dict(self._unwrapped, state_dict if isinstance(state_dict, dict) else {})
+
+    @property
+    def _unwrapped(self) -> "ContinualOptimizer":
+        """The optimizer itself, where ``self`` is Lightning's wrapper."""
+        return getattr(self, "optimizer", self)
 
     @property
     def _method(self) -> str:
-        return type(getattr(self, "optimizer", self)).__name__
+        return type(self._unwrapped).__name__
 
     def __getstate__(self) -> dict[str, Any]:
         # Hooks and a scheduler's wrapper of step() belong to this very object, as in torch.
-        return {k: v for k, v in vars(self).items() if k != "step" and not k.startswith("_optimizer_")}
+        return {
+            k: v
+            for k, v in vars(self).items()
+            if k != "step" and not _torch_internals.holds_optimizer_hooks(k)
+        }
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ContinualOptimizer":
         twin = memo[id(self)] = object.__new__(type(self))

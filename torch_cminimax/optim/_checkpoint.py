@@ -4,13 +4,13 @@ import copy
 import dataclasses
 import zlib
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cminimax._constraints import BUILT_IN
+from torch_cminimax._constraints import BUILT_IN, Constraint, is_built_in
 from torch_cminimax._errors import CheckpointError
 from torch_cminimax._history import History
 from torch_cminimax._history.arrays import raw_bytes
@@ -18,6 +18,14 @@ from torch_cminimax.optim._run import Groups, Run
 from torch_cminimax.optim._stage import Progress
 
 FORMAT_VERSION = 1
+
+
+class Unpacked(NamedTuple):
+    """What torch's own loading leaves to do."""
+
+    constraints: list[Constraint | None]
+    settings: dict[str, Any]
+    run: Run
 
 
 def pack(
@@ -40,27 +48,30 @@ def pack(
         "settings": {name: value for name, value in settings.items() if not callable(value)},
         "functions": [name for name, value in settings.items() if callable(value)],
         "continual": continual,
-        "checksum": _checksum(continual),
+        "checksum": _checksum(continual),  # Not of the groups and settings, which a user may edit.
     }
 
 
-def unpack(state: Any, method: str, groups: Groups, run: Run) -> tuple[Groups, Run]:
-    """The saved groups, and a run that goes on from ``state``. Nothing is changed here."""
+def unpack(
+    state: dict[str, Any], method: type, settings: dict[str, Any], groups: Groups, run: Run
+) -> Unpacked:
+    """Check ``state`` against the live optimizer's parts, none of which is changed here."""
     _require_readable(state)
     continual = state["continual"]
-    if continual["method"] != method:
+    if continual["method"] != method.__name__:
         raise CheckpointError(
-            f"The state is from {continual['method']}, not {method}. Load it into the same method."
+            f"The state is from {continual['method']}, not {method.__name__}. Load it into the same method."
         )
     if continual["shapes"] != _shapes(groups):
         raise CheckpointError(
             f"The state is for parameter groups of shapes {continual['shapes']}, and this optimizer has "
             f"{_shapes(groups)}. Build the model and its groups as the saved run did."
         )
-    saved_groups = [
-        saved | {"constraint": _rebuild(saved["constraint"], live["constraint"])}
+    constraints = [
+        _rebuild(saved["constraint"], live["constraint"])
         for saved, live in zip(state["param_groups"], groups, strict=True)
     ]
+    settings = _settings_from(state, method, settings)
     progress = Progress(**copy.deepcopy(continual["progress"]))
     progress.counts = Counter(progress.counts)
     generator = torch.Generator().set_state(continual["generator"].cpu())
@@ -68,10 +79,11 @@ def unpack(state: Any, method: str, groups: Groups, run: Run) -> tuple[Groups, R
     history = continual["history"] and History.from_state(
         continual["history"], run.storage, run.ranks(), device
     )
-    return saved_groups, dataclasses.replace(run, generator=generator, history=history, progress=progress)
+    run = dataclasses.replace(run, generator=generator, history=history, progress=progress)
+    return Unpacked(constraints, settings, run)
 
 
-def settings_from(state: dict[str, Any], method: type, live: dict[str, Any]) -> dict[str, Any]:
+def _settings_from(state: dict[str, Any], method: type, live: dict[str, Any]) -> dict[str, Any]:
     for name in state["functions"]:
         if not callable(live.get(name)):
             raise CheckpointError(
@@ -83,8 +95,8 @@ def settings_from(state: dict[str, Any], method: type, live: dict[str, Any]) -> 
     return {name: getattr(method, name).check(name, value) for name, value in state["settings"].items()}
 
 
-def _require_readable(state: Any) -> None:
-    version = state.get("format_version") if isinstance(state, dict) else None
+def _require_readable(state: dict[str, Any]) -> None:
+    version = state.get("format_version")
     if not isinstance(version, int):
         raise CheckpointError(
             "This is not the state of a torch_cminimax optimizer: it has no format_version. "
@@ -132,10 +144,9 @@ def _shapes(groups: Groups) -> list[list[list[int]]]:
 def _describe(constraint: Any) -> dict[str, Any] | None:
     if constraint is None:
         return None
-    built_in = type(constraint) in BUILT_IN.values()
     return {
         "kind": type(constraint).__name__,
-        "arguments": dataclasses.asdict(constraint) if built_in else None,
+        "arguments": dataclasses.asdict(constraint) if is_built_in(constraint) else None,
     }
 
 

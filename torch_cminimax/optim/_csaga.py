@@ -7,9 +7,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_cminimax import _checks
-from torch_cminimax._engine.inputs import Drawn, Oracle, PerStep, Table
+from torch_cminimax._engine.inputs import Drawn, InPlace, Oracle, PerStep
 from torch_cminimax._engine.objective import LossFn
-from torch_cminimax._tensors import is_finite
 from torch_cminimax.optim._base import ContinualOptimizer, Options
 from torch_cminimax.optim._setting import Setting
 from torch_cminimax.optim._stage import Stage
@@ -66,16 +65,16 @@ class CSAGA(ContinualOptimizer):
 
         # The table is too large to copy, so a stage that fails puts back the rows that it drew.
         touched = drawn[drawn < rows - len(new)].unique().to(z.device)
-        before, succeeded = table[touched], False
-        try:
-            total = memory.get("total", torch.zeros_like(z, dtype=stage.space.wide_dtype))
-            total = stage.repeat(_entering_step, total, len(new), z=z, **_at(new, table))
-            z, total = stage.repeat(_saga_step, (z, total), steps, lr=lr, share=1 / rows, **_at(drawn, table))
-            memory.update(table=table, total=total)
-            succeeded = is_finite(z) and is_finite(total)
-        finally:
-            if not succeeded:
-                table[touched], table[rows - len(new) : rows] = before, 0.0
+        before = table[touched]
+
+        def put_back() -> None:
+            table[touched], table[rows - len(new) : rows] = before, 0.0
+
+        stage.on_failure(put_back)
+        total = memory.get("total", torch.zeros_like(z, dtype=stage.space.wide_dtype))
+        total = stage.repeat(_entering_step, total, len(new), z=z, **_at(new, table))
+        z, total = stage.repeat(_saga_step, (z, total), steps, lr=lr, share=1 / rows, **_at(drawn, table))
+        memory.update(table=table, total=total)
         return z
 
     def _table_with_room(self, stage: Stage, z: Tensor) -> Tensor:
@@ -83,8 +82,8 @@ class CSAGA(ContinualOptimizer):
         if rows * row_bytes > self.max_table_bytes:
             raise MemoryError(
                 f"CSAGA's table of {rows:,} rows by {z.numel():,} parameters would take {rows * row_bytes:,} "
-                f"bytes, and max_table_bytes is {self.max_table_bytes:,}. Raise optimizer.max_table_bytes and "
-                "call step() again, or use AutoSaddle or CSVRG, which keep no table."
+                f"bytes, and max_table_bytes is {self.max_table_bytes:,}. Raise that setting (an optimizer can then "
+                "step again), or use AutoSaddle or CSVRG, which keep no table."
             )
         table = stage.memory.get("table", z.new_zeros((0, len(z))))
         if len(table) >= rows:
@@ -95,7 +94,7 @@ class CSAGA(ContinualOptimizer):
 
 def _at(rows: Tensor, table: Tensor) -> dict[str, Any]:
     """Each step's row, for the oracle and as a place in the table."""
-    return {"row": Drawn(rows), "slot": PerStep(rows), "table": Table(table)}
+    return {"row": Drawn(rows), "slot": PerStep(rows), "table": InPlace(table)}
 
 
 def _entering_step(

@@ -100,7 +100,7 @@ class CSVRG(SparseSnapshotMethod):
         Step t of a stage has size 4 / (μ(t + β)), with β = 72L²/μ², and the output is averaged with weights
         t + β − 1. The arguments are as in ``from_theory``.
 
-        Reference: "Efficient Continual Finite-Sum Minimization", Algorithm 2 and Theorem 4.
+        Reference: "Efficient Continual Finite-Sum Minimization", Algorithms 1 and 2, and Theorem 4.
         """
         optimizer = cls(params, loss_fn, **Theory(mu, L, G, epsilon).minimization() | options)
         if any(group["maximize"] for group in optimizer.param_groups):

@@ -1,24 +1,50 @@
-"""Checks of parameter groups."""
+"""Parameter groups: their checks, and the step sizes that they ask for."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch import Tensor
 
 from torch_cminimax import _checks
+from torch_cminimax._engine.space import Group
 from torch_cminimax.optim._setting import Setting
 
 
-def check_rate(group: dict[str, Any]) -> dict[str, Any]:
+def step_sizes(groups: list[Group], automatic: Callable[[], Sequence[float]]) -> list[float]:
+    """Each group's step size. ``automatic`` gives what "auto" stands for in each, and is called only if needed."""
+    options = [_check_rate(group.options) for group in groups]
+    found = automatic() if any(group["auto_lr"] for group in options) else [1.0] * len(options)
+    return [
+        float(group["lr"]) * (size if group["auto_lr"] else 1.0)
+        for group, size in zip(options, found, strict=True)
+    ]
+
+
+def _check_rate(group: dict[str, Any]) -> dict[str, Any]:
     """``group``, in which "lr" is now a number: with "auto_lr", a multiplier of the automatic step size."""
     lr = group["lr"]
+    # A scheduler notes the rate that it starts from. Any but 1 is a size, as with OneCycleLR, and no multiplier.
+    is_scheduled_size = group.get("initial_lr", 1.0) != 1.0
     if isinstance(lr, str) and lr == "auto":
+        if is_scheduled_size:
+            raise ValueError(
+                "A group's lr cannot become 'auto' while a scheduler sets its size. Give it a number, or drop "
+                "the scheduler and delete the group's 'initial_lr'."
+            )
         group["lr"], group["auto_lr"] = 1.0, True
-    elif group.get("initial_lr", 1.0) != 1.0:  # From OneCycleLR or CyclicLR, whose rates are absolute.
-        group["auto_lr"] = False
     elif not (isinstance(lr, float) and 0 <= lr < math.inf):
         _checks.either("auto", _checks.non_negative)("lr", lr.item() if isinstance(lr, Tensor) else lr)
+    if is_scheduled_size:
+        group["auto_lr"] = False
     return group
+
+
+def drop_repeated_params(group: dict[str, Any]) -> None:
+    """A tied parameter is one variable."""
+    places = sorted({id(p): k for k, p in reversed(list(enumerate(group["params"])))}.values())
+    for key in group.keys() & {"params", "param_names"}:
+        group[key] = [group[key][k] for k in places]
 
 
 def check_group(group: dict[str, Any], method: Any) -> dict[str, Any]:
@@ -38,4 +64,4 @@ def check_group(group: dict[str, Any], method: Any) -> dict[str, Any]:
         raise TypeError(
             f"constraint must be an object with {needed}(), such as L2Ball(1.0), got {constraint!r}."
         )
-    return check_rate({"auto_lr": False} | group)
+    return _check_rate({"auto_lr": False} | group)

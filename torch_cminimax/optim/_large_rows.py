@@ -5,14 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torch_cminimax._engine import randomness
 from torch_cminimax._engine.inputs import Drawn, PerStep
-from torch_cminimax._history.history import in_blocks
 from torch_cminimax.optim._stage import Stage
 
 _LARGE = 4.0
 _MOST_KEPT = 32
-_BLOCK_BYTES = 16 << 20
 
 
 def screen(stage: Stage) -> list[int]:
@@ -25,7 +22,7 @@ def screen(stage: Stage) -> list[int]:
     screened, total = memory.get("screened_rows", 0), memory.get("total_size", 0.0)
     if screened == rows:
         return []
-    sizes = _sizes(stage, range(screened, rows))
+    sizes = [size for fields in stage._read(range(screened, rows)) for size in _sizes(fields)]
     added = sum(sizes)
     limit = _LARGE * (total / screened if screened else added / rows)
     large = sorted(((size, row) for row, size in enumerate(sizes, screened) if size > limit), reverse=True)
@@ -70,19 +67,7 @@ def draw_by_size(stage: Stage, steps: int, batch_size: int) -> tuple[Drawn, PerS
     return Drawn(drawn), PerStep((share / chance)[choice])
 
 
-def _sizes(stage: Stage, rows: range) -> list[float]:
-    history, sizes = stage._history, []
-    fields = history.shard.resident() if history.ranks.size == 1 else None
-    most = max(1, _BLOCK_BYTES // max(1, history.schema.row_bytes))
-    if fields is not None and len(rows) <= most:
-        return _squares([field[rows.start : rows.stop] for field in fields])
-    with randomness.seeded(stage._seed(), stage.space.device):  # The user's data set may augment at random.
-        for block in in_blocks(rows, most):
-            sizes += _squares(history.take_dense(block))
-    return sizes
-
-
-def _squares(fields: list[Tensor]) -> list[float]:
+def _sizes(fields: list[Tensor]) -> list[float]:
     rows = len(fields[0])
     lengths = [
         torch.linalg.vector_norm(field.reshape(rows, -1).cpu(), dim=1, dtype=torch.float64).tolist()

@@ -10,13 +10,14 @@ from torch.optim.optimizer import ParamsT
 from torch_cminimax import _checks
 from torch_cminimax._engine.objective import LossFn
 from torch_cminimax.optim._conditional_gradient import Stop, diameter
-from torch_cminimax.optim._player_curvature import curvature, steepen
+from torch_cminimax.optim._player_curvature import player_curvature, steepen
 from torch_cminimax.optim._players import Game
 from torch_cminimax.optim._projection_free import FullBatchOptions, ProjectionFreeMethod
 from torch_cminimax.optim._setting import Setting
-from torch_cminimax.optim._sliding_plan import Plan, Theory
+from torch_cminimax.optim._sliding_plan import Plan, SlidingTheory
 
 _GAP_KEPT = 0.1
+_ORACLE_STEPS = 10
 
 
 def _constants(name: str, values: dict[str, float]) -> dict[str, float]:
@@ -64,7 +65,7 @@ class MPCGS(ProjectionFreeMethod):
         *,
         rounds: int = 1,
         ascent_steps: int | Literal["auto"] = "auto",
-        oracle_steps: int = 10,
+        oracle_steps: int = _ORACLE_STEPS,
         **options: Unpack[FullBatchOptions],
     ) -> None:
         super().__init__(params, loss_fn, **options)
@@ -126,26 +127,32 @@ class MPCGS(ProjectionFreeMethod):
         """The rows that give x's gradient in this iteration, or ``None`` for all."""
         return None
 
-    def _theory_plan(self, theory: Theory, game: Game, k: int, x: Tensor, y: Tensor) -> Plan:
+    def _theory_plan(self, theory: SlidingTheory, game: Game, k: int, x: Tensor, y: Tensor) -> Plan:
         return theory.batch_plan(k, game.y.gap(game.slopes(x, y)[1], y))
 
     # The settings.
 
     def _plan(self, game: Game, k: int, x: Tensor, y: Tensor) -> Plan:
         if self._theory:
-            return self._theory_plan(Theory(game.x.diameter, game.y.diameter, **self._theory), game, k, x, y)
+            if (self.rounds, self.ascent_steps, self.oracle_steps) != (1, "auto", _ORACLE_STEPS):
+                raise ValueError(
+                    "from_theory decides rounds, ascent_steps and oracle_steps. Use the constructor to choose."
+                )
+            return self._theory_plan(
+                SlidingTheory(game.x.diameter, game.y.diameter, **self._theory), game, k, x, y
+            )
         stop = Stop(share=_GAP_KEPT, calls=self.oracle_steps)
         return Plan(self.rounds, stop, [[stop] * self._steps_of_y(game, game.join(x, y))])
 
     def _steps_of_y(self, game: Game, z: Tensor) -> int:
         if self.ascent_steps != "auto":
             return self.ascent_steps
-        condition = curvature(game, z, with_reply=True).condition
+        condition = player_curvature(game, z, with_reply=True).condition
         return round(2 * math.sqrt(condition)) - 1 if condition > 1 else 1
 
     def _automatic_rates(self, game: Game, z: Tensor) -> tuple[float, float]:
         """Those with which no iterate moves by more than its gradient over its curvature."""
-        found = curvature(game, z, with_reply=True)
+        found = player_curvature(game, z, with_reply=True)
         if game.y.groups and found.y == 0:
             raise ValueError(
                 f"{self._method} needs a loss that is strongly concave in the max player, and found no "
@@ -163,7 +170,7 @@ class MPCGS(ProjectionFreeMethod):
         gap_constant: float,
         y_lr: float,
         sigma: float = 0.0,
-    ) -> Theory:
+    ) -> SlidingTheory:
         """Take the theorem's settings. Its gap is ``gap_constant``·κLD² / N², and y's step ``y_lr`` / L."""
         if decided := options.keys() & {"lr", "rounds", "ascent_steps", "oracle_steps", "batch_size"}:
             raise TypeError(
@@ -176,7 +183,7 @@ class MPCGS(ProjectionFreeMethod):
             for maximize in (False, True)
         )
         self._theory = {"mu": mu, "L": L, "sigma": sigma}
-        theory = Theory(x_diameter, y_diameter, **self._theory)
+        theory = SlidingTheory(x_diameter, y_diameter, **self._theory)
         if not 0 < x_diameter < math.inf:
             raise ValueError(
                 "from_theory needs a min player whose sets are bounded and hold more than a point."

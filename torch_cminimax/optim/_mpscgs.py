@@ -14,7 +14,7 @@ from torch_cminimax._engine.objective import LossFn
 from torch_cminimax.optim._mpcgs import MPCGS
 from torch_cminimax.optim._players import Game
 from torch_cminimax.optim._projection_free import FullBatchOptions
-from torch_cminimax.optim._sliding_plan import Plan, Theory
+from torch_cminimax.optim._sliding_plan import Plan, SlidingTheory
 
 
 class MPSCGS(MPCGS):
@@ -91,7 +91,7 @@ class MPSCGS(MPCGS):
             torch.randint(rows, (sample,), generator=stage.generator, device="cpu") if sample < rows else None
         )
 
-    def _theory_plan(self, theory: Theory, game: Game, k: int, x: Tensor, y: Tensor) -> Plan:
+    def _theory_plan(self, theory: SlidingTheory, game: Game, k: int, x: Tensor, y: Tensor) -> Plan:
         return theory.stochastic_plan(k)
 
 

@@ -17,7 +17,7 @@ _PAUSE = 4
 """At least so many times the calls of a measurement go to the method itself before the next one."""
 
 
-class Curvature(NamedTuple):
+class PlayerCurvature(NamedTuple):
     x: float
     """Of f(·, y), or of max_y f(·, y) if y's reply was asked for."""
     y: float
@@ -26,7 +26,7 @@ class Curvature(NamedTuple):
     """``y`` over the curvature in the direction in which y replies to x."""
 
 
-def curvature(game: Game, z: Tensor, *, with_reply: bool) -> Curvature:
+def player_curvature(game: Game, z: Tensor, *, with_reply: bool) -> PlayerCurvature:
     """The curvatures near ``z``. They are measured again when the rows or the calls have doubled."""
     stage, calls = game.stage, game.stage.counts["ifo"]
     *known, rows, due = stage.memory.get("curvature", [0, 0])
@@ -35,7 +35,7 @@ def curvature(game: Game, z: Tensor, *, with_reply: bool) -> Curvature:
         known = list(_Probe(game, z).measure(with_reply))
         now = stage.counts["ifo"]
         stage.memory["curvature"] = [*known, len(stage.rows), now + max(now, _PAUSE * (now - calls))]
-    return Curvature(*known)
+    return PlayerCurvature(*known)
 
 
 def steepen(game: Game, move: Tensor, change: Tensor) -> bool:
@@ -58,7 +58,7 @@ class _Probe:
         self._game, self._point = game, game.split(z)
         self._slopes = game.slopes(*self._point)
 
-    def measure(self, with_reply: bool) -> Curvature:
+    def measure(self, with_reply: bool) -> PlayerCurvature:
         of_y = self._largest(1, lambda direction: self._change(1, direction)[1])
         concavities = [of_y]
 
@@ -73,7 +73,7 @@ class _Probe:
             return own + back * (force / concavities[-1])
 
         of_x = self._largest(0, with_best_reply if with_reply else lambda v: self._change(0, v)[0])
-        return Curvature(of_x, of_y, of_y / min(concavities) if of_y else 1.0)
+        return PlayerCurvature(of_x, of_y, of_y / min(concavities) if of_y else 1.0)
 
     def _change(self, player: int, direction: Tensor) -> tuple[Tensor, Tensor]:
         """The rates at which both slopes change as one player moves in a ``direction`` of length 1."""

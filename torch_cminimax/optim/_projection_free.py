@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_cminimax._constraints import BUILT_IN
+from torch_cminimax._constraints import is_built_in
 from torch_cminimax._engine.objective import LossFn
 from torch_cminimax._history import Storage
 from torch_cminimax.optim._base import ContinualOptimizer
 from torch_cminimax.optim._conditional_gradient import bounded_set
-from torch_cminimax.optim._groups import check_rate
+from torch_cminimax.optim._groups import step_sizes
 from torch_cminimax.optim._players import Game
 from torch_cminimax.optim._stage import Stage
 
@@ -70,14 +70,12 @@ class ProjectionFreeMethod(ContinualOptimizer):
 
     def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
         game = Game(stage, self._method)
-        sets = [
-            repr(g.constraint) if type(g.constraint) in BUILT_IN.values() else "" for g in stage.space.groups
-        ]
+        sets = [repr(g.constraint) if is_built_in(g.constraint) else "" for g in stage.space.groups]
         # The last output is feasible, and asking the sets again might cost an SVD.
         if sets != stage.memory.get("sets") or not torch.equal(z, stage.memory["output"]):
             z = game.join(*(player.enter(player.part(z)) for player in game.players))
         z = self._solve(game, z)
-        stage.memory.update(sets=sets, output=z.to(stage.space.model_dtype).to(z))
+        stage.memory.update(sets=sets, output=stage.space.rounded(z))
         return z
 
     def _solve(self, game: Game, z: Tensor) -> Tensor:
@@ -87,8 +85,9 @@ class ProjectionFreeMethod(ContinualOptimizer):
     def _set_rates(self, game: Game, automatic: Callable[[], tuple[float, float]]) -> None:
         """Give each group its step size. ``automatic`` finds what "auto" stands for, for x and for y."""
         groups = game.stage.space.groups
-        options = [check_rate(group.options) for group in groups]
-        found = automatic() if any(group["auto_lr"] for group in options) else (1.0, 1.0)
-        game.stage.step_sizes = [
-            float(group["lr"]) * (found[group["maximize"]] if group["auto_lr"] else 1.0) for group in options
-        ]
+
+        def by_group() -> list[float]:
+            by_player = automatic()
+            return [by_player[group.maximize] for group in groups]
+
+        game.stage.step_sizes = step_sizes(groups, by_group)

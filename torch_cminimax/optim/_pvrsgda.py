@@ -12,7 +12,7 @@ from torch_cminimax._engine.objective import LossFn
 from torch_cminimax.optim._base import ContinualOptimizer, Options
 from torch_cminimax.optim._setting import Setting
 from torch_cminimax.optim._stage import Stage
-from torch_cminimax.optim._steps import rates_from, tosses_until_heads
+from torch_cminimax.optim._steps import rates_from, tosses_until_heads, with_new_rows
 
 State = tuple[Tensor, Tensor, Tensor, Tensor]
 """z, the center c, the point of the last estimate, and that estimate v."""
@@ -122,7 +122,7 @@ class PVRSGDA(ContinualOptimizer):
             return z, z, z, torch.zeros_like(z)
         before, v = memory["before"], memory["estimate"]
         if stage.new:
-            v = v.lerp(stage.operator(before, stage.new).to(v), len(stage.new) / len(stage.rows))
+            v = with_new_rows(stage, v, before)
         return z, z + memory["offset"], before, v
 
 

@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_cminimax._engine.choice import Engine
+from torch_cminimax._engine.choice import choose_engine, fall_back
+from torch_cminimax._engine.eager import EagerEngine
 from torch_cminimax._engine.objective import FullPrecision, LossFn, Objective
 from torch_cminimax._engine.space import Space
+from torch_cminimax._engine.tracing.unsupported import Unsupported
 from torch_cminimax._engine.vetting import vet
 from torch_cminimax._errors import DivergenceError
 from torch_cminimax._history import Batch, History, Ranks, Storage
@@ -17,6 +19,7 @@ from torch_cminimax._tensors import is_finite
 from torch_cminimax.optim._stage import Progress, Stage
 
 Groups = list[dict[str, Any]]
+Work = Callable[[Stage, Tensor], Tensor | None]
 
 
 @dataclass
@@ -33,7 +36,7 @@ class Run:
     progress: Progress = field(default_factory=Progress)
     originals: dict[Tensor, Tensor] = field(default_factory=dict)
     """In a deep copy whose loss is a closure, the tensor that the loss reads for each parameter."""
-    engine: Engine | None = None
+    engine: EagerEngine | None = None
     _objective: Objective | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -71,28 +74,29 @@ class Run:
             return known
         space = Space(groups)
         params = [self.originals.get(p, p) for p in space.params]
-        self._objective, self.engine = (
-            Objective(self.loss_fn, params, space, self.history, self.projects),
-            None,
-        )
+        self._objective = Objective(self.loss_fn, params, space, self.history, self.projects)
+        self.engine = None
         return self._objective
 
-    def advance(
-        self,
-        groups: Groups,
-        batch_size: int | None,
-        work: Callable[[Stage, Tensor], Tensor | None],
-        is_stage: bool,
-    ) -> None:
+    def advance(self, groups: Groups, batch_size: int | None, work: Work, is_stage: bool) -> None:
         """Do ``work`` and keep all of its results, or none. Unless ``is_stage``, waiting rows stay waiting."""
-        objective, before, draws = self.objective(groups), self.progress, self.generator.get_state()
+        objective = self.objective(groups)
+        try:
+            return self._attempt(objective, batch_size, work, is_stage)
+        except Unsupported as error:
+            assert self.engine is not None
+            self.engine = fall_back(objective, self.wanted_engine, self.engine, error)
+        return self._attempt(objective, batch_size, work, is_stage)
+
+    def _attempt(self, objective: Objective, batch_size: int | None, work: Work, is_stage: bool) -> None:
+        before, draws, stage = self.progress, self.generator.get_state(), None
         space = objective.space
         with FullPrecision(space.device):
             start = space.read()
             try:
                 stage = self._begin(objective, start, batch_size, is_stage)
                 z = work(stage, objective.history.ranks.first(start))
-                require_finite(stage, z, before)
+                _require_finite(stage, z, before)
                 after = Progress(
                     stage.number, len(stage.rows), stage.counts, stage.memory, space.layout, stage.step_sizes
                 )
@@ -100,6 +104,8 @@ class Run:
                     space.write(z)
                 self.progress = after if is_stage else replace(after, stage=before.stage)
             except BaseException:
+                if stage is not None:
+                    stage._undo()
                 if not start.is_meta and not torch.equal(space.read(), start):
                     space.write(start)
                 self.progress = before
@@ -109,7 +115,7 @@ class Run:
     def _begin(self, objective: Objective, z: Tensor, batch_size: int | None, is_stage: bool) -> Stage:
         vet(objective, z)
         if self.engine is None:
-            self.engine = Engine(objective, self.wanted_engine, batch_size or 1)
+            self.engine = choose_engine(objective, self.wanted_engine, batch_size or 1)
             memory = self.progress.memory
             self.progress.memory = {
                 k: v.to(z.device) if isinstance(v, Tensor) else v for k, v in memory.items()
@@ -119,7 +125,7 @@ class Run:
         return Stage(self.progress, rows, objective, self.engine, self.generator)
 
 
-def require_finite(stage: Stage, z: Tensor | None, before: Progress) -> None:
+def _require_finite(stage: Stage, z: Tensor | None, before: Progress) -> None:
     changed = [v for k, v in stage.memory.items() if isinstance(v, Tensor) and v is not before.memory.get(k)]
     if all(is_finite(tensor) for tensor in (z, *changed) if tensor is not None):
         return

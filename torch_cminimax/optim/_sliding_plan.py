@@ -19,7 +19,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Theory:
+class SlidingTheory:
     """Theorems 1 to 3 of "Efficient Projection-Free Algorithms for Saddle Point Problems"."""
 
     x_diameter: float

@@ -73,7 +73,9 @@ def smoothness_by_player(stage: Stage, z: Tensor, most_calls: int) -> list[float
     return [found[players.index(side)].mean or largest for side in sides] if found else []
 
 
-def _track(stage: Stage, z: Tensor, parts: list[list[float]], wanted: int, most_calls: float) -> list[Curvature]:
+def _track(
+    stage: Stage, z: Tensor, parts: list[list[float]], wanted: int, most_calls: float
+) -> list[Curvature]:
     memory, rows = stage.memory, len(stage.rows)
     # A loss can be flat here and steep a step away, as a logistic loss is. It is seldom flat at the start.
     points = [z, memory["first_point"]] if "first_point" in memory else [z]

@@ -14,9 +14,9 @@ from torch_cminimax._engine.space import Group, Space
 from torch_cminimax.optim._base import ContinualOptimizer, Options
 from torch_cminimax.optim._setting import Setting
 from torch_cminimax.optim._stage import Stage
-from torch_cminimax.optim._steps import extragradient_step, svrg_step
+from torch_cminimax.optim._steps import extragradient_step, svrg_step, with_new_rows
 
-MOST_EXACT_ROWS = 16
+_MOST_EXACT_ROWS = 16
 """More new rows than this are drawn like the old ones, so that the cost of a step stays bounded."""
 
 
@@ -46,7 +46,7 @@ class SparseSnapshotMethod(ContinualOptimizer):
 
     def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
         z = self._start(stage, z)
-        if not stage.old and len(stage.new) <= MOST_EXACT_ROWS:
+        if not stage.old and len(stage.new) <= _MOST_EXACT_ROWS:
             z = stage.repeat(
                 extragradient_step, z, self.steps_in(stage), lr=self.rates(stage, z), rows=stage.new
             )
@@ -84,14 +84,13 @@ class SparseSnapshotMethod(ContinualOptimizer):
         """Make g the mean over all rows, if it is not yet, and return it."""
         memory = stage.memory
         if memory["mean_rows"] < len(stage.rows):
-            at_snapshot = stage.operator(memory["snapshot"], stage.new)
-            memory["mean"] = memory["mean"].lerp(at_snapshot, len(stage.new) / len(stage.rows))
+            memory["mean"] = with_new_rows(stage, memory["mean"], memory["snapshot"])
             memory["mean_rows"] = len(stage.rows)
         return memory["mean"]
 
     def _terms(self, stage: Stage) -> dict[str, Any]:
         w, g = stage.memory["snapshot"], stage.memory["mean"]
-        if not 0 < len(stage.new) <= MOST_EXACT_ROWS:
+        if not 0 < len(stage.new) <= _MOST_EXACT_ROWS:
             return {
                 "w": w,
                 "g": self._fold_in_new_rows(stage),
@@ -112,7 +111,7 @@ class SparseSnapshotMethod(ContinualOptimizer):
             return z
         stage.pull_toward(memory.setdefault("center", z), strength)
         # The parameters hold the last output, and the iterate goes on, unless the user has moved them.
-        untouched = "output" in memory and torch.equal(z, memory["output"].to(stage.space.model_dtype).to(z))
+        untouched = "output" in memory and torch.equal(z, stage.space.rounded(memory["output"]))
         return memory["iterate"] if untouched else z
 
     def _output(self, stage: Stage, z: Tensor, terms: dict[str, Any] | None = None) -> Tensor:

@@ -9,7 +9,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_cminimax import _checks
 from torch_cminimax._engine.objective import LossFn
-from torch_cminimax.optim._player_curvature import curvature
+from torch_cminimax.optim._player_curvature import player_curvature
 from torch_cminimax.optim._players import Game
 from torch_cminimax.optim._projection_free import FullBatchOptions, ProjectionFreeMethod
 from torch_cminimax.optim._setting import Setting
@@ -77,5 +77,5 @@ class SPFW(ProjectionFreeMethod):
     def _automatic_rates(self, game: Game, z: Tensor) -> tuple[float, float]:
         if not self.short_steps:
             return 1.0, 1.0
-        found = curvature(game, z, with_reply=False)
+        found = player_curvature(game, z, with_reply=False)
         return 1 / (found.x or _FLAT), 1 / (found.y or _FLAT)

@@ -1,6 +1,7 @@
 """One stage's work in progress: all that a method may use, and nothing that it could leave half done."""
 
 from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeVar
@@ -8,10 +9,11 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torch_cminimax._engine.choice import Engine
-from torch_cminimax._engine.inputs import Argument, Drawn, Oracle, PerGroup, PerStep, Step, Table
+from torch_cminimax._engine import randomness
+from torch_cminimax._engine.eager import EagerEngine
+from torch_cminimax._engine.inputs import Argument, Drawn, InPlace, Oracle, PerGroup, PerStep, Step
 from torch_cminimax._engine.objective import Objective
-from torch_cminimax._history import Rows
+from torch_cminimax._history import RowNumbers, in_blocks
 from torch_cminimax._tensors import row_numbers
 
 StateT = TypeVar("StateT", bound=Tensor | tuple[Tensor, ...])
@@ -19,6 +21,7 @@ StateT = TypeVar("StateT", bound=Tensor | tuple[Tensor, ...])
 # Draws and schedules are made a block of steps at a time.
 _MOST_BLOCK_STEPS = 1 << 16
 _MOST_BLOCK_DRAWS = 1 << 22
+_MOST_READ_BYTES = 16 << 20
 
 
 @dataclass
@@ -51,7 +54,12 @@ class Stage:
     """
 
     def __init__(
-        self, progress: Progress, rows: int, objective: Objective, engine: Engine, generator: torch.Generator
+        self,
+        progress: Progress,
+        rows: int,
+        objective: Objective,
+        engine: EagerEngine,
+        generator: torch.Generator,
     ) -> None:
         self.number = progress.stage + 1
         self.old, self.new, self.rows = range(progress.rows), range(progress.rows, rows), range(rows)
@@ -62,11 +70,12 @@ class Stage:
         self._history, self._engine = objective.history, engine
         self._block_steps = _MOST_BLOCK_STEPS
         self._pull: tuple[PerGroup, Tensor] | None = None
+        self._undoings: list[Callable[[], None]] = []
 
     def project(self, z: Tensor) -> Tensor:
         return self.space.project(z)
 
-    def operator(self, z: Tensor, rows: Rows) -> Tensor:
+    def operator(self, z: Tensor, rows: RowNumbers) -> Tensor:
         """The mean operator of ``rows`` (a range, or a vector of row numbers) at ``z``, in float64."""
         z = self._placed(z)
         mean = self._history.ranks.sum(self._engine.total(z, self._history.held(rows), self._seed()))
@@ -95,13 +104,17 @@ class Stage:
         """
         self._pull = PerGroup(strength), center
 
+    def on_failure(self, undo: Callable[[], None]) -> None:
+        """Have ``undo`` called if this stage fails, to put back what an ``InPlace`` input had."""
+        self._undoings.append(undo)
+
     def repeat(self, step: Step, state: StateT, steps: int, **inputs: Any) -> StateT:
         """Run ``state = step(oracle, state, **inputs)`` ``steps`` times on the optimizer's engine.
 
         ``state`` is a tensor or a tuple of tensors. ``step`` is a module-level function in torch operations,
         which neither branches on values nor reads anything but its arguments. An input is a tensor, a
         float (which the step may get as a scalar tensor), a short ``range`` of rows, ``Drawn``, ``PerStep``,
-        ``PerGroup`` or ``Table``. Any other value, ints included, is fixed at compile time.
+        ``PerGroup`` or ``InPlace``. Any other value, ints included, is fixed at compile time.
         """
         if self._pull is not None:
             step, inputs = _pulled(step), inputs | {"_strength": self._pull[0], "_center": self._pull[1]}
@@ -115,6 +128,23 @@ class Stage:
             first = self._history.ranks.first
             state = first(state) if isinstance(state, Tensor) else tuple(map(first, state))  # type: ignore[assignment]
         return state
+
+    def _undo(self) -> None:
+        for undo in reversed(self._undoings):
+            undo()
+
+    def _read(self, rows: range) -> Iterator[list[Tensor]]:
+        """The dense fields of ``rows`` in blocks, which must not be changed."""
+        history, fields = self._history, self._history.resident()
+        most = max(1, _MOST_READ_BYTES // max(1, history.schema.row_bytes))
+        if fields is not None and len(rows) <= most:
+            yield [field[rows.start : rows.stop] for field in fields]
+            return
+        for block in in_blocks(rows, most):
+            # The user's data set may augment at random.
+            with randomness.seeded(self._seed() + int(block[0]), self.space.device):
+                fields = history.take_dense(block)
+            yield fields
 
     def _argument(self, value: Any, start: int, stop: int) -> Argument:
         match value:
@@ -132,7 +162,7 @@ class Stage:
                 return Argument("groups", self._placed(values.block(start, stop)), per_step=True)
             case PerGroup(values):
                 return Argument("groups", values)
-            case Table(tensor):
+            case InPlace(tensor):
                 return Argument("table", tensor)
         return Argument("static", value)
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._engine.inputs import Oracle, PerGroup, PerStep, Step
+from torch_cminimax.optim._stage import Stage
 
 
 def gradient_step(oracle: Oracle, z: Tensor, *, lr: Tensor, rows: Tensor) -> Tensor:
@@ -58,6 +59,11 @@ def averaged(step: Step) -> Step:
         return z, mean + share * (z - mean)
 
     return averaged_step
+
+
+def with_new_rows(stage: Stage, mean: Tensor, w: Tensor) -> Tensor:
+    """The mean operator of all rows at ``w``, from that of the old rows."""
+    return mean.lerp(stage.operator(w, stage.new).to(mean), len(stage.new) / len(stage.rows))
 
 
 def rates_from(lr: PerGroup, first: int) -> PerGroup:

@@ -20,7 +20,7 @@ from torch_cminimax._engine.tracing.engine import Arguments, Loop, TracingEngine
 from torch_cminimax._engine.tracing.step import TracedStep
 from torch_cminimax._engine.tracing.tracer import outputs_of
 from torch_cminimax._engine.tracing.unsupported import Unsupported
-from torch_cminimax._history import Rows, in_blocks
+from torch_cminimax._history import RowNumbers, in_blocks
 from torch_cminimax._history.schema import Schema
 
 # Python sees Ctrl-C only between calls, so one call does about this many operations.
@@ -141,24 +141,25 @@ class NativeEngine(TracingEngine):
     def source(self) -> str:
         return "\n".join(f"# {key[0].__name__}\n{loop.code}" for key, (_, loop) in self._loops.items())
 
-    def sums_faster(self, rows: int) -> bool:
+    def _sums_faster(self, rows: int) -> bool:
         """Whether a loop over single rows beats autograd on chunks, which shares weights and skips zeros."""
         objective = self._objective
         row_size = sum(math.prod(field.shape) for field in objective.history.schema.fields)
         shares_weights = objective.space.size > 4 * row_size
         return rows * objective.space.size < 1e6 or not (shares_weights or objective.takes_sparse)
 
-    def prepare_total(self) -> tuple[TracedStep, Loop]:
+    def _summing_loop(self, z: Tensor) -> Loop:
         if self._total is None or not self._traces.are_current(self._total[0].functions):
-            z = self._objective.space.read()
             self._zero = torch.zeros_like(z, dtype=torch.float64)
-            self._total = self.prepare(
+            self._total = self._prepare(
                 _add_row, self._zero, _summing(z, torch.zeros(1, 1, dtype=torch.int64))
             )
-        return self._total
+        return self._total[1]
 
-    def run_total(self, prepared: tuple[TracedStep, Loop], z: Tensor, held: Rows, seed: int) -> Tensor:
-        (_, loop), total = prepared, [self._zero]
+    def total(self, z: Tensor, held: RowNumbers, seed: int) -> Tensor:
+        if not self._sums_faster(len(held)):
+            return super().total(z, held, seed)
+        loop, total = self._summing_loop(z), [self._zero]
         if not len(held):  # A loop returns a new tensor, which the caller may change.
             return self._zero.clone()
         fields = self._objective.history.shard.resident()

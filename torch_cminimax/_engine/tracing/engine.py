@@ -13,7 +13,7 @@ from torch_cminimax._engine.eager import EagerEngine
 from torch_cminimax._engine.inputs import Argument, State, Step
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.tracing.step import TracedStep, Traces, trace_step
-from torch_cminimax._engine.tracing.unsupported import Unsupported
+from torch_cminimax._engine.tracing.unsupported import Unsupported, failing_as_unsupported
 
 Arguments = dict[str, Argument]
 
@@ -31,6 +31,8 @@ class Loop(Protocol):
 
 
 class TracingEngine(EagerEngine):
+    """Raises ``Unsupported`` when the loss is beyond it."""
+
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
         self._traces = Traces(objective)
@@ -48,17 +50,30 @@ class TracingEngine(EagerEngine):
     def begin_stage(self) -> None:
         self._traces.begin_stage()
 
-    def prepare(self, step: Step, state: State, arguments: Arguments) -> tuple[TracedStep, Loop]:
-        """The loop for this step. Raises ``Unsupported`` before anything has run."""
+    def repeat(
+        self, step: Step, state: State, steps: int, arguments: Arguments, seed: int
+    ) -> tuple[State, int]:
+        (traced, loop), fields = self._prepare(step, state, arguments), self._objective.history.resident()
+        tensors = [state] if isinstance(state, Tensor) else list(state)
+        if fields is not None and fields[0].device == self._objective.space.device:
+            tensors = loop(tensors, steps, arguments, fields)
+        else:
+            for block in self._staged(steps, arguments, seed):
+                tensors = loop(tensors, *block)
+        return tensors[0] if isinstance(state, Tensor) else tuple(tensors), traced.calls * steps
+
+    def _prepare(self, step: Step, state: State, arguments: Arguments) -> tuple[TracedStep, Loop]:
         states = (state,) if isinstance(state, Tensor) else state
         key = (step, *((s.shape, s.dtype) for s in states), *((k, _form(a)) for k, a in arguments.items()))
-        known = self._loops.get(key)
-        if known is None or not self._traces.are_current(known[0].functions):
+        if (known := self._loops.get(key)) and self._traces.are_current(known[0].functions):
+            return known
+        with failing_as_unsupported("tracing", runs_users_code=True):
             traced = trace_step(self._traces, step, state, _with_small_tables(arguments), self._keeps)
-            known = traced, self._build(traced, arguments)
-            self._watch_for_churn(self._codes.setdefault(key, Counter()), known[1].code)
-            self._loops[key] = known
-        return known
+        with failing_as_unsupported("compiling", runs_users_code=False):
+            loop = self._build(traced, arguments)
+        self._watch_for_churn(self._codes.setdefault(key, Counter()), loop.code)
+        self._loops[key] = traced, loop
+        return traced, loop
 
     def _watch_for_churn(self, codes: Counter[str], code: str) -> None:
         codes[code] += 1
@@ -70,19 +85,6 @@ class TracingEngine(EagerEngine):
                 "The loss keeps changing in a way that needs a new trace, which takes about a tenth of a second "
                 "each time. A value that is only added, multiplied or compared, or is held in a tensor, needs none."
             )
-
-    def run(
-        self, prepared: tuple[TracedStep, Loop], state: State, steps: int, arguments: Arguments, seed: int
-    ) -> tuple[State, int]:
-        (traced, loop), history = prepared, self._objective.history
-        tensors = [state] if isinstance(state, Tensor) else list(state)
-        fields = history.shard.resident() if history.ranks.size == 1 else None
-        if fields is not None and fields[0].device == self._objective.space.device:
-            tensors = loop(tensors, steps, arguments, fields)
-        else:
-            for block in self._staged(steps, arguments, seed):
-                tensors = loop(tensors, *block)
-        return tensors[0] if isinstance(state, Tensor) else tuple(tensors), traced.calls * steps
 
     def _staged(
         self, steps: int, arguments: Arguments, seed: int

@@ -6,12 +6,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, fx
-from torch.autograd.function import BackwardCFunction
 from torch.fx.node import map_aggregate
 from torch.overrides import TorchFunctionMode
 
-from torch_cminimax._engine.tracing import torch_internals
-from torch_cminimax._engine.tracing.recording import Call, Recording, tensors_in
+from torch_cminimax import _torch_internals
+from torch_cminimax._engine.tracing.recording import Call, NoValuesIntoPython, Recording, tensors_in
 from torch_cminimax._engine.tracing.rewrites import REWRITES
 from torch_cminimax._engine.tracing.tracer import Tracer, describe, replay, simplify, without_mutation
 from torch_cminimax._engine.tracing.unsupported import Unsupported, users_call
@@ -60,7 +59,7 @@ class TracedFunction:
             tracer = self._trace()
             self.captured = tracer.captured
             return list(map(describe, tracer.graph.nodes)) == self._description
-        if not recording.still_holds() or any(map(torch_internals.has_gradient_hooks, self._source.params)):
+        if not recording.still_holds() or any(map(_torch_internals.has_gradient_hooks, self._source.params)):
             return False
         if recording.captured:
             self.captured = [
@@ -81,13 +80,16 @@ class TracedFunction:
             with follower:
                 result = source.users(prepared)
             tracer.origin = "the backward pass"
-            tracer.finish([source.finish(result)])
+            with NoValuesIntoPython():
+                tracer.finish([source.finish(result)])
         return tracer
 
     def _functional(self, tracer: Tracer) -> fx.Graph:
         params, memory = self._source.params, lambda tensor: tensor.untyped_storage().data_ptr()
         if any(tensor.layout != torch.strided for tensor in self.captured):
             raise Unsupported("it closes over a sparse tensor")
+        if any(tensor.is_neg() for tensor in self.captured):
+            raise Unsupported("it closes over a negated view; call resolve_neg() on it")
         if any(t.grad_fn is not None or memory(t) in map(memory, params) for t in self.captured if memory(t)):
             raise Unsupported("it reads a tensor that was made from a parameter outside loss_fn")
         outside = {memory(tensor) for tensor in (*params, *self.captured)}
@@ -155,14 +157,14 @@ class _Follower(TorchFunctionMode):
 
 
 def _has_custom_backward(recording: Recording, params: list[Tensor]) -> bool:
-    if any(map(torch_internals.has_gradient_hooks, params)):
+    if any(map(_torch_internals.has_gradient_hooks, params)):
         return True
     if any(call.func is Tensor.register_hook for call in recording.calls):
         return True
     pending, seen = [recording.result.grad_fn], set()
     while pending:
         node = pending.pop()
-        if isinstance(node, BackwardCFunction):
+        if _torch_internals.is_custom_backward(node):
             return True
         if node is not None and node not in seen:
             seen.add(node)

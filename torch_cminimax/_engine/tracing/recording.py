@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, redispatch_function
 
 from torch_cminimax._engine.tracing.unsupported import Unsupported, users_call
 from torch_cminimax._engine.vetting import refuse_batch_statistics
@@ -26,7 +26,10 @@ _ARITHMETIC |= {"truediv", "rtruediv", "itruediv", "clamp", "clip", "clamp_min",
 _ARITHMETIC |= {"lt", "le", "gt", "ge"}
 _NEVER_LOWERED = _ARITHMETIC | {"pow", "square", "sum", "mean", "squeeze", "get"}  # By autocast.
 _FROM_DATA = {"tensor", "as_tensor", "asarray", "new_tensor"}
-_TO_PYTHON = {"item", "tolist", "numpy", "bool", "float", "int", "index", "complex", "array", "contains"}
+_TO_PYTHON = {"item", "tolist", "numpy"}
+_TO_PYTHON |= {
+    f"__{name}__" for name in ("bool", "float", "int", "index", "complex", "array", "contains", "dlpack")
+}
 
 
 @dataclass(slots=True)
@@ -77,18 +80,14 @@ class Recording(TorchFunctionMode):
         self._forms = {key: _form(tensor) for key, tensor in self.captured.items()}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, full_name = kwargs or {}, getattr(func, "__name__", "")
-        name = full_name.strip("_")
+        kwargs, name = kwargs or {}, getattr(func, "__name__", "").strip("_")
         refuse_batch_statistics(func, kwargs)
         data = (args[1:] if name == "new_tensor" else args, kwargs)
         makes_constant = name in _FROM_DATA and not any(
             isinstance(x, Tensor) for x in (*data[0], *kwargs.values())
         )
-        converts = name in _TO_PYTHON and (full_name != name or name in ("item", "tolist", "numpy"))
-        if converts or (makes_constant and list(tensors_in(data))):
-            raise Unsupported(
-                f"{users_call(func)} reads a tensor's value into Python, as an if on a tensor does"
-            )
+        if _converts_to_python(func) or (makes_constant and list(tensors_in(data))):
+            raise _reads_value(func)
         for tensor in tensors_in((args, kwargs)):
             if id(tensor) not in self._known:
                 self.captured[id(tensor)] = tensor
@@ -184,6 +183,26 @@ class _Check(TorchFunctionMode):
         self.captured = self.captured | {key: now}
         self.replacements[key] = self.replacements.get(key, 0) + 1
         return True
+
+
+class NoValuesIntoPython(TorchFunctionMode):
+    """For a backward pass, whose Python code, from a hook or an ``autograd.Function``, no recording sees."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if _converts_to_python(func):
+            raise _reads_value(func)
+        if func is not torch.autograd.grad:
+            return func(*args, **(kwargs or {}))
+        with self:
+            return redispatch_function(func, types, args, kwargs or {})
+
+
+def _converts_to_python(func: Any) -> bool:
+    return getattr(func, "__name__", "") in _TO_PYTHON
+
+
+def _reads_value(func: Any) -> Unsupported:
+    return Unsupported(f"{users_call(func)} reads a tensor's value into Python, as an if on a tensor does")
 
 
 def _by_key(args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[int | str, Any]:

@@ -12,6 +12,7 @@ from torch_cminimax._engine.inputs import Argument, State, Step
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.tracing.function import Source, TracedFunction
 from torch_cminimax._engine.tracing.tracer import Tracer, simplify
+from torch_cminimax._engine.tracing.unsupported import failing_as_unsupported
 
 _PROJECTION = 0
 
@@ -35,7 +36,10 @@ class Traces:
         return self._get(_PROJECTION)
 
     def are_current(self, used: dict[int, TracedFunction]) -> bool:
-        return all(self._get(key) is function for key, function in used.items())
+        if self._checked.issuperset(used.values()):
+            return True
+        with failing_as_unsupported("tracing", runs_users_code=True):
+            return all(self._get(key) is function for key, function in used.items())
 
     def keyed(self, functions: list[TracedFunction]) -> dict[int, TracedFunction]:
         keys = {function: key for key, function in self._functions.items()}

@@ -8,13 +8,10 @@ import torch
 from torch import Tensor, fx
 from torch.fx.node import map_aggregate, map_arg
 
-from torch_cminimax._engine.tracing import torch_internals
+from torch_cminimax import _torch_internals
 from torch_cminimax._engine.tracing.unsupported import Unsupported
 
 aten = torch.ops.aten
-
-# Tagged as random for their dropout, which the loss turns off by passing a probability of zero.
-_ATTENTION = "scaled_dot_product"
 
 
 class Tracer:
@@ -30,7 +27,7 @@ class Tracer:
         self.captured: list[Tensor] = []
         self.origin = "the method's step"
         self.written: list[tuple[Tensor, str]] = []
-        self.active = torch_internals.dispatch_mode(self._dispatch)
+        self.active = _torch_internals.dispatch_mode(self._dispatch)
         self._keeps = keeps
         # The tensors are held so that their ids stay theirs.
         self._nodes: dict[int, tuple[Tensor, fx.Node]] = {}
@@ -68,21 +65,23 @@ class Tracer:
     def _dispatch(self, operator: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if operator is aten.lift_fresh.default:
             return args[0]
-        self._require_static(operator, args)
+        self._require_static(operator, args, kwargs)
         if self._keeps is not None:
             with self.active:
-                result = torch_internals.decomposed(operator, args, kwargs, self._keeps(operator))
+                result = _torch_internals.decomposed(operator, args, kwargs, self._keeps(operator))
             if result is not NotImplemented:
                 return result
-        self.written += [(t, self.origin) for t in torch_internals.written_arguments(operator, args, kwargs)]
+        self.written += [(t, self.origin) for t in _torch_internals.written_arguments(operator, args, kwargs)]
         inputs: Any = map_aggregate((args, kwargs), self._node)
         result = operator(*args, **kwargs)
         self._bind(result, self.graph.call_function(operator, inputs[0], dict(inputs[1])))
         return result
 
-    def _require_static(self, operator: Any, args: tuple[Any, ...]) -> None:
+    def _require_static(self, operator: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         tags = operator.tags
-        if torch.Tag.nondeterministic_seeded in tags and _ATTENTION not in str(operator):
+        if torch.Tag.nondeterministic_seeded in tags and not _is_attention_without_dropout(
+            operator, args, kwargs
+        ):
             raise Unsupported(f"{self.origin} draws random numbers ({operator})")
         if torch.Tag.data_dependent_output in tags:
             raise Unsupported(f"{self.origin} reads a tensor's value into Python ({operator})")
@@ -95,6 +94,11 @@ class Tracer:
             raise Unsupported(
                 f"{self.origin} has a shape that depends on the data ({operator}); try torch.where"
             )
+
+
+def _is_attention_without_dropout(operator: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+    is_attention = "scaled_dot_product" in str(operator)
+    return is_attention and not _torch_internals.arguments_by_name(operator, args, kwargs).get("dropout_p")
 
 
 def arguments_of(node: fx.Node, values: dict[fx.Node, Any]) -> Any:

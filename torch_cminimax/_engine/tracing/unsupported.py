@@ -1,20 +1,44 @@
 """Why a loss cannot be traced or lowered, and where in the user's code."""
 
+import os
 import sys
+import traceback
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 
 import torch
 
-_LIBRARIES = (str(Path(torch.__file__).parent), str(Path(__file__).parents[1]))
+from torch_cminimax import _torch_internals
+from torch_cminimax._engine.vetting import NotAMeanError
+
+_LIBRARIES = (
+    *(f"{folder}{os.sep}" for folder in (Path(torch.__file__).parent, Path(__file__).parents[1])),
+    _torch_internals.__file__,
+)
 
 
 class Unsupported(Exception):
     """This engine cannot run the step; another may. The text completes "cannot run this loss: ..."."""
 
 
-def is_users(frame: FrameType) -> bool:
+@contextmanager
+def failing_as_unsupported(doing: str, *, runs_users_code: bool) -> Iterator[None]:
+    """Turn any failure into ``Unsupported``, but for those that every engine would meet."""
+    try:
+        yield
+    except (Unsupported, NotAMeanError, MemoryError, torch.OutOfMemoryError):
+        raise
+    except Exception as error:
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        if runs_users_code and _is_users(frame):
+            raise
+        summary = [type(error).__name__, *str(error).strip().splitlines()[:1]]
+        raise Unsupported(f"{doing} it failed ({': '.join(summary)})") from error
+
+
+def _is_users(frame: FrameType) -> bool:
     filename = frame.f_code.co_filename
     return not filename.startswith(_LIBRARIES) and not filename.startswith("<eval_with_key>")
 
@@ -33,6 +57,6 @@ def is_users_call(origin: str) -> bool:
 
 def users_call(func: object) -> str:
     """``func`` and the line of the user's that is calling it."""
-    frame = next(filter(is_users, _callers()))
+    frame = next(filter(_is_users, _callers()))
     name = getattr(func, "__name__", str(func)).strip("_")
     return f"{name} at {frame.f_code.co_filename}:{frame.f_lineno}"

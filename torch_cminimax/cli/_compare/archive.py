@@ -6,9 +6,9 @@ import json
 import pkgutil
 from contextlib import suppress
 from dataclasses import asdict, replace
-from importlib.metadata import version
 from pathlib import Path
 
+import torch_cminimax
 from torch_cminimax._lookup import name_of
 from torch_cminimax._runs.files import write_json
 from torch_cminimax.cli._compare.experiment import Experiment, Outcome, Trial
@@ -28,7 +28,7 @@ class Archive:
         self._made: set[Path] = set()
         settings = experiment.settings
         self._shared = {name: getattr(settings, name) for name in _DECISIVE_SETTINGS} | {
-            "release": version("torch-cminimax"),
+            "release": torch_cminimax.__version__,
             "rows": [rows.digest() for rows in (experiment.rows, experiment.held_out) if rows],
             "sizes": experiment.sizes,
             "metrics": experiment.metrics,

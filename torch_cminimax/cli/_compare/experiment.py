@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._errors import DivergenceError
-from torch_cminimax._history.sparse import select_rows
+from torch_cminimax._history.sparse import slice_rows
 from torch_cminimax._lookup import find_problem, name_of
 from torch_cminimax._runs.rows import Rows
 from torch_cminimax.cli._compare.contenders import Contender
@@ -134,10 +134,7 @@ class Experiment:
         return [fields[name].to(self.settings.device) for name in find_problem(self.settings.problem).fields]
 
     def _batch(self, start: int, stop: int) -> tuple[Tensor, ...]:
-        return tuple(
-            select_rows(field, torch.arange(start, stop)) if field.is_sparse_csr else field[start:stop]
-            for field in self._fields
-        )
+        return tuple(slice_rows(field, start, stop) for field in self._fields)
 
     def _clock(self) -> float:
         """Processor time, which other programs disturb least. A GPU's work shows only on the wall clock."""
@@ -154,4 +151,4 @@ def _ordered(rows: Rows, settings: CompareSettings) -> Rows:
         order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(settings.seed))
     else:
         order = rows.fields["target"].argsort(stable=True)
-    return Rows({name: select_rows(field, order) for name, field in rows.fields.items()})
+    return rows[order]

@@ -38,9 +38,8 @@ def _advanced(
 
 
 def _lookup(call: Call, x: Value, dim: int, index: Value, wraps: bool) -> Callable[[Position], Index]:
-    if (
-        dim == 0 and x in call.program.tables
-    ):  # Its height is not known here, and its slots are the method's own.
+    # A table's height is not known here, and its slots are the method's own.
+    if dim == 0 and x in call.program.tables:
         return lambda position: Index.of(index.at(position), 0, UNBOUNDED)
     return call.program.positions(index, x.shape[dim], wraps)
 
@@ -93,7 +92,7 @@ def _replace_rows(
     call: Call, table: Value, indices: Sequence[Value | None], values: Value, accumulate: bool = False
 ) -> Value:
     if table not in call.program.tables or accumulate:
-        raise Unsupported("a step may change nothing in place but rows of a Table")
+        raise Unsupported("a step may change nothing in place but rows of an InPlace input")
     shape, place = _advanced(call, table, indices)
     program, values = call.program, _broadcast(call, values, shape)
     program.updates += program.stores(
@@ -103,7 +102,7 @@ def _replace_rows(
 
 
 def _refuse_to_read(position: Position) -> Expr:
-    raise Unsupported("the step reads a Table after writing to it")
+    raise Unsupported("the step reads an InPlace input after writing to it")
 
 
 @lowers("index_add")

@@ -30,11 +30,15 @@ class Call:
 
 
 def lowers(names: str, namespace: Any = torch.ops.aten) -> Callable[[Lowering], Lowering]:
-    """Registers a function for all overloads of the operators in ``names``, which spaces separate."""
+    """Registers a function for all overloads of the operators in ``names``, which spaces separate.
+
+    Some are private, and one that this torch lacks cannot occur in a trace.
+    """
 
     def register(lowering: Lowering) -> Lowering:
         for name in names.split():
-            OPERATORS[getattr(namespace, name)] = lowering
+            if hasattr(namespace, name):
+                OPERATORS[getattr(namespace, name)] = lowering
         return lowering
 
     return register

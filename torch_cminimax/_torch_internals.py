@@ -1,10 +1,15 @@
-"""Every private torch interface in use. If one is gone, tracing fails and the eager engine takes over."""
+"""Every private torch interface in use, but for some operators' names in the native engine's table.
+
+Nothing is looked up on import. If an interface is gone, tracing fails and the eager engine takes over.
+"""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor
+
+ClassT = TypeVar("ClassT", bound=type)
 
 
 def dispatch_mode(
@@ -31,13 +36,40 @@ def decomposed(operator: Any, args: tuple[Any, ...], kwargs: dict[str, Any], kee
     return definition(*args, **kwargs)
 
 
+def arguments_by_name(operator: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+    names = (argument.name for argument in operator._schema.arguments)
+    return dict(zip(names, args, strict=False)) | kwargs
+
+
 def written_arguments(operator: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:
     """The tensors that this call changes in place."""
-    formal = operator._schema.arguments
-    given = dict(zip((argument.name for argument in formal), args, strict=False)) | kwargs
+    given, formal = arguments_by_name(operator, args, kwargs), operator._schema.arguments
     written = (given.get(a.name) for a in formal if a.alias_info is not None and a.alias_info.is_write)
     return [tensor for tensor in written if isinstance(tensor, Tensor)]
 
 
 def has_gradient_hooks(tensor: Tensor) -> bool:
     return bool(tensor._backward_hooks)
+
+
+def is_custom_backward(node: object) -> bool:
+    """Whether a node of the autograd graph is the backward pass of an ``autograd.Function``."""
+    from torch.autograd.function import BackwardCFunction
+
+    return isinstance(node, BackwardCFunction)
+
+
+def sees_grad_scalers(optimizer_class: ClassT) -> ClassT:
+    """Have a ``GradScaler`` mark the optimizer before it calls ``step``."""
+    optimizer_class._step_supports_amp_scaling = True  # type: ignore[attr-defined]
+    return optimizer_class
+
+
+def remove_grad_scaler_marks(optimizer: object) -> bool:
+    """Whether there were any."""
+    vars(optimizer).pop("grad_scale", None)
+    return vars(optimizer).pop("found_inf", None) is not None
+
+
+def holds_optimizer_hooks(attribute: str) -> bool:
+    return attribute.startswith("_optimizer_")
