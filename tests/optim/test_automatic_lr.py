@@ -1,5 +1,7 @@
 """The estimates behind lr="auto", and the rule of each method."""
 
+import math
+
 import pytest
 import torch
 
@@ -53,13 +55,13 @@ def test_draws_by_size_favour_large_rows_and_stay_unbiased():
     class Drawer(cm.ContinualOptimizer):
         def run_stage(self, stage, z):
             screen(stage)
-            drawn, weight = draw_by_size(stage, 200_000, 2)
+            drawn, weight = draw_by_size(stage, 200_000, 2, steep={20: 200.0, 30: 50.0})
             self.rows, self.weights = drawn.values.flatten(), weight.values.repeat_interleave(2)
             return z
 
     rows = with_large_row(with_large_row(with_large_row(make_rows(40), 0, 9), 20, 9), 21, 9)
     optimizer = Game(Drawer, engine="eager").follow(rows, 40).optimizer
-    assert torch.isin(optimizer.rows, torch.tensor([0, 20, 21])).double().mean() > 0.4
+    assert torch.isin(optimizer.rows, torch.tensor([0, 20, 21, 30])).double().mean() > 0.4
     shares = torch.bincount(optimizer.rows, optimizer.weights) / len(optimizer.rows)
     torch.testing.assert_close(shares, torch.full_like(rows[1][:, 0], 1 / 40), rtol=0.07, atol=0)
 
@@ -101,3 +103,15 @@ def test_a_rare_steep_class_is_found_before_long_runs_of_steps(seed):
     root = (1 + 99 * rare).sqrt()[:, None]
     exact = torch.linalg.lstsq(root * a, root * b[:, None]).solution[:, 0]
     torch.testing.assert_close(x.detach(), exact, rtol=0, atol=1e-3)
+
+
+def test_a_row_that_is_steep_only_until_it_is_fitted_does_not_hold_the_steps_back():
+    x = torch.nn.Parameter(torch.zeros(1))
+    optimizer, found = Probe([x], lambda a: (a @ x).exp().mean(), engine="eager", seed=0), []
+    for stage in range(1, 30):
+        x.data.fill_(2.0 if stage == 20 else 0.0)
+        optimizer.observe(torch.full((1, 1), 5.0 if stage == 20 else 1.0))
+        optimizer.step()
+        found.append(optimizer.found.mean)
+    assert found[19] == pytest.approx(25 * math.exp(10) / 20, rel=0.1)
+    assert found[-1] == pytest.approx(1 + 25 / 29, rel=0.3)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_cminimax._engine.inputs import Oracle, PerGroup, PerStep
 from torch_cminimax.optim._large_rows import draw_by_size
+from torch_cminimax.optim._smoothness import steep_rows
 from torch_cminimax.optim._stage import Stage
 
 _FADING = 0.005
@@ -33,7 +34,7 @@ class Outcome(NamedTuple):
 def take_steps(stage: Stage, z: Tensor, steps: int, batch_size: int, ceilings: list[float]) -> Outcome:
     """Go on from ``z``, with the snapshot and the moments in ``stage.memory``."""
     memory = stage.memory
-    drawn, weight = draw_by_size(stage, steps, batch_size)
+    drawn, weight = draw_by_size(stage, steps, batch_size, steep_rows(stage))
     _, mean, operator, numbers = stage.repeat(
         _adaptive_step,
         (z, z, torch.zeros_like(z), z.new_tensor([*memory.get("moments", [0.0] * 3), 0.0, 1.0])),

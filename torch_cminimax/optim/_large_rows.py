@@ -39,16 +39,20 @@ def draw_others(stage: Stage, count: int) -> list[int]:
     return [row for row in shuffled[: count + len(largest)].tolist() if row not in largest][:count]
 
 
-def draw_by_size(stage: Stage, steps: int, batch_size: int) -> tuple[Drawn, PerStep]:
+def draw_by_size(stage: Stage, steps: int, batch_size: int, steep: dict[int, float]) -> tuple[Drawn, PerStep]:
     """Rows for every step, and the weight that makes each step's mean unbiased.
 
     The few rows that would dominate the variance are drawn in proportion to their size, in up to half of
-    the steps. All others are drawn uniformly.
+    the steps. All others are drawn uniformly. A row in ``steep`` counts as at least so many times the usual size.
     """
     rows, total = len(stage.rows), stage.memory.get("total_size", 0.0)
     largest = stage.memory.get("largest_rows", ())
     usual = (total - sum(size for size, _ in largest)) / (rows - len(largest))
-    heavy = sorted((row, size) for size, row in largest if size > usual * math.sqrt(rows))
+    sizes = {row: size for size, row in largest}
+    for row, times in steep.items():
+        added = max(0.0, times * usual - sizes.get(row, 0.0))
+        sizes[row], total = sizes.get(row, 0.0) + added, total + added
+    heavy = sorted((row, size) for row, size in sizes.items() if size > usual * math.sqrt(rows))
     drawn = torch.randint(rows - len(heavy), (steps, batch_size), generator=stage.generator, device="cpu")
     if not heavy:
         return Drawn(drawn), PerStep(torch.ones(steps, dtype=stage.space.dtype, device="cpu"))

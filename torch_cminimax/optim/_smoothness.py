@@ -5,17 +5,16 @@ far larger than the others is probed at once. So the cost grows as the logarithm
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from torch_cminimax._engine.inputs import Oracle, PerGroup
 from torch_cminimax.optim import _large_rows
+from torch_cminimax.optim._row_probe import CALLS_PER_PROBE, probe
 from torch_cminimax.optim._stage import Stage
 
 _FEWEST_ROWS, _MOST_ROWS = 8, 1024
-_CALLS_PER_PROBE = 9
+_FOLLOWED_ROWS = 4
 _WORK_PER_ROW = 500
 """One row is probed for every so many calls of the method's own."""
 _NEVER = (0, 0, 0)
@@ -73,111 +72,104 @@ def smoothness_by_player(stage: Stage, z: Tensor, most_calls: int) -> list[float
     return [found[players.index(side)].mean or largest for side in sides] if found else []
 
 
+def steep_rows(stage: Stage) -> dict[int, float]:
+    """The few rows that outweigh all others, each with its L as a multiple of a usual row's."""
+    usual = stage.memory.get("usual_means", ())
+    return {
+        known["row"]: max(
+            own[0] / (mean[0] or math.inf) for own, mean in zip(known["sums"], usual, strict=True)
+        )
+        for known in stage.memory.get("steepest_rows", ())
+    }
+
+
 def _track(
     stage: Stage, z: Tensor, parts: list[list[float]], wanted: int, most_calls: float
 ) -> list[Curvature]:
-    memory, rows = stage.memory, len(stage.rows)
-    # A loss can be flat here and steep a step away, as a logistic loss is. It is seldom flat at the start.
-    points = [z, memory["first_point"]] if "first_point" in memory else [z]
-    affordable = most_calls / (_CALLS_PER_PROBE * len(points) * len(parts))
-    nothing = [[0.0] * 3] * len(parts)
-
-    if large := _large_rows.screen(stage):
-        # The rows of rank 1, 2, 4, ... each stand for those up to the next.
-        ranks = [2**k for k in range(len(large).bit_length()) if k + 1 <= affordable]
-        weights = {large[rank - 1]: float(min(rank, len(large) + 1 - rank)) for rank in ranks}
-        memory["large_sums"] = _add(stage, memory.get("large_sums", nothing), points, parts, weights)
-        affordable -= len(weights)
-
+    prober, memory = _Prober(stage, z, parts, most_calls), stage.memory
+    _follow_large_rows(stage, prober)
     probed_rows, probed_stage, _ = memory.get("probed_at", _NEVER)
-    if rows >= 2 * probed_rows or stage.number >= 2 * probed_stage:
-        if affordable < 1:
+    if len(stage.rows) >= 2 * probed_rows or stage.number >= 2 * probed_stage:
+        if prober.affordable < 1:
             return []
-        drawn = _large_rows.draw_others(stage, int(min(wanted, max(1, affordable / 2))))
-        count = len(drawn)
-        fresh = _add(stage, nothing, points, parts, dict.fromkeys(drawn, 1 / count))
-        # So few rows can all happen to be flat, so each may halve the estimate at most.
-        least = 0.5**count
-        memory["usual_means"] = [
-            new if new[0] >= least * old[0] else [least * old[0], least**2 * old[1], least * old[2]]
-            for new, old in zip(fresh, memory.get("usual_means", nothing), strict=True)
-        ]
-        memory.update(probed_at=(rows, stage.number, stage.counts["ifo"]), first_point=points[-1])
+        _probe_usual_rows(stage, prober, int(min(wanted, max(1, prober.affordable / 2))))
+        memory.setdefault("first_point", z)
 
     found = []
-    for usual, extra in zip(memory["usual_means"], memory.get("large_sums", nothing), strict=True):
-        mean, square, aligned = (a + b / rows for a, b in zip(usual, extra, strict=True))
+    for usual, large in zip(memory["usual_means"], memory.get("large_sums", prober.nothing), strict=True):
+        mean, square, aligned = (a + b / len(stage.rows) for a, b in zip(usual, large, strict=True))
         found.append(Curvature(mean, math.sqrt(square), aligned / (mean or 1.0)))
     return found
 
 
-def _add(
-    stage: Stage, sums: Sums, points: list[Tensor], parts: list[list[float]], weights: dict[int, float]
-) -> Sums:
-    """``sums`` with the weighted rows added, each at the point where it is steepest."""
-    sums = list(sums)
-    for row, weight in weights.items():
-        for k, part in enumerate(parts):
-            slope, cosine = max(_probe(stage, z, part, row) for z in points)
-            sums[k] = [a + weight * slope * b for a, b in zip(sums[k], (1, slope, cosine), strict=True)]
-    return sums
+class _Prober:
+    """Probes rows, and counts down how many more the stage can afford."""
+
+    def __init__(self, stage: Stage, z: Tensor, parts: list[list[float]], most_calls: float) -> None:
+        self._stage, self._parts = stage, parts
+        # A loss can be flat here and steep a step away, as a logistic loss is. It is seldom flat at the start.
+        self._points = [z, stage.memory["first_point"]] if "first_point" in stage.memory else [z]
+        self.affordable = most_calls / (CALLS_PER_PROBE * len(self._points) * len(parts))
+        self.nothing: Sums = [[0.0] * 3] * len(parts)
+
+    def __call__(self, row: int, weight: float, also_at: Tensor | None = None) -> Sums:
+        """The row's terms, at the point where it is steepest."""
+        points = self._points if also_at is None else [*self._points, also_at]
+        self.affordable -= len(points) / len(self._points)
+        found = [max(probe(self._stage, z, part, row) for z in points) for part in self._parts]
+        return [[weight * slope * factor for factor in (1, slope, cosine)] for slope, cosine in found]
 
 
-def _probe(stage: Stage, z: Tensor, part: list[float], row: int) -> tuple[float, float]:
-    *slopes, cosine = stage.repeat(
-        _probe_step,
-        z.new_zeros(3),
-        1,
-        z=z,
-        row=range(row, row + 1),
-        part=PerGroup(part),
-        signs=PerGroup([-1.0 if group.maximize else 1.0 for group in stage.space.groups]),
-        noise=torch.randn(len(z), generator=stage.generator, dtype=torch.float64, device="cpu"),
-        precision=math.sqrt(torch.finfo(stage.space.model_dtype).eps),
-    ).tolist()
-    return max(filter(math.isfinite, slopes), default=0.0), cosine if math.isfinite(cosine) else 0.0
+def _probe_usual_rows(stage: Stage, prober: _Prober, count: int) -> None:
+    memory, drawn = stage.memory, _large_rows.draw_others(stage, count)
+    fresh = _total([prober.nothing, *(prober(row, 1 / len(drawn)) for row in drawn)])
+    # So few rows can all happen to be flat, so each may halve the estimate at most.
+    least = 0.5 ** len(drawn)
+    memory["usual_means"] = [
+        new if new[0] >= least * old[0] else [least * old[0], least**2 * old[1], least * old[2]]
+        for new, old in zip(fresh, memory.get("usual_means", prober.nothing), strict=True)
+    ]
+    memory["probed_at"] = len(stage.rows), stage.number, stage.counts["ifo"]
 
 
-def _probe_step(
-    oracle: Oracle,
-    _: Tensor,
-    *,
-    z: Tensor,
-    row: Tensor,
-    part: Tensor,
-    signs: Tensor,
-    noise: Tensor,
-    precision: float,
-) -> Tensor:
-    """How fast the row's operator changes as ``part`` of z moves: close by, and over a long way.
+def _follow_large_rows(stage: Stage, prober: _Prober) -> None:
+    """Probe the large rows that are new, and any that outweighs all usual ones again whenever their age has doubled.
 
-    The third number is the alignment close by.
+    A row may be steep only until the model has fitted it, as under an exponential loss.
     """
-    h, length = oracle(z, row), _norm(z)
-    start = _unit(0.1 * _unit(part * noise) - _unit(part * h))
+    memory, now, large = stage.memory, stage.number, _large_rows.screen(stage)
+    if not large and now < memory.get("steepest_due", math.inf):
+        return
+    rows = list(memory.get("steepest_rows", ()))
+    for rank in (2**k for k in range(len(large).bit_length())):
+        if prober.affordable >= 1:
+            # The rows of rank 1, 2, 4, ... each stand for those up to the next.
+            row, weight = large[rank - 1], float(min(rank, len(large) + 1 - rank))
+            rows.append(
+                {"row": row, "weight": weight, "since": now, "due": now + 2, "sums": prober(row, weight)}
+            )
+    for k, known in enumerate(rows):
+        if known["due"] <= now and prober.affordable >= 2:
+            # Steps also read the row at the snapshot, which may be older than the fit.
+            sums = prober(known["row"], known["weight"], memory.get("snapshot"))
+            rows[k] = known | {"due": 2 * now - known["since"], "sums": sums}
 
-    # Power iteration on finite differences. The signs turn the Jacobian into the symmetric Hessian, and the
-    # reach shrinks until h changes by little, which finds the scale of unscaled features.
-    least = precision * length + 1e-12
-    most = least.clamp(min=1e-2)
-    direction, reach = start, most
-    for mask in (1.0, part, 1.0):
-        change = oracle.difference(z + reach * direction, z, row)
-        near, cosine = _norm(change) / reach, (_unit(change) * direction).sum().abs()
-        direction = _unit(mask * signs * change)
-        wanted = (1e-2 + precision) * _norm(h) / near.clamp(min=torch.finfo(z.dtype).tiny)
-        reach = wanted.maximum(least).minimum(most)
+    def excess(known: dict[str, Any]) -> float:
+        """Above 1, the row holds more of L² than all usual rows together."""
+        pairs = zip(known["sums"], memory.get("usual_means", ()), strict=False)
+        return max((own[1] / (len(stage.rows) * usual[1] or math.inf) for own, usual in pairs), default=0.0)
 
-    # A hinge has no curvature close by. The cap keeps an exponential from counting as a wall.
-    way = length.clamp(min=1.0)
-    far = _norm(oracle.difference(z + way * start, z, row)).minimum(_norm(h)) / way
-    return torch.stack([near, far, cosine])
-
-
-def _norm(x: Tensor) -> Tensor:
-    largest = x.abs().amax().clamp(min=torch.finfo(x.dtype).tiny)  # Squares leave float32's range early.
-    return largest * torch.linalg.vector_norm(x / largest)
+    rows.sort(key=excess, reverse=True)
+    followed = min(sum(excess(known) > 1 for known in rows), _FOLLOWED_ROWS)
+    steepest, others = rows[:followed], rows[followed:]
+    settled = _total([memory.get("settled_sums", prober.nothing), *(known["sums"] for known in others)])
+    memory.update(
+        steepest_rows=steepest,
+        steepest_due=min((known["due"] for known in steepest), default=math.inf),
+        settled_sums=settled,
+        large_sums=_total([settled, *(known["sums"] for known in steepest)]),
+    )
 
 
-def _unit(x: Tensor) -> Tensor:
-    return x / _norm(x).clamp(min=torch.finfo(x.dtype).tiny)
+def _total(terms: list[Sums]) -> Sums:
+    return [[sum(column) for column in zip(*part, strict=True)] for part in zip(*terms, strict=True)]
