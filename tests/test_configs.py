@@ -10,16 +10,25 @@ import pytest
 import yaml
 
 import torch_cminimax as cm
+from tests.cli.helpers import loans, write_loans
 from torch_cminimax.cli import main
 from torch_cminimax.data import DATASETS
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 
 
+def stand_in(settings, folder):
+    """Flags that put a small table in the place of a data set that is not at hand."""
+    file = DATASETS[settings["data"]].file
+    if not file or Path(os.environ.get("CMINIMAX_DATA", folder), file).exists():
+        return []
+    flags = [write_loans(str(folder / "loans.csv"), loans(60))]
+    flags += ["--protected", "sex"] * (settings.get("problem") == "fairness")
+    return flags + ["--held-out", "0.2"] * isinstance(settings.get("held_out"), str)
+
+
 def run(command, config, out, monkeypatch, *flags):
-    file = DATASETS[yaml.safe_load(config.read_text("utf-8"))["data"]].file
-    if file and not Path(os.environ.get("CMINIMAX_DATA", out), file).exists():
-        pytest.skip(f"Needs {file} under $CMINIMAX_DATA.")
+    flags = [*stand_in(yaml.safe_load(config.read_text("utf-8")), out.parent), *flags]
     monkeypatch.setattr(cm.ContinualOptimizer, "steps_in", lambda *_: 2)
     short = ["--stages", "3", "--engine", "eager", "--device", "cpu"]
     assert main([command, "--config", str(config), "--out", str(out), *short, *flags]) == 0
@@ -35,9 +44,8 @@ def test_fit(config, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("config", sorted(CONFIGS.glob("compare/*.yaml")), ids=lambda path: path.stem)
 def test_compare(config, tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        "torch_cminimax.cli._compare.command.write_plots", lambda *_, **__: []
-    )  # Slow, and tested.
+    # Plots are slow, and have tests of their own.
+    monkeypatch.setattr("torch_cminimax.cli._compare.command.write_plots", lambda *_, **__: [])
     run("compare", config, tmp_path / "run", monkeypatch, "--seeds", "1", "--lr", "1e-6", "--patience", "1")
     with (tmp_path / "run" / "table.csv").open(encoding="utf-8") as table:
         rows = list(csv.DictReader(table))

@@ -49,7 +49,8 @@ class Stage:
             stage, and again when the set of trainable parameters or their dtype has changed.
         counts: Running totals. "ifo" is kept for you; add to "refreshes", or to a name of your own.
         generator: The source of every random draw.
-        space: The layout of z: its ``groups``, ``size``, ``dtype`` and ``device``.
+        space: The layout of z: its ``groups``, ``size``, ``dtype`` and ``device``, and ``spread(numbers)``,
+            which makes a vector like z from one number for each group.
         step_sizes: The step size of each group, for the optimizer to report.
     """
 
