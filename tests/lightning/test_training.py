@@ -248,7 +248,7 @@ def test_the_stock_lightning_cli_fits_a_file(tmp_path, monkeypatch):
         model:
           problem: {{class_path: RobustRegression, init_args: {{features: 3}}}}
           optimizer: csvrg
-          options: {OPTIONS}
+          optimizer_options: {OPTIONS}
         data: {{data: rows, samples_per_stage: 2, held_out: 0.25}}
         trainer:
           max_epochs: 1
