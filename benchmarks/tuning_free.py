@@ -84,7 +84,7 @@ def tol(streams: list[Stream], runs: Runs, arguments: argparse.Namespace) -> Non
         under = []
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", cm.ToleranceWarning)
-            for optimizer in stream.stages(partial(cm.AutoSaddle, tol=arguments.tol)):
+            for optimizer in stream.stages(partial(cm.AutoSaddle, tol=arguments.tol, budget=arguments.cap)):
                 if optimizer.stage > 200 and optimizer.stage % 5 == 0:
                     under.append(cm.gradient_mapping(optimizer) <= arguments.tol)
         calls, said = optimizer.ifo / optimizer.samples, "".join(f"  {w.message}"[:48] for w in caught)
@@ -118,6 +118,7 @@ def main() -> None:
     parser.add_argument("--calls", type=int, choices=INNER_STEPS, default=300)
     parser.add_argument("--method", default="CSVRG", help="for the part lr")
     parser.add_argument("--tol", type=float, default=1e-4, help="for the part tol")
+    parser.add_argument("--cap", type=int, help="calls a row, for the part tol")
     parser.add_argument("--whole-grid", action="store_true", help="try all nine step sizes")
     parser.add_argument("--cache", type=Path, default=Path("runs/tuning_free.jsonl"))
     arguments = parser.parse_args()

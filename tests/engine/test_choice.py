@@ -151,6 +151,18 @@ def test_a_compiler_that_fails_in_the_middle_of_a_stage_loses_nothing(monkeypatc
     torch.testing.assert_close(game.point(), expected.point())
 
 
+def test_a_fault_that_the_eager_engine_meets_too_does_not_cost_the_fast_one():
+    game = Game(cm.CSVRG, lambda a: a @ torch.eye(width))
+    optimizer, width = game.optimizer(engine="auto"), 3
+    stream(optimizer, rows(8), 0, 4)
+    width = 4
+    with pytest.warns(cm.EngineWarning), pytest.raises(RuntimeError, match="shapes cannot be multiplied"):
+        stream(optimizer, rows(8), 4, 5)
+    width = 3
+    optimizer.step()
+    assert (optimizer.engine, optimizer.stage) == ("native", 5)
+
+
 class DoubledInNumPy(torch.autograd.Function):
     @staticmethod
     def forward(context, a):

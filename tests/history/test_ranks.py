@@ -64,6 +64,10 @@ def test_ranks_with_their_own_seeds_and_starts_agree_after_every_stage(ranks):
     assert all(map(torch.equal, ranks[0]["own starts"], ranks[1]["own starts"]))
 
 
+def test_ranks_with_uneven_shares_leave_the_native_engine_together(ranks):
+    assert [rank["uneven"] for rank in ranks] == ["eager", "eager"]
+
+
 def test_different_batches_are_refused(ranks):
     assert all("different batches" in rank["other rows"] for rank in ranks)
 

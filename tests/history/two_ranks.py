@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from pathlib import Path
 
 import torch
@@ -59,6 +60,16 @@ def collectives_in_a_stage(inner_steps):
     return dist.group.WORLD._get_sequence_number_for_group() - before
 
 
+def engine_after_an_uneven_refresh():
+    """The ranks' shares of these rows lie on either side of the size up to which the native loop sums them."""
+    net = torch.nn.Sequential(torch.nn.Linear(100, 100), torch.nn.Dropout(0.1), torch.nn.Linear(100, 1))
+    optimizer = cm.CSVRG(net.parameters(), lambda a: net(a).square().mean(), lr=1e-3, inner_steps=2)
+    optimizer.observe(torch.ones(197, 100))
+    with warnings.catch_warnings(action="ignore", category=cm.EngineWarning):
+        optimizer.step()
+    return optimizer.engine
+
+
 def error_of(action):
     try:
         action()
@@ -71,6 +82,7 @@ def main(folder, rank):
     dist.init_process_group("gloo", init_method=f"file://{folder}/meeting", rank=rank, world_size=2)
     found = {name: run(method, resumes=True, **options) for name, method, options in cases(folder)}
     found["collectives"] = [collectives_in_a_stage(steps) for steps in (2, 2000)]
+    found["uneven"] = engine_after_an_uneven_refresh()
 
     torch.manual_seed(rank)
     game = Game(cm.CSVRG, torch.nn.Dropout(0.2), dtype=torch.float64)

@@ -252,8 +252,13 @@ def test_a_second_fit_without_a_checkpoint_is_refused_and_loses_nothing(tmp_path
     module, later = minimax(), StreamingDataModule(rows(4, seed=1), first_row="next")
     fitted = fit(module, StreamingDataModule(rows(6)))
     with pytest.raises(ValueError, match="ckpt_path"):
-        fitted.fit(module, datamodule=later)
+        fitted.fit(minimax(), datamodule=later)
     assert module.monitor.records[-1]["samples"] == 6
     fitted.save_checkpoint(tmp_path / "six.ckpt")
+    assert torch.equal(
+        torch.load(tmp_path / "six.ckpt")["state_dict"]["problem.weight"], module.problem.weight
+    )
+    with pytest.raises(ValueError, match="begins with another row"):
+        fit(minimax(), StreamingDataModule(rows(9, seed=1)), ckpt_path=tmp_path / "six.ckpt")
     fitted.fit(module, datamodule=later, ckpt_path=tmp_path / "six.ckpt")
     assert fitted.optimizers[0].samples == 10

@@ -8,12 +8,12 @@ import torch
 import torch_cminimax as cm
 from tests.games.any_quadratic import Game, make_rows, with_large_row
 from torch_cminimax.optim._large_rows import draw_by_size, screen
-from torch_cminimax.optim._smoothness import curvature
+from torch_cminimax.optim._smoothness import curvature, steep_rows
 
 
 class Probe(cm.ContinualOptimizer):
     def run_stage(self, stage, z):
-        self.found = curvature(stage, z, draws=0)
+        self.found, self.last_stage = curvature(stage, z, draws=0), stage
         return z
 
 
@@ -103,6 +103,15 @@ def test_a_rare_steep_class_is_found_before_long_runs_of_steps(seed):
     root = (1 + 99 * rare).sqrt()[:, None]
     exact = torch.linalg.lstsq(root * a, root * b[:, None]).solution[:, 0]
     torch.testing.assert_close(x.detach(), exact, rtol=0, atol=1e-3)
+
+
+def test_a_large_row_of_the_first_batch_is_followed_too():
+    x = torch.nn.Parameter(torch.zeros(1))
+    optimizer = Probe([x], lambda a: (a @ x).square().mean(), engine="eager", seed=0)
+    optimizer.observe(torch.cat([torch.ones(19, 1), torch.full((1, 1), 30.0)]))
+    for _ in range(5):
+        optimizer.step()
+    assert steep_rows(optimizer.last_stage) == pytest.approx({19: 900}, rel=0.01)
 
 
 def test_a_row_that_is_steep_only_until_it_is_fitted_does_not_hold_the_steps_back():

@@ -78,14 +78,14 @@ class EagerEngine:
     def _serve(self, kind: str, value: Any) -> Any:
         return self._objective.space.spread(value) if kind == "groups" else value
 
-    def total(self, z: Tensor, held: RowNumbers, seed: int) -> Tensor:
-        """The sum of the operator over rows of this rank's shard."""
+    def total(self, z: Tensor, rows: RowNumbers, seed: int) -> Tensor:
+        """The sum of the operator over this rank's part of ``rows``."""
         objective = self._objective
         total = torch.zeros_like(z, dtype=objective.space.wide_dtype)
         with objective.borrowed(), randomness.seeded(seed, z.device):
             objective.move_to(z)
-            for rows, fields in objective.chunks(held):
+            for count, fields in objective.chunks(objective.history.held(rows)):
                 with Watch():
                     loss = objective.loss(fields)
-                total.add_(objective.space.operator(objective.gradients(loss)), alpha=rows)
+                total.add_(objective.space.operator(objective.gradients(loss)), alpha=count)
         return total

@@ -27,7 +27,7 @@ def measuring(optimizer: ContinualOptimizer) -> Iterator[tuple[Objective, Tensor
 
 def full_operator(objective: Objective, z: Tensor) -> Tensor:
     history = objective.history
-    total = EagerEngine(objective).total(z, history.held(range(len(history))), seed=0)
+    total = EagerEngine(objective).total(z, range(len(history)), seed=0)
     return history.ranks.sum(total) / len(history)
 
 

@@ -20,16 +20,19 @@ class RevealBatch(Callback):
     place of the batch.
     """
 
+    _last_fit: tuple[Any, ...] = ()
+
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit":
             refuse_what_cannot_work(trainer, pl_module)
-            self._before_fit = trainer.optimizers, trainer.lr_scheduler_configs
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        before, self._before_fit = self._before_fit, ([], [])
         if trainer.global_step and not trainer.ckpt_path:
-            # No earlier hook knows ckpt_path, and by now Lightning has replaced the optimizer that holds the rows.
-            trainer.optimizers, trainer.strategy.lr_scheduler_configs = before
+            # No earlier hook knows ckpt_path, and by now Lightning has replaced what a checkpoint should hold.
+            if self._last_fit:
+                module, data, trainer.optimizers, trainer.strategy.lr_scheduler_configs = self._last_fit
+                trainer.strategy.connect(module)
+                trainer.datamodule = data  # type: ignore[attr-defined]
             raise ValueError(
                 "Every fit builds a new optimizer, which would have none of the rows that this Trainer has "
                 "streamed. To go on with them, call trainer.save_checkpoint(path) and pass ckpt_path=path."
@@ -43,7 +46,9 @@ class RevealBatch(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         require_optimizer(trainer, self)
-        if find_data_module(trainer) is None:
+        data = find_data_module(trainer)
+        self._last_fit = pl_module, data, trainer.optimizers, trainer.lr_scheduler_configs
+        if data is None:
             _refuse_repeated_rows(trainer)
         if (trainer.max_epochs or 0) > trainer.current_epoch + 1:
             rank_zero_info("A stream is read once, so this fit ends after one epoch.")

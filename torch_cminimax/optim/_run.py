@@ -85,8 +85,12 @@ class Run:
             return self._attempt(objective, batch_size, work, is_stage)
         except Unsupported as error:
             assert self.engine is not None
-            self.engine = fall_back(objective, self.wanted_engine, self.engine, error)
-        return self._attempt(objective, batch_size, work, is_stage)
+            failed, self.engine = self.engine, fall_back(objective, self.wanted_engine, self.engine, error)
+        try:
+            return self._attempt(objective, batch_size, work, is_stage)
+        except BaseException:
+            self.engine = failed  # The fault may be a row's, and pass with it.
+            raise
 
     def _attempt(self, objective: Objective, batch_size: int | None, work: Work, is_stage: bool) -> None:
         before, draws, stage = self.progress, self.generator.get_state(), None

@@ -77,7 +77,8 @@ def steep_rows(stage: Stage) -> dict[int, float]:
     usual = stage.memory.get("usual_means", ())
     return {
         known["row"]: max(
-            own[0] / (mean[0] or math.inf) for own, mean in zip(known["sums"], usual, strict=True)
+            own[0] / (known["weight"] * mean[0] or math.inf)
+            for own, mean in zip(known["sums"], usual, strict=True)
         )
         for known in stage.memory.get("steepest_rows", ())
     }
@@ -154,14 +155,13 @@ def _follow_large_rows(stage: Stage, prober: _Prober) -> None:
             sums = prober(known["row"], known["weight"], memory.get("snapshot"))
             rows[k] = known | {"due": 2 * now - known["since"], "sums": sums}
 
-    def excess(known: dict[str, Any]) -> float:
-        """Above 1, the row holds more of L² than all usual rows together."""
-        pairs = zip(known["sums"], memory.get("usual_means", ()), strict=False)
-        return max((own[1] / (len(stage.rows) * usual[1] or math.inf) for own, usual in pairs), default=0.0)
+    def outweighs_usual_rows(known: dict[str, Any]) -> bool:
+        pairs = zip(known["sums"], memory.get("usual_means", prober.nothing), strict=True)
+        return any(own[1] > len(stage.rows) * usual[1] for own, usual in pairs)
 
-    rows.sort(key=excess, reverse=True)
-    followed = min(sum(excess(known) > 1 for known in rows), _FOLLOWED_ROWS)
-    steepest, others = rows[:followed], rows[followed:]
+    rows.sort(key=lambda known: sum(own[1] for own in known["sums"]), reverse=True)
+    steepest = list(filter(outweighs_usual_rows, rows))[:_FOLLOWED_ROWS]
+    others = [known for known in rows if known not in steepest]
     settled = _total([memory.get("settled_sums", prober.nothing), *(known["sums"] for known in others)])
     memory.update(
         steepest_rows=steepest,

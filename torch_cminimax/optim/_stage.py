@@ -79,7 +79,7 @@ class Stage:
     def operator(self, z: Tensor, rows: RowNumbers) -> Tensor:
         """The mean operator of ``rows`` (a range, or a vector of row numbers) at ``z``, in float64."""
         z = self._placed(z)
-        mean = self._history.ranks.sum(self._engine.total(z, self._history.held(rows), self._seed()))
+        mean = self._history.ranks.sum(self._engine.total(z, rows, self._seed()))
         self.counts["ifo"] += len(rows)
         if len(rows) > 1:
             mean /= len(rows)

@@ -156,16 +156,18 @@ class NativeEngine(TracingEngine):
             )
         return self._total[1]
 
-    def total(self, z: Tensor, held: RowNumbers, seed: int) -> Tensor:
-        if not self._sums_faster(len(held)):
-            return super().total(z, held, seed)
-        loop, total = self._summing_loop(z), [self._zero]
+    def total(self, z: Tensor, rows: RowNumbers, seed: int) -> Tensor:
+        history = self._objective.history
+        # Not by this rank's own share: all ranks must meet a loss that cannot be traced at the same moment.
+        if not self._sums_faster(len(rows) // history.ranks.size):
+            return super().total(z, rows, seed)
+        loop, total, held = self._summing_loop(z), [self._zero], history.held(rows)
         if not len(held):  # A loop returns a new tensor, which the caller may change.
             return self._zero.clone()
-        fields = self._objective.history.shard.resident()
+        fields = history.shard.resident()
         if fields is not None and fields[0].is_cpu:
-            for rows in in_blocks(held, _SUMMED_ROWS):
-                total = loop(total, rows.shape[0], _summing(z, rows), fields)
+            for block in in_blocks(held, _SUMMED_ROWS):
+                total = loop(total, block.shape[0], _summing(z, block), fields)
             return total[0]
         with randomness.seeded(seed, z.device):
             for count, chunk in self._objective.chunks(held, dense=True):
