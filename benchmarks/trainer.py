@@ -42,7 +42,7 @@ def main():
     def under_trainer(kind, logger=False):
         quiet = {"enable_progress_bar": False, "enable_model_summary": False, "enable_checkpointing": False}
         trainer = Trainer(accelerator="cpu", max_epochs=1, max_steps=STAGES, logger=logger, **quiet)
-        trainer.fit(kind(RobustRegression(123), cm.CSVRG, options=OPTIONS), datamodule=data)
+        trainer.fit(kind(RobustRegression(123), cm.CSVRG, optimizer_options=OPTIONS), datamodule=data)
 
     batches = list(data.train_dataloader())
     plain_loop(stages=30)  # Compiles the kernels.
