@@ -1,6 +1,6 @@
 """Every private torch interface in use, but for some operators' names in the native engine's table.
 
-Nothing is looked up on import. If an interface is gone, tracing fails and the eager engine takes over.
+Nothing is looked up on import. If one that tracing needs is gone, it fails and the eager engine takes over.
 """
 
 from collections.abc import Callable

@@ -28,7 +28,7 @@ class MinimaxModule(LightningModule):
     Args:
         problem: The model, its adversary and their loss.
         optimizer: An optimizer's class, or its name as on the command line. The default is ``AutoSaddle``.
-        optimizer_options: The optimizer's keyword arguments, such as ``{"lr": 1e-3}``.
+        optimizer_options: The optimizer's keyword arguments, such as ``{"budget": 1000}``.
 
     Attributes:
         monitor: The ``SaddleMonitor`` in use.

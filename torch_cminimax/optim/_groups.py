@@ -42,9 +42,11 @@ def _check_rate(group: dict[str, Any]) -> dict[str, Any]:
 
 def drop_repeated_params(group: dict[str, Any]) -> None:
     """A tied parameter is one variable."""
-    places = sorted({id(p): k for k, p in reversed(list(enumerate(group["params"])))}.values())
+    first_place: dict[int, int] = {}
+    for place, param in enumerate(group["params"]):
+        first_place.setdefault(id(param), place)
     for key in group.keys() & {"params", "param_names"}:
-        group[key] = [group[key][k] for k in places]
+        group[key] = [group[key][place] for place in first_place.values()]
 
 
 def check_group(group: dict[str, Any], method: Any) -> dict[str, Any]:

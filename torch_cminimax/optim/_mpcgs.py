@@ -17,7 +17,7 @@ from torch_cminimax.optim._setting import Setting
 from torch_cminimax.optim._sliding_plan import Plan, SlidingTheory
 
 _GAP_KEPT = 0.1
-_ORACLE_STEPS = 10
+ORACLE_STEPS = 10
 
 
 def _constants(name: str, values: dict[str, float]) -> dict[str, float]:
@@ -65,7 +65,7 @@ class MPCGS(ProjectionFreeMethod):
         *,
         rounds: int = 1,
         ascent_steps: int | Literal["auto"] = "auto",
-        oracle_steps: int = _ORACLE_STEPS,
+        oracle_steps: int = ORACLE_STEPS,
         **options: Unpack[FullBatchOptions],
     ) -> None:
         super().__init__(params, loss_fn, **options)
@@ -134,7 +134,7 @@ class MPCGS(ProjectionFreeMethod):
 
     def _plan(self, game: Game, k: int, x: Tensor, y: Tensor) -> Plan:
         if self._theory:
-            if (self.rounds, self.ascent_steps, self.oracle_steps) != (1, "auto", _ORACLE_STEPS):
+            if (self.rounds, self.ascent_steps, self.oracle_steps) != (1, "auto", ORACLE_STEPS):
                 raise ValueError(
                     "from_theory decides rounds, ascent_steps and oracle_steps. Use the constructor to choose."
                 )

@@ -11,7 +11,7 @@ from torch.optim.optimizer import ParamsT
 from torch_cminimax import _checks
 from torch_cminimax._engine.inputs import Oracle
 from torch_cminimax._engine.objective import LossFn
-from torch_cminimax.optim._mpcgs import MPCGS
+from torch_cminimax.optim._mpcgs import MPCGS, ORACLE_STEPS
 from torch_cminimax.optim._players import Game
 from torch_cminimax.optim._projection_free import FullBatchOptions
 from torch_cminimax.optim._sliding_plan import Plan, SlidingTheory
@@ -42,7 +42,7 @@ class MPSCGS(MPCGS):
         batch_size: int = 100,
         rounds: int = 1,
         ascent_steps: int | Literal["auto"] = "auto",
-        oracle_steps: int = 10,
+        oracle_steps: int = ORACLE_STEPS,
         **options: Unpack[FullBatchOptions],
     ) -> None:
         super().__init__(
