@@ -6,8 +6,4 @@ problem_options:
   hidden: 1000
 samples_per_stage: 32
 held_out: 0.2
-optimizer: csvrg
-inner_steps: 50
-batch_size: 64
-lr: 0.01
 device: cuda

@@ -14,7 +14,7 @@ torch.set_num_threads(1)
 
 @pytest.fixture(autouse=True, scope="module")
 def spare_the_collector():
-    """Numba leaves millions of objects, which every later collection would walk again."""
+    """Imports and traces leave millions of objects, which every later collection would walk again."""
     gc.collect()
     gc.freeze()
 

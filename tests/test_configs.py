@@ -1,4 +1,4 @@
-"""Every file in configs/ runs for a few stages, each cut to two inner steps."""
+"""Every file in configs/ runs for a few stages, each cut to two inner steps or the least budget."""
 
 import csv
 import json
@@ -30,6 +30,7 @@ def stand_in(settings, folder):
 def run(command, config, out, monkeypatch, *flags):
     flags = [*stand_in(yaml.safe_load(config.read_text("utf-8")), out.parent), *flags]
     monkeypatch.setattr(cm.ContinualOptimizer, "steps_in", lambda *_: 2)
+    monkeypatch.setattr("torch_cminimax.optim._tuning_free.auto_saddle._BUDGET", 10)
     short = ["--stages", "3", "--engine", "eager", "--device", "cpu"]
     assert main([command, "--config", str(config), "--out", str(out), *short, *flags]) == 0
 

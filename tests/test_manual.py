@@ -1,15 +1,21 @@
 """The README, the docs and the examples run as they stand, from an empty folder."""
 
+import json
 import re
 import runpy
+import shlex
 import sys
 from pathlib import Path
 
 import pytest
 import torch
 
+from benchmarks.__main__ import summaries
+from torch_cminimax.cli import main
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
+TUTORIAL = ROOT / "docs/first-hour.md"
 EXAMPLES = [
     pytest.param(
         path, id=path.name, marks=[pytest.mark.vision] if "torchvision" in path.read_text("utf-8") else []
@@ -31,11 +37,34 @@ def empty_folder(tmp_path, monkeypatch):
     torch.manual_seed(0)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if python_blocks(page) and page != TUTORIAL], ids=lambda page: page.name
+)
 def test_a_pages_code_runs(page, tmp_path):
     script = tmp_path / "page.py"
     script.write_text("\n".join(python_blocks(page)), "utf-8")
     assert runpy.run_path(str(script), run_name="__main__")
+
+
+def test_the_tutorial_ends_with_a_fair_model_of_both_days(shared_data):
+    if not (shared_data / "tables/adult.data").exists():
+        pytest.skip("Needs Adult under CMINIMAX_DATA.")
+    blocks = re.findall(r"^```(python|sh)\n(.*?)^```", TUTORIAL.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    for language, block in blocks:
+        if language == "python":
+            exec(block, {})
+        else:
+            assert main(shlex.split(block.replace("\\\n", "").removeprefix("cminimax"))) == 0
+    plain, fair = (json.loads(Path(f"runs/{run}/summary.json").read_text()) for run in ("plain", "fair"))
+    assert plain["held_out_demographic_parity_difference"] > 0.15
+    assert (fair["samples"], fair["fairness/gap"] < 0.015) == (28_000, True)
+    assert fair["held_out_accuracy"] > plain["held_out_accuracy"] - 0.02
+    assert len(Path("decisions.csv").read_text().splitlines()) == 1 + 561
+
+
+def test_the_index_has_every_benchmark():
+    listed = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/benchmarks.md").read_text("utf-8"), re.MULTILINE)
+    assert sorted(listed) == sorted(summaries())
 
 
 @pytest.mark.parametrize("example", EXAMPLES)

@@ -13,19 +13,21 @@ LAYERS = [
     {"_constraints", "_history"},
     {"_engine"},
     {"optim"},
-    {"_metrics", "problems", "data"},
+    {"_metrics", "data"},
+    {"losses"},
+    {"problems"},
     {"_lookup"},
-    {"lightning", "_runs"},
+    {"lightning", "_runs", "estimators"},
     {"_exports", "cli"},
     {"__init__", "__main__"},
 ]
 
 
 def test_the_core_loads_no_heavy_library():
-    script = "import sys, torch_cminimax as cm; cm.CSVRG, cm.problems; print(*sys.modules)"
+    script = "import sys, torch_cminimax as cm; cm.CSVRG, cm.problems, cm.losses; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "torch" in loaded
-    assert not {"lightning", "numba", "pandas", "sklearn", "matplotlib"} & set(loaded)
+    assert not {"lightning", "llvmlite", "pandas", "sklearn", "matplotlib"} & set(loaded)
 
 
 def imported_parts(path):

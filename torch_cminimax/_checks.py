@@ -7,6 +7,9 @@ from typing import Any
 
 Check = Callable[[str, Any], Any]
 
+MOST_GROUPS = 100
+"""Of a problem. Every inner step moves every group's multipliers."""
+
 
 def _number(name: str, value: Any, accepts: Callable[[float], bool], wanted: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not accepts(float(value)):
@@ -16,6 +19,10 @@ def _number(name: str, value: Any, accepts: Callable[[float], bool], wanted: str
 
 def positive(name: str, value: Any) -> float:
     return _number(name, value, lambda x: 0 < x < math.inf, "a finite number above 0")
+
+
+def finite(name: str, value: Any) -> float:
+    return _number(name, value, math.isfinite, "a finite number")
 
 
 def non_negative(name: str, value: Any) -> float:
@@ -36,8 +43,23 @@ def count(name: str, value: Any) -> int:
     return _integer(name, value, 1)
 
 
+def group_count(name: str, value: Any) -> int:
+    if count(name, value) > MOST_GROUPS:
+        raise ValueError(f"There can be at most {MOST_GROUPS} {name}, not {value}. Merge the small ones.")
+    return int(value)
+
+
 def whole_number(name: str, value: Any) -> int:
     return _integer(name, value, 0)
+
+
+def one_of(*choices: str | None) -> Check:
+    def checked(name: str, value: Any) -> Any:
+        if not isinstance(value, str | None) or value not in choices:
+            raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+        return value
+
+    return checked
 
 
 def flag(name: str, value: Any) -> bool:

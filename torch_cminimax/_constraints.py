@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -174,20 +176,38 @@ class Box(Constraint):
 
     def __post_init__(self) -> None:
         try:
-            ordered = bool(torch.all(torch.as_tensor(self.low) <= torch.as_tensor(self.high)))
-        except (TypeError, RuntimeError):
+            bounds = {name: _on_host(getattr(self, name)) for name in ("low", "high")}
+            ordered = bool(torch.all(bounds["low"] <= bounds["high"]))
+        except (TypeError, ValueError, RuntimeError):
             ordered = False
         if not ordered:
             raise ValueError(
                 f"Box needs numbers or tensors with low <= high, got {self.low} and {self.high}."
             )
-        for name in ("low", "high"):
-            bound = torch.as_tensor(getattr(self, name), dtype=torch.float64)
+        for name, bound in bounds.items():
             object.__setattr__(self, name, bound if bound.ndim else float(bound))
 
     def project(self, x: Tensor) -> Tensor:
-        low, high = (bound.to(x) if isinstance(bound, Tensor) else bound for bound in (self.low, self.high))
+        low, high = (self._like(x, name) for name in ("low", "high"))
         return x.clamp(min=low).clamp(max=high)
+
+    def _like(self, x: Tensor, name: str) -> Any:
+        bound = getattr(self, name)
+        if not isinstance(bound, Tensor):
+            return bound
+        if x.is_cpu:
+            return bound.to(x)
+        if (key := (name, x.device, x.dtype)) not in self._uploads:
+            self._uploads[key] = bound.to(x)
+        return self._uploads[key]
+
+    @cached_property
+    def _uploads(self) -> dict[tuple[str, torch.device, torch.dtype], Tensor]:
+        """Copies of the bounds, since an upload at every step would wait for the device."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_uploads"}
 
     def linear_minimizer(self, g: Tensor) -> Tensor:
         if math.isinf(self.diameter(g)):
@@ -195,7 +215,7 @@ class Box(Constraint):
         return self.project(torch.where(g > 0, -math.inf, math.inf).to(g))
 
     def diameter(self, like: Tensor) -> float:
-        sides = torch.as_tensor(self.high - self.low, dtype=torch.float64)
+        sides = _on_host(self.high - self.low)
         return float(torch.linalg.vector_norm(sides.expand(like.shape)))
 
     def contains(self, x: Tensor) -> bool:
@@ -208,6 +228,11 @@ BUILT_IN = {kind.__name__: kind for kind in (Box, L1Ball, L2Ball, NonNegativeBal
 def is_built_in(constraint: object) -> bool:
     """Whether it is known to be immutable, and made of its fields alone. A subclass is not."""
     return type(constraint) in BUILT_IN.values()
+
+
+def _on_host(bound: Any) -> Tensor:
+    bound = bound.cpu() if isinstance(bound, Tensor) else bound
+    return torch.as_tensor(bound, dtype=torch.float64, device="cpu")
 
 
 def _length(x: Tensor) -> Tensor:

@@ -17,5 +17,9 @@ class ToleranceWarning(UserWarning):
     """``AutoSaddle`` cannot hold the gradient mapping under ``tol`` within its budget."""
 
 
+class BoundWarning(UserWarning):
+    """The model stays beyond the bound of a ``losses.Fairness`` or ``losses.MeanAtMost``."""
+
+
 class CheckpointError(ValueError):
     """A saved state is damaged, too new, or from another optimizer. Nothing was loaded."""

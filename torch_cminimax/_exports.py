@@ -3,6 +3,7 @@
 from torch_cminimax import optim
 from torch_cminimax._constraints import Box, Constraint, L1Ball, L2Ball, NonNegativeBall, NuclearBall, Simplex
 from torch_cminimax._errors import (
+    BoundWarning,
     CheckpointError,
     DivergenceError,
     EngineError,
@@ -18,6 +19,7 @@ from torch_cminimax._runs.model import TrainedModel, load_run
 from torch_cminimax.optim import ContinualOptimizer
 
 __all__ = [
+    "BoundWarning",
     "Box",
     "CheckpointError",
     "Constraint",

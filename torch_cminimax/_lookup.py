@@ -8,6 +8,8 @@ from collections.abc import Collection, Mapping
 from types import ModuleType
 from typing import Any, TypeVar, get_args
 
+from torch import nn
+
 from torch_cminimax import optim, problems
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.problems import Problem
@@ -29,6 +31,15 @@ def find_problem(name: str) -> type[Problem]:
 def find_method(name: str) -> type[ContinualOptimizer]:
     """An optimizer by its name in any spelling, or by the dotted path of its class."""
     return _find(name, "optimizer", optim, ContinualOptimizer)
+
+
+def default_method(is_network: bool, options: Collection[str]) -> type[ContinualOptimizer]:
+    """For a problem whose user named no method, and gave these options. Only AutoSaddle takes a tolerance."""
+    return optim.ReplayAdam if is_network and "tol" not in options else optim.AutoSaddle
+
+
+def has_hidden_layer(problem: Problem) -> bool:
+    return isinstance(problem, problems.Network) or isinstance(getattr(problem, "hidden", None), nn.Module)
 
 
 def problem_names() -> list[str]:

@@ -5,11 +5,20 @@ A custom operator is one node in a trace, so the native engine can give it a loo
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 _MOST_GRAM_ROWS = 256
 """Up to this short side, one product of matrices is quicker than Lanczos's many products with vectors."""
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    """float64, unless the device has none, as Apple's GPUs do not."""
+    try:
+        return torch.empty(0, dtype=torch.float64, device=device).dtype
+    except (TypeError, RuntimeError):
+        return torch.float32
 
 
 @torch.library.custom_op("cminimax::simplex_shift", mutates_args=())
@@ -32,7 +41,7 @@ def singular_factors(x: Tensor) -> tuple[Tensor, Tensor]:
     """
     # LAPACK raises on NaN, which has to reach the optimizer's own check instead, and does so through B.
     finite = x.nan_to_num(0.0, 0.0, 0.0)
-    if x.dtype == torch.float64 or x.is_mps:
+    if x.dtype == widest_float(x.device):
         left = torch.linalg.svd(torch.linalg.qr(finite.T, mode="r").R.T).U
     else:
         # A Gram matrix halves the digits, and float64 has them to spare. On a wide x it beats an SVD by far.
@@ -65,10 +74,13 @@ def top_left_vector(x: Tensor) -> Tensor:
         _, vectors = scipy.linalg.eigh(gram, subset_by_index=[height - 1, height - 1], check_finite=False)
     else:
         scale = largest**-2  # ARPACK's tolerance is not relative for tiny values.
-        gram = scipy.sparse.linalg.LinearOperator(
-            (height, height),
-            lambda u: (x @ (x.new_tensor(u * scale).view(-1) @ x)).cpu().numpy(),
-            dtype=float,
-        )
-        _, vectors = scipy.sparse.linalg.eigsh(gram, k=1, tol=math.sqrt(torch.finfo(x.dtype).eps), rng=0)
+        start = np.random.default_rng(0).uniform(-1, 1, height)
+        # Where eigenvalues repeat, ARPACK goes on from a random vector of its own. This sets them a hair apart.
+        nudge = 1e-12 * start
+
+        def times_gram(u: np.ndarray) -> np.ndarray:
+            return (x @ (x.new_tensor(u * scale).view(-1) @ x)).cpu().numpy() + nudge * u.ravel()
+
+        gram = scipy.sparse.linalg.LinearOperator((height, height), times_gram, dtype=float)
+        _, vectors = scipy.sparse.linalg.eigsh(gram, k=1, v0=start, tol=math.sqrt(torch.finfo(x.dtype).eps))
     return torch.from_numpy(vectors[:, 0]).to(x.device, dtype)

@@ -1,13 +1,17 @@
 """Small operations that every stage makes. On tiny host tensors, NumPy takes a third of torch's time."""
 
+import ctypes
 import math
+import sys
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 _IN_NUMPY = {torch.float32, torch.float64, torch.int64, torch.int32, torch.uint8, torch.bool}
-_SMALL = 4096
+_SMALL, _LARGE = 4096, 1 << 19
+_TINY = 1e-30  # Smaller sums of squares lose digits in float32.
 
 
 def is_small_on_host(tensor: Tensor) -> bool:
@@ -16,10 +20,44 @@ def is_small_on_host(tensor: Tensor) -> bool:
 
 
 def is_finite(tensor: Tensor) -> bool:
+    # These sums need no memory, but they can overflow.
     if is_small_on_host(tensor):
-        return np.count_nonzero(np.isfinite(tensor.numpy())) == tensor.numel()
-    # The sum needs no memory, but it can overflow.
+        values = tensor.numpy()
+        return math.isfinite(np.vdot(values, values)) or bool(np.isfinite(values).all())
     return tensor.is_meta or math.isfinite(tensor.sum()) or bool(tensor.isfinite().all())
+
+
+def holds(tensor: Tensor, value: float) -> bool:
+    return bool(((tensor.numpy() if is_small_on_host(tensor) else tensor) == value).any())
+
+
+def row_sizes(fields: list[Tensor]) -> np.ndarray:
+    """For each row, the sum of the squares of its floats, in float64."""
+    rows = fields[0].shape[0]
+    sizes = np.zeros(rows)
+    for field in filter(Tensor.is_floating_point, fields):
+        if field.layout != torch.strided:
+            owners = np.arange(rows).repeat(field.crow_indices().diff().cpu().numpy())
+            sizes += np.bincount(owners, field.values().cpu().double().square().numpy(), rows)
+        elif field.numel():
+            is_plain = field.is_cpu and field.dtype in _IN_NUMPY
+            values = (field if is_plain else field.cpu().double()).numpy().reshape(rows, -1)
+            squares = np.einsum("ij,ij->i", values, values)
+            if not (in_range := (squares > _TINY) & (squares < math.inf)).all():
+                squares = np.where(in_range, squares, np.einsum("ij,ij->i", values, values, dtype=np.float64))
+            sizes += squares
+    return sizes
+
+
+def vector(numbers: Sequence[float], dtype: torch.dtype, device: torch.device) -> Tensor:
+    on_host = torch.from_numpy(np.array(numbers, np.float32 if dtype == torch.float32 else np.float64))
+    return on_host if device.type == "cpu" else on_host.to(device, non_blocking=True)
+
+
+def give_back_memory(size: int) -> None:
+    """Before work on vectors of this size. glibc keeps freed ones resident, and seldom fits aligned ones in again."""
+    if size >= _LARGE and sys.platform == "linux":
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
 
 
 def row_numbers(rows: range) -> Tensor:

@@ -3,11 +3,15 @@
 Nothing is looked up on import. If one that tracing needs is gone, it fails and the eager engine takes over.
 """
 
+import functools
+import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 ClassT = TypeVar("ClassT", bound=type)
 
@@ -18,11 +22,20 @@ def dispatch_mode(
     """A context in which every ATen call becomes ``handler(operator, args, kwargs)``."""
     from torch.utils._python_dispatch import TorchDispatchMode
 
-    class Mode(TorchDispatchMode):
-        def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-            return handler(func, args, kwargs or {})
+    mode = _with_a_handler(TorchDispatchMode)()
+    mode.handler = handler
+    return mode
 
-    return Mode()
+
+@functools.cache
+def _with_a_handler(base: Any) -> Any:
+    class Mode(base):
+        handler: Any
+
+        def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+            return self.handler(func, args, kwargs or {})
+
+    return Mode
 
 
 def decomposed(operator: Any, args: tuple[Any, ...], kwargs: dict[str, Any], keep: bool) -> Any:
@@ -52,11 +65,30 @@ def has_gradient_hooks(tensor: Tensor) -> bool:
     return bool(tensor._backward_hooks)
 
 
+def edits_of(tensor: Tensor) -> int:
+    """Grows whenever the tensor is changed in place."""
+    return tensor._version
+
+
 def is_custom_backward(node: object) -> bool:
     """Whether a node of the autograd graph is the backward pass of an ``autograd.Function``."""
     from torch.autograd.function import BackwardCFunction
 
     return isinstance(node, BackwardCFunction)
+
+
+def workers_of(value: Any) -> tuple[Any, int, Any] | None:
+    """The data set, the number of workers and their ``worker_init_fn``, if ``value`` is a DataLoader's iterator."""
+    from torch.utils.data.dataloader import _MultiProcessingDataLoaderIter
+
+    if not issubclass(type(value), _MultiProcessingDataLoaderIter):
+        return None
+    return value._dataset, value._num_workers, value._worker_init_fn
+
+
+def callback_setting(callback: object, argument: str) -> Any:
+    """An argument that one of Lightning's callbacks keeps to itself."""
+    return getattr(callback, f"_{argument}", None)
 
 
 def sees_grad_scalers(optimizer_class: ClassT) -> ClassT:
@@ -69,6 +101,27 @@ def remove_grad_scaler_marks(optimizer: object) -> bool:
     """Whether there were any."""
     vars(optimizer).pop("grad_scale", None)
     return vars(optimizer).pop("found_inf", None) is not None
+
+
+def has_step_hooks(optimizer: Any) -> bool:
+    module = sys.modules["torch.optim.optimizer"]
+    hooks = module._global_optimizer_pre_hooks, module._global_optimizer_post_hooks
+    return any((*hooks, optimizer._optimizer_step_pre_hooks, optimizer._optimizer_step_post_hooks))
+
+
+def hooked_only_if_needed(step: Callable[..., Any]) -> Callable[..., Any]:
+    """``step`` with torch's hooks and profiler mark, which take as long as a whole stage, where there are any."""
+    hooked = Optimizer.profile_hook_step(step)
+
+    @functools.wraps(step)
+    def wrapper(optimizer: Any, *args: Any, **kwargs: Any) -> Any:
+        is_needed = has_step_hooks(optimizer) or getattr(
+            torch.autograd.profiler, "_is_profiler_enabled", True
+        )
+        return (hooked if is_needed else step)(optimizer, *args, **kwargs)
+
+    wrapper.hooked = True  # type: ignore[attr-defined]
+    return wrapper
 
 
 def holds_optimizer_hooks(attribute: str) -> bool:

@@ -31,6 +31,13 @@ class Descent(cm.ContinualOptimizer):
         fails = stage.number > 6 and self.param_groups[0]["lr"] > 0.05
         return z / 0 if fails else z - self.param_groups[0]["lr"] * stage.operator(z, stage.rows)
 
+class Idle(cm.ContinualOptimizer):
+    def run_stage(self, stage, z):
+        return z
+
+def best_at_5_then_3(optimizer, problem, batch):
+    return abs(optimizer.param_groups[0]["lr"] - (5 if optimizer.stage <= 4 else 3))
+
 def last_target(optimizer, problem, batch):
     return batch[1][-1]
 """
@@ -119,8 +126,17 @@ def test_a_winner_that_diverges_after_the_prefix_gives_way(cminimax):
         ("ok", 5),
         ("diverged", 7),
         ("ok", ROWS),
+        ("ok", ROWS),
     ]
     assert json.loads(table("table").options[0]) == {"lr": 0.01}
+
+
+@pytest.mark.parametrize("grid", ["1,2,3,4,5,6", "6,5,4,3,2,1", "5,2,6,1,3,4"])
+def test_a_prefix_only_says_where_to_start_on_the_whole_stream(cminimax, trials, grid):
+    idle = "--methods", "own_code.Idle", "--metrics", "own_code.best_at_5_then_3"
+    cminimax(*COMPARE, *idle, "--lr", grid, "--tune-stages", 4)
+    assert json.loads(table("table").options[0])["lr"] == 3
+    assert [trial.options["lr"] for trial in trials if trial.stages == ROWS] == [5, 4, 3, 2]
 
 
 def test_patience_leaves_the_grid(cminimax, trials):

@@ -114,7 +114,9 @@ def test_reading_options_are_saved_and_can_be_overruled(cminimax):
     cminimax("fit", write_loans("monday.csv", loans(9)), *flags, "--out", "run")
     file = Path(write_loans("tuesday.csv", ["unknown,Oslo,50,F,no\n", *loans(3, seed=1)]))
     file.write_text(file.read_text().replace(",", "|"))
-    err = cminimax("fit", file, "--resume", "run", "--delimiter", "|").err
+    described = Path("run/run.json").read_text()
+    err = cminimax("fit", file, "--resume", "run", "--delimiter", "|", "--checkpoint-seconds", 9).err
+    assert Path("run/run.json").read_text() == described
     assert "--missing 'unknown'" in err
     assert "1 row with missing cells" in err
 
@@ -135,3 +137,48 @@ def test_a_run_can_be_moved(cminimax):
     cminimax("fit", write_libsvm("rows", range(8)), "--resume", "moved")
     cminimax("fit", "rows", *flags, "--out", "unbroken")
     assert_same_run("moved", "unbroken")
+
+
+def visits(day, count=25):
+    """Every day has the same numbers."""
+    return "time,hits,y\n" + "".join(f"2024-01-{day:02} 00:{i:02},{i % 7},{i % 2}\n" for i in range(count))
+
+
+def test_a_row_is_known_by_its_dropped_cells_too(cminimax):
+    Path("day.csv").write_text(visits(1))
+    cminimax("fit", "day.csv", *QUICK, "--drop", "time", "--samples-per-stage", 25, "--out", "run")
+    Path("day.csv").write_text(visits(2))
+    assert "25 rows, known already in all but 'time'" in cminimax("fit", "day.csv", "--resume", "run").err
+    for content, samples in [
+        (visits(2), 50),
+        (visits(2).replace("2024-01-02 ", "2 Jan 2024 "), 50),  # Saved by another program.
+        (visits(2, 28), 53),
+        (visits(3, 1), 54),
+        (visits(1).replace("time,", "").replace("2024-01-01 00:", "").replace("hits", "minute,hits"), 54),
+    ]:
+        Path("day.csv").write_text(content)
+        err = cminimax("fit", "day.csv", "--resume", "run").err
+        assert summary("run")["samples"] == samples
+    assert "--add-all" in err
+    cminimax("fit", "--add-all", "day.csv", "--resume", "run")
+    assert summary("run")["samples"] == 79
+
+
+def test_a_row_is_known_by_a_category_that_training_did_not_see_but_not_by_its_number(cminimax):
+    Path("rows.csv").write_text(",city,y\n0,Oslo,0\n1,Rome,1\n")
+    cminimax("fit", "rows.csv", *QUICK, "--out", "run")
+    for row, samples in [("0,Lima,1", 3), ("0,Bern,1", 4), ("1,Bern,1", 4)]:
+        Path("rows.csv").write_text(f",city,y\n{row}\n")
+        cminimax("fit", "rows.csv", "--resume", "run")
+        assert summary("run")["samples"] == samples
+
+
+def test_respelt_groups_need_a_flag_once(cminimax, refused):
+    flags = (*QUICK, "--problem", "fairness", "--protected", "sex", "--samples-per-stage", 9)
+    cminimax("fit", write_loans("monday.csv", loans(9)), *flags, "--out", "run")
+    write_loans("tuesday.csv", ["30,Oslo,50,X,no\n"])
+    assert "--new-groups" in refused("fit", "tuesday.csv", "--resume", "run")
+    assert "--new-groups" in refused("fit", "monday.csv", *flags, "--held-out", "tuesday.csv")
+    assert "'X', each counted as 'F'" in cminimax("fit", "tuesday.csv", "--resume", "run", "--new-groups").err
+    cminimax("fit", write_loans("wednesday.csv", ["31,Oslo,50,X,no\n"]), "--resume", "run")
+    assert summary("run")["samples"] == 11

@@ -41,6 +41,17 @@ def test_every_row_gets_its_label_in_order_without_a_target(cminimax, run):
     assert Path("result.csv").read_text() == out
 
 
+def test_the_output_joins_back_to_the_input(cminimax, run):
+    ids = {"555 123": "'555 123", "12%": "'12%", "NA": "NA", "1,001": "'1,001", "$5": "$5", "1.50": "1.50"}
+    lines = [f"{cell};50;Oslo;40\n" for cell in ids]
+    Path("applicants.csv").write_text("".join(["id;income;city;age\n", *lines[:2], ";;;\n", *lines[2:]]))
+    out, err = cminimax("predict", run, "applicants.csv", "--keep", "id")
+    assert columns(out)["id"] == list(ids.values())
+    assert "1 empty row left out: line 4" in err
+    with pytest.warns(UserWarning, match="line 4"):
+        assert len(cm.load_run(run).predict("applicants.csv")) == 6
+
+
 def test_predict_overwrites_none_of_its_inputs(refused, run):
     assert "would replace" in refused("predict", run, "loans.csv", "--out", "loans.csv")
     assert "would replace" in refused("predict", run, "loans.csv", "--out", "run/checkpoint.ckpt")
@@ -96,6 +107,6 @@ def test_a_formula_after_a_semicolon_is_disarmed_too():
 def test_importing_the_library_with_load_run_loads_nothing_of_the_command_line():
     code = (
         "import sys; from torch_cminimax import *; load_run, CSVRE; "
-        "print(sorted({'lightning', 'numba', 'pandas', 'sklearn', 'matplotlib'} & sys.modules.keys()))"
+        "print(sorted({'lightning', 'llvmlite', 'pandas', 'sklearn', 'matplotlib'} & sys.modules.keys()))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"

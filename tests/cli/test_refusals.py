@@ -77,6 +77,21 @@ def test_a_failure_in_the_first_stage_leaves_no_folder(refused):
     assert "Stage 1 went non-finite" in refused("fit", write_libsvm("rows", range(5)), *flags)
 
 
+def test_the_lock_is_let_go_before_it_is_deleted(folder, monkeypatch):
+    unlink = Path.unlink
+
+    def as_on_windows(path, **options):
+        if path.name == ".cminimax.lock" and path.exists():
+            with RunFolder(path.parent).locked():  # Raises while the lock is held.
+                pass
+        unlink(path, **options)
+
+    monkeypatch.setattr(Path, "unlink", as_on_windows)
+    with RunFolder("new/run").created():
+        pass
+    assert not list(folder.iterdir())
+
+
 def test_a_later_divergence_keeps_the_stages_before_it(folder, capsys):
     file = Path(write_libsvm("rows", range(3)))
     file.write_text(file.read_text() + "1 1:1e18\n1 1:1\n")
@@ -134,7 +149,7 @@ class TestResuming:
 
     def test_a_newer_run(self, refused):
         file = Path("run/run.json")
-        file.write_text(file.read_text().replace('"format_version": 1', '"format_version": 2'))
+        file.write_text(file.read_text().replace('"format_version": 2', '"format_version": 3'))
         assert "Upgrade" in refused("fit", "--resume", "run")
         assert "Upgrade" in refused("predict", "run", "more")
 

@@ -18,6 +18,7 @@ METHODS = [
 OPTIONS = {
     "AutoSaddle": {"budget": 24},
     "MPSCGS": {"batch_size": 2, "ascent_steps": 2},
+    "ReplayAdam": {"budget": 12, "batch_size": 4},
     "SVRG": {"outer_steps": 2},
     "ALSVRE": {"outer_steps": 2},
     "Katyusha": {"outer_steps": 2},

@@ -131,10 +131,12 @@ def test_rows_that_the_loss_cannot_take_can_be_discarded(method):
 
 @pytest.mark.parametrize("engine", ["eager", "auto"])
 def test_batch_norm_works_in_eval_mode_only(method, engine):
+    if method is cm.ReplayAdam:
+        pytest.skip("This method trains BatchNorm.")
     game = Game(method, torch.nn.BatchNorm1d(3).requires_grad_(False))
     optimizer = game.optimizer(engine=engine)
     optimizer.observe(rows(4))
-    with pytest.raises(ValueError, match=r"BatchNorm.*eval"):
+    with pytest.raises(ValueError, match=r"BatchNorm.*ReplayAdam.*eval"):
         optimizer.step()
     assert not game.between.running_mean.any()
     if engine == "eager":

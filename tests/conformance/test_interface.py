@@ -179,12 +179,3 @@ def test_a_stage_starts_from_what_the_parameters_hold(method):
     other, expected = unbroken(method, 3)
     stream(expected, rows(64), 3, 6, rows_per_stage=3)
     assert not torch.equal(game.point(), other.point())
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="There is no GPU.")
-@pytest.mark.parametrize("engine", ["eager", "compile"])
-@pytest.mark.parametrize("rows_on", [None, "cpu"])
-def test_cuda_follows_the_cpu(method, engine, rows_on):
-    game = Game(method).cuda()
-    stream(game.optimizer(engine=engine, history=cm.InMemory(rows_on)), rows(64), 0, 6)
-    torch.testing.assert_close(game.point().cpu(), unbroken(method, 6)[0].point(), rtol=0, atol=1e-4)

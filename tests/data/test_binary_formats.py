@@ -62,6 +62,7 @@ def test_parquet_and_excel_match_csv_whatever_their_name(tmp_path, writer, name)
     getattr(FRAME, writer)(tmp_path / name, index=False)
     table = read((tmp_path / name).rename(tmp_path / "download"))
     assert table.columns == ["pay", "city", "ok"]
+    assert table.cells("pay", as_written=True)[:2] == ["1.234", ""]
     expected = read(tmp_path / "a.csv")
     encoding = Encoding.fit(expected, task="binary")
     found, wanted = encoding.encode(table), encoding.encode(expected)

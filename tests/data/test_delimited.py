@@ -50,6 +50,8 @@ SPELLINGS = {
     "title and no header": "|1x3 Cross validator\n" + BODY,
     "blank rows": "\n" + CLEAN.replace("\n", "\n \n,,,\n"),
     "spaces around cells": CLEAN.replace(",", " , "),
+    "single quotes": CLEAN.replace("30", "'30'").replace("Köln", "'Köln'").replace("age", "'age'"),
+    "a delimiter in single quotes": CLEAN.replace("Köln", "'Köln, Rhein'"),
     "upper case": CLEAN.upper(),
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
     "trailing delimiters on rows only": HEADER + BODY.replace("\n", ",\n"),
@@ -78,7 +80,9 @@ def test_every_spelling_gives_the_same_rows(write, spelling):
         ("no header", "named by number"),
         ("windows-1252", "Windows-1252"),
         ("decimal commas", "decimal commas"),
-        ("repeated header", "1 repeat of the header"),
+        ("repeated header", "1 repeat of the header skipped: line 3"),
+        ("padded title", "line 1 skipped as a title"),
+        ("blank rows", "7 empty rows left out: lines 3 to 4, 6 to 7, 9 to 10, 13"),
     ],
 )
 def test_what_the_reader_decided_is_shown(write, spelling, note):
@@ -105,7 +109,7 @@ def test_what_the_reader_decided_is_shown(write, spelling, note):
 )
 def test_an_ambiguous_file_names_the_option_that_settles_it(write, content, message, option, cells):
     with pytest.raises(DataError, match=message):
-        read(write(content))
+        read(write(content)).cells(1)
     assert read(write(content), **option).cells(1) == cells
 
 
@@ -118,6 +122,19 @@ def test_options_name_columns_delimiter_and_missing_cells(write):
     table = read(write("1~-\n2~5\n"), delimiter="~", columns="id,pay", missing="-", header=False)
     assert table.columns == ["id", "pay"]
     assert table.cells("PAY") == ["", "5"]
+
+
+def test_repeated_names_are_made_distinct(write):
+    table = read(write("a,a,a.1,A,a\n1,2,3,4,5\n"))
+    assert table.columns == ["a", "a.2", "a.1", "A", "a.3"]
+    assert [table.cells(name) for name in table.columns] == [["1"], ["2"], ["3"], ["4"], ["5"]]
+    assert "'a.2', 'a.3'" in str(table)
+
+
+def test_cells_can_be_had_as_written(write):
+    cells = ["555 123", "12%", "NA", "007", " 1,001", "'3'", ""]
+    table = read(write("x;id\n" + "".join(f"1;{cell}\n" for cell in cells)))
+    assert table.cells("id", as_written=True) == cells
 
 
 def test_times_are_not_taken_for_libsvm(write):
@@ -134,7 +151,6 @@ def test_times_are_not_taken_for_libsvm(write):
         (CLEAN + "1,2,x,no,5\n", "line 5: 5 cells"),
         ('a,b\n"two\nlines",1\n\n3\n', "line 5: 1 cell"),
         ('a,b\n1,"open\n2,x\n', "line 2: a quote is never closed"),
-        ("a,A\n1,2\n", "columns 1 and 2 are both named"),
         (CLEAN.encode() + b"1,2,\xff,no\n", "line 5: binary data, or not utf-8"),
         (np.random.default_rng(0).bytes(2000), "binary data"),
         (bytes(100), "binary data"),
@@ -158,6 +174,7 @@ def test_a_bad_file_is_named_with_the_cause(write, content, message):
         {"format": "json"},
         {"delimiter": ";;"},
         {"decimal": ";"},
+        {"date_order": "ydm"},
         {"charset": "klingon"},
         {"skip_lines": -1},
         {"columns": "a,b"},

@@ -1,5 +1,6 @@
 """Every address here is that of a server or a closed port on loopback."""
 
+import bz2
 import gc
 import gzip
 import hashlib
@@ -15,7 +16,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
-from torch_cminimax.data import DATASETS, DataError, Encoding, _read, read
+from torch_cminimax.data import DATASETS, DataError, Encoding, _catalog, _read, read
 
 ROWS = b"+1 1:2\n-1 2:3\n"
 
@@ -48,6 +49,7 @@ def server(cache, monkeypatch):
             return replace(found, url=found.url and f"{server.url}/{found.url.split('/')[-1]}")
 
         monkeypatch.setattr(_read, "lookup", lookup)
+        monkeypatch.setattr(_catalog, "SHAPES", {"w8a": (2, 2), "adult": (2, 14)})
         thread = threading.Thread(target=server.serve_forever, args=(0.01,))
         thread.start()
         yield server
@@ -103,7 +105,15 @@ def test_each_set_takes_its_own_member_of_an_archive(server):
 
 @pytest.mark.parametrize(
     ("body", "withheld", "reason"),
-    [(None, 0, "answered 404"), (ROWS, 100, "cut off"), (b"<html>Sign in</html>", 0, "a web page")],
+    [
+        (None, 0, "answered 404"),
+        (ROWS, 100, "cut off"),
+        (b"<html>Sign in</html>", 0, "a web page"),
+        (b"+1 1:2\n", 0, "it has 1 row, not 2"),
+        (b"+1 1:2\n-1 3:3\n", 0, "it has 3 features, not 2"),
+        (bz2.compress(ROWS)[:-8], 0, "wrong file: the download"),
+    ],
+    ids=["absent", "cut off", "a page", "too short", "too wide", "a cut archive"],
 )
 def test_a_failed_download_leaves_nothing_and_can_be_retried(server, cache, body, withheld, reason):
     server.files["w8a"], server.bytes_withheld = body, withheld
@@ -112,6 +122,12 @@ def test_a_failed_download_leaves_nothing_and_can_be_retried(server, cache, body
     assert not list((cache / "libsvm").iterdir())
     server.files["w8a"], server.bytes_withheld = ROWS, 0
     assert len(read("w8a")) == 2
+
+
+@pytest.mark.parametrize("dataset", [found for found in DATASETS.values() if found.url], ids=lambda d: d.name)
+def test_a_copy_of_the_real_file_has_the_published_shape(dataset, real_data):
+    assert _catalog.SHAPES[dataset.name]
+    assert _read._fault_of_download(dataset, None, real_data(dataset.file)) is None
 
 
 def test_offline_the_error_gives_the_address_and_the_place(server, cache):

@@ -140,13 +140,13 @@ def test_a_saved_encoding_is_json_and_encodes_alike(write, tmp_path, task, conte
     table = read(write(content))
     encoding = Encoding.fit(table, task=task, protected=3, scale=True)
     encoding.save(tmp_path / "encoding.json")
-    assert json.loads((tmp_path / "encoding.json").read_text())["version"] == 1
+    assert json.loads((tmp_path / "encoding.json").read_text())["version"] == 2
     loaded = Encoding.load(tmp_path / "encoding.json")
     assert loaded == encoding
     assert torch.equal(loaded.encode(table).features, encoding.encode(table).features)
 
 
-@pytest.mark.parametrize("content", ["", "[]", '{"version": 2}', '{"version": 1}'])
+@pytest.mark.parametrize("content", ["", "[]", '{"version": 3}', '{"version": 1}'])
 def test_a_damaged_or_newer_encoding_is_refused(write, content):
     with pytest.raises(DataError, match="cannot be loaded as an encoding"):
         Encoding.load(write(content))
@@ -197,30 +197,48 @@ def test_a_value_that_overflows_once_scaled_is_refused(write):
         encoding.encode(read(write("a,y\n1e38,1\n")))
 
 
-@pytest.mark.parametrize(
-    ("cells", "message"),
-    [
-        ([f"C-{i}" for i in range(30)], "looks like an ID or free text"),
-        (["2024-01-05", "2024-01-06"], "holds dates"),
-        (["0", "1", "3+"], "line 4, column 'v': '3\\+' is not a number"),
-    ],
-)
-def test_a_doubtful_column_is_refused_until_called_categorical(write, cells, message):
-    table = column_of(write, cells)
-    with pytest.raises(DataError, match=f"{message}.*--categorical"):
-        Encoding.fit(table, task="regression", target="x")
-    assert Encoding.fit(table, task="regression", target="x", categorical="v").width == len(cells)
-
-
-def test_a_numeric_id_is_pointed_out(write):
-    assert "like IDs (see --drop): 'loan_id'" in str(
-        Encoding.fit(read(write("loan_id,y\n1,0\n2,1\n")), task="binary")
-    )
-
-
 def test_many_categories_are_sparse_up_to_the_limit(write):
     table = column_of(write, [f"c{i}" for i in range(50_001)])
     choices = {"task": "regression", "target": "x", "categorical": "v"}
     assert Encoding.fit(table[:2000], **choices).encode(table[:5]).features.layout == torch.sparse_csr
     with pytest.raises(DataError, match="50,001 categories, past the limit"):
         Encoding.fit(table, **choices)
+
+
+def test_classification_numbers_the_positive_class_1_and_groups_from_0(write):
+    table = read(write("x,race,w,y\n1,c,1,approved\n2,a,3,denied\n3,b,,denied\n4,b,2,denied\n"))
+    encoding = Encoding.fit(table, task="classification", protected="race", weight="w")
+    fields = {name: field.tolist() for name, field in encoding.encode(table).fields.items()}
+    assert list(fields) == ["features", "target", "group", "weight"]
+    assert (fields["target"], fields["group"], fields["weight"]) == ([1, 0, 0], [2, 0, 1], [0.5, 1.5, 1])
+    assert encoding.decode(torch.eye(2)).tolist() == encoding.classes == ["denied", "approved"]
+
+    chosen = Encoding.fit(
+        table, task="classification", positive="denied", protected="race", protected_group="b"
+    )
+    rows = chosen.encode(table)
+    assert (rows.target.tolist(), rows.group.tolist(), rows.protected) == ([0, 1, 1, 1], [0, 0, 1, 1], None)
+    by_rule = Encoding.fit(table, task="classification", target="x", positive=">2")
+    assert by_rule.decode(torch.eye(2)[by_rule.encode(table).target]).tolist() == ["not >2"] * 2 + [">2"] * 2
+
+
+def test_new_classes_and_groups_get_the_next_numbers(write):
+    first = Encoding.fit(read(write("x,g,y\n1,m,no\n2,n,yes\n")), task="classification", protected="g")
+    table = read(write("x,g,y\n1,a,maybe\n2,N,Yes\n"))
+    with pytest.raises(DataError, match=r"(?s)'maybe' is none .*'a' is none .*extended"):
+        first.encode(table)
+    later = Encoding.from_dict(first.extended(table).to_dict())
+    rows = later.encode(table)
+    assert (rows.target.tolist(), rows.group.tolist()) == ([2, 1], [2, 1])
+    assert later.extends(first)
+    assert not first.extends(later)
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"), [("1 -1", "'-1' is negative"), ("0 0", "every --weight is 0")]
+)
+def test_bad_weights_are_refused(write, weights, message):
+    with pytest.raises(DataError, match=message):
+        Encoding.fit(
+            read(write("x,w,y\n1,{},0\n2,{},1\n".format(*weights.split()))), task="binary", weight="w"
+        )

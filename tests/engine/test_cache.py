@@ -7,7 +7,7 @@ import sys
 import pytest
 import torch
 
-from tests.engine.harness import Probe
+from tests.engine.harness import Probe, assert_follows_autograd
 from torch_cminimax._engine.native import cache
 
 SOURCE = "def kernel(addresses, first, last):\n    addresses[0] = first + last\n"
@@ -16,7 +16,7 @@ import ctypes, sys
 from torch_cminimax._engine.native.cache import kernel_for
 out = (ctypes.c_int64 * 1)()
 kernel_for({SOURCE!r})(out, 2, 3)
-print(out[0], "numba" in sys.modules)
+print(out[0], "torch_cminimax._engine.native.translation" in sys.modules)
 """
 
 
@@ -64,6 +64,33 @@ def test_a_folder_that_cannot_be_written_is_reported_once(folder, caplog):
     folder.write_text("A file is in the way.")
     assert (add(2, 3), add(3, 4)) == (5, 7)
     assert ["CMINIMAX_CACHE" in record.message for record in caplog.records] == [True]
+
+
+def test_a_write_that_fails_leaves_nothing_behind(folder, monkeypatch):
+    def refuse(*_):
+        raise PermissionError(13, "In use")
+
+    monkeypatch.setattr("os.replace", refuse)
+    assert add(2, 3) == 5
+    assert list(folder.iterdir()) == []
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    for name, value in {"HOME": tmp_path, "USERPROFILE": tmp_path, "CMINIMAX_CACHE": "~/x"}.items():
+        monkeypatch.setenv(name, str(value))
+    assert cache.cache_folder() == tmp_path / "x" / "kernels"
+
+
+def test_a_kernel_too_large_for_the_stack_works_in_memory_from_torch():
+    torch.manual_seed(0)
+    model = torch.nn.Sequential(torch.nn.Linear(201, 99), torch.nn.Tanh(), torch.nn.Linear(99, 201)).double()
+
+    def loss(a):
+        return (model(a) - a).square().mean()
+
+    probe = Probe(model.parameters(), loss, engine="native")
+    assert_follows_autograd(loss, model.parameters(), torch.randn(2, 201, dtype=torch.float64), probe)
+    assert "] + 0, f64)" in probe.native_source()
 
 
 def test_the_source_can_be_printed_and_holds_no_text_of_the_users():

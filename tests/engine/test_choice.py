@@ -85,6 +85,23 @@ def test_a_loss_that_would_be_compiled_at_every_stage_is_not(monkeypatch):
     assert torch.equal(torch.stack(found), torch.eye(3))
 
 
+@pytest.mark.parametrize(
+    ("engine", "steps", "every", "ends_on"),
+    [
+        ("auto", 2, 1, "eager"),
+        ("auto", 200, 1, "native"),
+        ("auto", 20, 6, "native"),
+        ("native", 2, 1, "native"),
+    ],
+)
+def test_auto_gives_up_tracing_that_costs_more_than_it_saves(engine, steps, every, ends_on, recwarn):
+    game = Game(cm.CSVRG, lambda a: a.tanh() * (2 + a.cos()) ** (0.11 + optimizer.stage // every / 99))
+    optimizer = game.optimizer(engine=engine, inner_steps=steps)
+    stream(optimizer, rows(64), 0, 1 + 6 * every)
+    assert optimizer.engine == ends_on
+    assert ["traced again so often" in str(w.message) for w in recwarn] == [True] * (ends_on == "eager")
+
+
 def test_an_error_of_the_losss_own_is_no_reason_to_change_engines():
     def between(a):
         nonlocal calls
@@ -130,7 +147,7 @@ print(cm.SGDA.__name__)
 
 
 def test_a_compiler_that_fails_is_never_taken_for_the_users_code(monkeypatch):
-    monkeypatch.setattr("torch_cminimax._engine.native.engine.kernel_for", lambda source: 1 / 0)
+    monkeypatch.setattr("torch_cminimax._engine.native.loop.kernel_for", lambda source: 1 / 0)
     with pytest.warns(cm.EngineWarning, match=r"compiling it failed \(ZeroDivisionError"):
         game, _ = unbroken(cm.CSVRG, 3, engine="auto")
     assert torch.equal(game.point(), unbroken(cm.CSVRG, 3)[0].point())

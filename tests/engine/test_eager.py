@@ -95,7 +95,7 @@ def test_everything_stays_on_the_models_device_and_no_value_comes_back(method, o
         optimizer.refresh()
     run = optimizer._run
     assert {value.device.type for value in run.progress.memory.values() if torch.is_tensor(value)} == {"meta"}
-    assert {field.device.type for field in run.history.shard.resident()} == {rows_on or "meta"}
+    assert {field.device.type for field in run.history.shard.arrays()} == {rows_on or "meta"}
 
 
 def test_the_native_engine_refuses_another_device():

@@ -163,6 +163,21 @@ def test_operators(family, rows):
     )
 
 
+@pytest.mark.parametrize("dtype", [torch.int8, torch.int64])
+def test_whole_numbers_keep_every_digit_and_overflow_as_in_torch(dtype):
+    least, most = torch.iinfo(dtype).min, torch.iinfo(dtype).max
+    pairs = torch.tensor([[most, 10], [least + 3, 7], [most - 1, -3], [least + 1, -1], [-7, 2]], dtype=dtype)
+    x = torch.zeros(8, len(pairs), dtype=torch.float64, requires_grad=True)
+
+    def loss(rows):
+        a, b = rows[:, :, 0], rows[:, :, 1]
+        truncated = torch.div(a, b, rounding_mode="trunc")
+        found = torch.stack([a.fmod(b), a % b, a // b, truncated, a**5, a * b, (a - 1).abs(), -(a - 1)], 1)
+        return (x * (found % 101)).mean()  # The last digits, which a float would lose.
+
+    assert_follows_autograd(loss, [x], pairs[None])
+
+
 @pytest.mark.parametrize(("rows", "dtype"), [(1, torch.float32), (3, torch.float64)])
 def test_layers(rows, dtype):
     torch.manual_seed(0)

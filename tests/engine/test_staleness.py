@@ -76,6 +76,19 @@ def test_a_change_is_seen_at_the_next_stage(name):
     assert kernel_for.cache_info().misses - compiled_before <= most_kernels
 
 
+def test_a_number_in_a_custom_backward_pass_needs_no_new_step():
+    model, batch = Model(), rows(1, dtype=torch.float64)[0]
+
+    def loss(a):
+        return Reverse.apply(a * model.x, model.number).square().mean()
+
+    probe, loops = Probe([model.x], loss, engine="native"), []
+    for model.number in (0, 0.5, 1.0):
+        assert_follows_autograd(loss, [model.x], batch, probe)
+        loops += probe._run.engine._loops.values()
+    assert all(loop is loops[0] for loop in loops)
+
+
 class Shrinking(cm.Constraint):
     bound = 0.3
 

@@ -39,6 +39,10 @@ def test_every_method_agrees_with_one_process_across_a_resume(ranks, tmp_path):
             torch.testing.assert_close({name: first[key]}, {name: alone[key]}, rtol=0, atol=1e-9)
 
 
+def test_rows_leave_two_ranks_as_they_leave_one_process(ranks, tmp_path):
+    torch.testing.assert_close(ranks[1]["forgetting"], two_ranks.forgetting(tmp_path), rtol=0, atol=1e-9)
+
+
 def test_each_rank_holds_half_the_rows(ranks):
     shards = ranks[0]["native"]["saved"]["optimizer"]["continual"]["history"]["shards"]
     assert [shard[1].tolist() for shard in shards] == [

@@ -9,10 +9,15 @@ from torch.utils.data import TensorDataset
 import torch_cminimax as cm
 from tests.conformance.methods import Game, rows, stream, unbroken
 from torch_cminimax._history import History, Ranks, arrays
+from torch_cminimax._history.schema import Schema
 from torch_cminimax.problems import RobustRegression
 
 CPU = torch.device("cpu")
 Pair = namedtuple("Pair", "a b")
+
+
+def append(history, batch):
+    history.reveal(history.store(batch), window=None)
 
 
 def mixed_rows():
@@ -32,24 +37,26 @@ def test_any_rows_can_be_taken_before_and_after_a_reload(on_disk, tmp_path, monk
             "wide": data["wide"][start:stop].to_sparse()
         }
 
-    history = History.starting_with(batch(0, 1), storage, Ranks(), CPU)
-    history.append(batch(1, 100))
-    history.append(batch(7, 20))
+    history = History(Schema.of(batch(0, 1)), storage, Ranks(), CPU)
+    append(history, batch(0, 1))
+    append(history, batch(1, 100))
+    append(history, batch(7, 20))
     history.state()
-    history.truncate(100)
+    history.rewind(0, 100)
     history = History.from_state(history.state(), storage, Ranks(), CPU)
     for start in range(100, 300, 8):
-        history.append(batch(start, start + 8))
+        append(history, batch(start, start + 8))
     wanted = torch.randint(300, (500,), generator=torch.Generator().manual_seed(1))
     assert all(map(torch.equal, history.take_dense(wanted), (field[wanted] for field in data.values())))
 
 
 def test_the_history_takes_at_most_one_and_a_half_times_the_data():
-    history = History.starting_with(torch.zeros(2, 4), cm.InMemory(), Ranks(), CPU)
+    history = History(Schema.of(torch.zeros(2, 4)), cm.InMemory(), Ranks(), CPU)
+    append(history, torch.zeros(2, 4))
     buffers = set()
     for _ in range(3000):
-        history.append(torch.zeros(1, 4))
-        (buffer,) = history.shard.resident()
+        append(history, torch.zeros(1, 4))
+        (buffer,) = history.shard.arrays()
         assert len(buffer) <= 1.5 * len(history)
         buffers.add(len(buffer))
     assert len(buffers) < 25

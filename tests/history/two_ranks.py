@@ -7,6 +7,7 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
+from torch.utils.data import TensorDataset
 
 import torch_cminimax as cm
 from tests.conformance.methods import METHODS, Game, rows, stream, takes
@@ -32,6 +33,24 @@ def run(method, resumes=False, **options):
         "mapping": cm.gradient_mapping(optimizer),
         "saved": saved,
     }
+
+
+def forgetting(folder):
+    """Where each kind of history ends, when rows leave unevenly from the ranks, across a resume."""
+    found = {}
+    for storage in (cm.InMemory(), cm.OnDisk(folder / "forgetting"), cm.FromDataset(TensorDataset(*DATA))):
+        game = Game(cm.CSVRG, dtype=torch.float64)
+        first, second = (
+            game.optimizer(engine="native", window=15, history=storage, alpha=1.0) for _ in range(2)
+        )
+        stream(first, DATA, 0, 21, rows_per_stage=3)
+        first.forget([7, 9, 12, 19])
+        stream(first, DATA, 21, 26)
+        second.load_state_dict(first.state_dict())
+        second.forget([25])
+        stream(second, DATA, 26, 29)
+        found[type(storage).__name__] = [game.point(), second.ifo, second.held, cm.mean_loss(second)]
+    return found
 
 
 def finish(optimizer):
@@ -82,6 +101,7 @@ def main(folder, rank):
     dist.init_process_group("gloo", init_method=f"file://{folder}/meeting", rank=rank, world_size=2)
     found = {name: run(method, resumes=True, **options) for name, method, options in cases(folder)}
     found["collectives"] = [collectives_in_a_stage(steps) for steps in (2, 2000)]
+    found["forgetting"] = forgetting(folder)
     found["uneven"] = engine_after_an_uneven_refresh()
 
     torch.manual_seed(rank)

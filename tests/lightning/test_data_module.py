@@ -128,6 +128,19 @@ def test_a_file_is_encoded_by_its_training_rows(tmp_path):
     assert held.features[:, 0].tolist() == [98]
 
 
+def test_a_file_gives_groups_and_weights_and_a_held_out_one_may_add_a_class(tmp_path):
+    (tmp_path / "a.csv").write_text("x,race,w,kind\n1,a,1,cat\n2,b,1,dog\n3,c,4,cat\n")
+    (tmp_path / "b.csv").write_text("x,race,w,kind\n1,c,1,emu\n")
+    options = {"task": "classification", "protected": "race", "weight": "w"}
+    data = StreamingDataModule(
+        tmp_path / "a.csv", samples_per_stage=3, held_out=tmp_path / "b.csv", encoding=options
+    )
+    (training,), (held,) = data.train_dataloader(), data.held_out_batches()
+    assert training._fields == ("features", "target", "group", "weight")
+    assert training.weight[2] == 4 * training.weight[0]
+    assert (held.target.item(), held.group.item()) == (2, training.group[2])
+
+
 def test_a_held_out_file_keeps_the_training_files_width(tmp_path):
     (tmp_path / "train").write_text("+1 1:1 3:1\n-1 2:1\n")
     (tmp_path / "test").write_text("-1 1:2\n")

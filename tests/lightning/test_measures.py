@@ -1,10 +1,13 @@
+from collections import Counter
+
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from sklearn import metrics
 
 from torch_cminimax.lightning._measures import HeldOutMeasures
-from torch_cminimax.problems import FairClassification, Problem, RobustRegression
+from torch_cminimax.problems import Classification, FairClassification, Problem, Regression, RobustRegression
 
 GENERATOR = torch.Generator().manual_seed(0)
 FEATURES = torch.randn(200, 2, generator=GENERATOR).round(decimals=1)  # Rounded, so that scores tie.
@@ -30,6 +33,10 @@ def test_binary_measures_agree_with_scikit_learn(scale):
     expected = {
         "loss": problem.loss((FEATURES, TARGET, PROTECTED)).item(),
         "accuracy": metrics.accuracy_score(target, labels),
+        "baseline_accuracy": max((target > 0).mean(), (target < 0).mean()),
+        "balanced_accuracy": metrics.balanced_accuracy_score(target, labels),
+        "worst_group_accuracy": min(metrics.accuracy_score(target[g], labels[g]) for g in (group, ~group)),
+        "equal_opportunity_difference": abs(rates[0] - rates[1])[1],
         "auc": metrics.roc_auc_score(target, scores),
         "demographic_parity_difference": abs((labels[group] > 0).mean() - (labels[~group] > 0).mean()),
         "equalized_odds_difference": abs(rates[0] - rates[1]).max(),
@@ -46,7 +53,7 @@ def test_the_worst_case_is_the_worst_of_all_perturbations(beta, offset):
     noise = grid.reshape(-1, 1, 2)
     errors = (problem(FEATURES + noise) - target).square().mean(1).detach()
     losses = 0.5 * errors + 2 * (0.6**2 + 0.3**2) - beta * noise.square().sum((1, 2))
-    assert found.keys() == {"loss", "rmse", "worst_case_loss", "worst_case_rmse"}
+    assert found.keys() == {"loss", "rmse", "baseline_rmse", "worst_case_loss", "worst_case_rmse"}
     assert found["worst_case_loss"] == pytest.approx(losses.max().item(), rel=1e-4)
     assert found["worst_case_rmse"] == pytest.approx(errors.max().sqrt().item(), rel=1e-4)
     assert found["rmse"] == pytest.approx(metrics.root_mean_squared_error(target, problem(FEATURES).detach()))
@@ -62,8 +69,29 @@ def test_regression_on_two_classes_is_also_measured_as_a_classifier():
 def test_what_one_class_or_one_group_leaves_undefined_is_left_out():
     ones = torch.ones(200)
     one_class = measured(FairClassification(2), FEATURES, ones, PROTECTED)
-    assert one_class.keys() == {"loss", "accuracy", "demographic_parity_difference"}
-    assert measured(FairClassification(2), FEATURES, TARGET, ones).keys() == {"loss", "accuracy", "auc"}
+    one_group = measured(FairClassification(2), FEATURES, TARGET, ones)
+    always = {"loss", "accuracy", "baseline_accuracy", "balanced_accuracy", "worst_group_accuracy"}
+    assert one_class.keys() == always | {"demographic_parity_difference", "equal_opportunity_difference"}
+    assert one_group.keys() == always | {"auc"}
+
+
+def test_many_groups_of_which_some_have_no_rows():
+    group, target = 2 * torch.arange(200).remainder(7), (TARGET > 0).long()
+    found = measured(Classification(2, groups=20), FEATURES, target, group, weight=[[0.61, 0.3]])
+    chosen = FEATURES @ torch.tensor([0.61, 0.3]) > 0
+    columns = {"chosen": chosen, "right": chosen == target, "target": target, "group": group}
+    frame = pd.DataFrame({name: column.numpy() for name, column in columns.items()})
+    rates = frame.pivot_table("chosen", "group", "target")
+    assert found["demographic_parity_difference"] == pytest.approx(
+        np.ptp(frame.groupby("group").chosen.mean())
+    )
+    assert found["equalized_odds_difference"] == pytest.approx((rates.max() - rates.min()).max())
+    assert found["worst_group_accuracy"] == pytest.approx(frame.groupby("group").right.mean().min())
+
+    found = measured(Regression(2), FEATURES, FEATURES[:, 1], group, weight=[[0.0, 0.0]])
+    frame["error"] = FEATURES[:, 1].numpy() ** 2
+    assert found["worst_group_rmse"] == pytest.approx(frame.groupby("group").error.mean().max() ** 0.5)
+    assert found["baseline_rmse"] == pytest.approx(FEATURES[:, 1].numpy().std())
 
 
 def test_multiclass_accuracy():
@@ -84,4 +112,11 @@ def test_multiclass_accuracy():
     found = measured(problem, FEATURES, target, weight=[[-1.0, 0.0, 1.0], [-1.0, 0.1, 0.9]])
     probabilities = problem(FEATURES).detach().double().softmax(1)
     accuracy = metrics.accuracy_score(target, probabilities.argmax(1))
-    assert found == pytest.approx({"loss": metrics.log_loss(target, probabilities), "accuracy": accuracy})
+    assert found == pytest.approx(
+        {
+            "loss": metrics.log_loss(target, probabilities),
+            "accuracy": accuracy,
+            "baseline_accuracy": max(Counter(target.tolist()).values()) / 200,
+            "balanced_accuracy": metrics.balanced_accuracy_score(target, probabilities.argmax(1)),
+        }
+    )

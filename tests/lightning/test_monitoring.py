@@ -119,6 +119,7 @@ def test_fit_validate_and_test_give_the_same_metrics():
     fitted = fit(module, data)
     last = module.monitor.records[-1]
     expected = {name: last[name] for name in last.keys() - {"stage", "samples", "ifo", "refreshes"}}
+    expected = {name: value for name, value in expected.items() if not name.startswith("progressive_")}
     assert fitted.validate(module, datamodule=data, verbose=False) == [pytest.approx(expected)]
     assert fitted.test(module, datamodule=data, verbose=False) == [pytest.approx(expected)]
 

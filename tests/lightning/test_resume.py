@@ -1,6 +1,6 @@
 import pytest
 import torch
-from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint, OnExceptionCheckpoint
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_cminimax as cm
@@ -108,13 +108,12 @@ def failing(place, error):
 
 
 @pytest.mark.parametrize("kind", ["tensors", "generator"])
+@pytest.mark.filterwarnings("ignore:.*ckpt_path")  # Said of any OnExceptionCheckpoint.
 @pytest.mark.parametrize("place", ["before", "inside", "after"])
 def test_resuming_from_a_checkpoint_written_on_an_exception(place, kind, tmp_path):
     def run(*first, **options):
         callbacks = [SnapshotRefresh(every=2, keep=True), IFOLogger(), SaddleMonitor()]
-        checkpoint = ModelCheckpoint(
-            tmp_path, "failed", save_on_exception=True, save_on_train_epoch_end=False
-        )
+        checkpoint = OnExceptionCheckpoint(tmp_path, "failed")
         fitted = fit(Scheduled(), stream(kind), *first, RevealBatch(), *callbacks, checkpoint, **options)
         refresh, ifo, monitor = callbacks
         counted = list(refresh.snapshots), ifo.refreshes, monitor.records, fitted.global_step

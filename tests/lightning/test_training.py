@@ -4,10 +4,9 @@ import lightning
 import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, GradientAccumulationScheduler, LambdaCallback
-from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.strategies import FSDPStrategy, ModelParallelStrategy
-from torch.utils.data import DataLoader, IterableDataset, TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 
 import torch_cminimax as cm
 from tests.lightning.helpers import (
@@ -109,17 +108,6 @@ def test_a_users_own_loader_is_read_once():
     fitted = trainer(RevealBatch(), max_epochs=3)
     fitted.fit(OwnModule(), DataLoader(TensorDataset(*DATA), batch_size=2))
     assert outcome(fitted.optimizers[0]) == outcome(plain_loop(DATA))
-
-
-@own_loader
-@pytest.mark.filterwarnings("ignore:This DataLoader will create")
-def test_workers_that_would_repeat_an_iterable_are_refused():
-    class Rows(IterableDataset):
-        def __iter__(self):
-            return zip(*DATA, strict=True)
-
-    with pytest.raises(ValueError, match="2 workers would repeat"):
-        trainer().fit(minimax(), DataLoader(Rows(), num_workers=2))
 
 
 def test_manual_optimization_works():
@@ -240,6 +228,8 @@ def test_rows_are_numbered_for_a_problem_that_asks(extra):
 
 @pytest.mark.filterwarnings("ignore::jsonargparse._deprecated.JsonargparseDeprecationWarning")
 def test_the_stock_lightning_cli_fits_a_file(tmp_path, monkeypatch):
+    from lightning.pytorch.cli import LightningCLI  # In Lightning 2.5 the import itself warns.
+
     lines = [
         f"{b:+.0f} 1:{a[0]!r} 2:{a[1]!r} 3:{a[2]!r}" for a, b in zip(*(f.tolist() for f in DATA), strict=True)
     ]

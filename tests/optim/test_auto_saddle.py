@@ -8,6 +8,12 @@ from torch.testing import assert_close
 
 import torch_cminimax as cm
 from tests.games.any_quadratic import Game, make_rows, operator, with_large_row
+from torch_cminimax.optim._base import progress_of
+from torch_cminimax.optim._core.steps import Snapshot
+from torch_cminimax.optim._curvature.large_rows import favoured, screen
+from torch_cminimax.optim._plans.draws import WeightedDraws
+from torch_cminimax.optim._plans.plan import Plan
+from torch_cminimax.optim._tuning_free.adaptive_steps import ESTIMATING_STEP
 
 ROWS = make_rows(400)
 
@@ -42,6 +48,38 @@ def test_steps_written_out_by_hand(bowl):
     assert game.optimizer.step_sizes == pytest.approx([size, size])
 
 
+def mean_operator(z, rows):
+    return sum(operator(z, rows, row) for row in range(len(rows[0]))) / len(rows[0])
+
+
+def test_the_estimate_is_unbiased_though_a_large_row_is_drawn_more_often():
+    rows, z = with_large_row(first(20), 7, 10), torch.ones(4, dtype=torch.float64)
+
+    class Standing(cm.ContinualOptimizer):
+        def run_stage(self, stage, w):
+            screen(stage)
+            draws, nothing = WeightedDraws(1, favoured(stage, {}), z.dtype), cm.optim.PerGroup([0.0, 0.0])
+            plan = Plan(stage, draws, z=z, iterate=z, w=w, g=stage.operator(w, stage.rows), operator=0 * z)
+            plan.define(gauges=z.new_zeros(5), verdict=z.new_ones(6), variance=z.new_zeros(()), rounding=0.0)
+            plan.define(ceiling=nothing, inverse=nothing, free=nothing, safety=4.0, gain=1.0)
+            plan.repeat(ESTIMATING_STEP, 1000, stage.rows, 1.0)
+            self.estimate = plan["operator"]
+            return w
+
+    estimate, exact = (
+        Game(Standing, engine="eager").follow(rows, 20).optimizer.estimate,
+        mean_operator(z, rows),
+    )
+    assert torch.dist(estimate, exact) < 0.15 * exact.norm()
+
+
+def test_g_is_always_the_mean_operator_at_the_snapshot():
+    for optimizer in Game(cm.AutoSaddle, budget=14, engine="eager").stages(first(40)):
+        held = Snapshot(progress_of(optimizer).memory)
+        assert_close(held.mean, mean_operator(held.snapshot, first(optimizer.samples)))
+    assert 1 < optimizer.refreshes < 20
+
+
 @pytest.mark.parametrize("bowl", [1.0, 0.0], ids=["bowl", "rotation"])
 def test_repeated_steps_solve_a_static_game(bowl):
     rows = make_rows(100, bowl=bowl)
@@ -60,6 +98,45 @@ def test_the_budget_holds_after_every_stage_and_is_used(budget, rows_per_stage):
     for optimizer in game.stages(with_large_row(ROWS, 77, 10), rows_per_stage):
         assert optimizer.ifo <= budget * optimizer.samples
     assert optimizer.ifo > 0.8 * budget * optimizer.samples
+
+
+def test_half_of_the_calls_go_to_refreshes():
+    game = Game(cm.AutoSaddle, budget=60, engine="eager").follow(first(18), 18)
+    game.follow(tuple(field[18:34] for field in ROWS))  # The next probes come at stage 32.
+    start, refreshes, on_refreshes = game.optimizer.ifo, game.optimizer.refreshes, 0
+    for optimizer in game.stages(tuple(field[34:48] for field in ROWS)):
+        on_refreshes += (optimizer.refreshes - refreshes) * optimizer.samples
+        refreshes = optimizer.refreshes
+    assert on_refreshes / (optimizer.ifo - start) == pytest.approx(0.5, abs=0.05)
+
+
+def test_the_steps_know_how_many_of_them_lie_between_refreshes(monkeypatch):
+    runs, repeat = [], Plan.repeat
+
+    def watched(plan, move, steps, rows, epoch):
+        runs.append((steps, epoch))
+        repeat(plan, move, steps, rows, epoch)
+
+    game = Game(cm.AutoSaddle, budget=40, batch_size=2, engine="eager").follow(first(70), 10)
+    refreshes = game.optimizer.refreshes
+    monkeypatch.setattr(Plan, "repeat", watched)
+    game.follow(tuple(field[70:110] for field in ROWS))
+    epochs = sum(steps / epoch for steps, epoch in runs)
+    # Roughly, since a refresh costs more by the time that it is paid for.
+    assert epochs == pytest.approx(game.optimizer.refreshes - refreshes, rel=0.25)
+
+
+def test_a_large_model_off_the_native_engine_steps_on_batches():
+    x, sizes = torch.nn.Parameter(torch.zeros(2001)), []
+
+    def loss(rows):
+        sizes.append(len(rows))
+        return (x - rows).square().mean()
+
+    optimizer = cm.AutoSaddle([x], loss, budget=10, engine="eager", seed=0)
+    optimizer.observe(torch.linspace(0, 1, 100)[:, None])
+    optimizer.step()
+    assert 16 in sizes
 
 
 def test_a_batch_that_costs_more_than_the_budget_is_saved_up_for():
@@ -177,6 +254,22 @@ def test_a_tol_out_of_reach_warns_once_and_keeps_to_the_cap():
     assert game.optimizer.ifo <= 100 * 60
 
 
+def test_easy_stages_leave_a_hard_one_only_ten_rows_calls():
+    game = Game(cm.AutoSaddle, tol=1e9, budget=1000).follow(first(100))
+    before, game.optimizer.tol = game.optimizer.ifo, 1e-30
+    game.follow(tuple(field[100:101] for field in ROWS))
+    assert 9_000 < game.optimizer.ifo - before < 11_500
+
+
+def test_a_stage_goes_on_for_as_long_as_it_gains():
+    x, curvatures = torch.nn.Parameter(torch.ones(2, dtype=torch.float64)), torch.tensor([1.0, 2e-4]).double()
+    optimizer = cm.AutoSaddle([x], lambda a: (a * x * x).sum(1).mean(), tol=1e-12, budget=10**6, seed=0)
+    optimizer.observe(curvatures[None])
+    optimizer.step()
+    assert cm.gradient_mapping(optimizer) <= 1e-12
+    assert optimizer.refreshes > 100
+
+
 def test_a_stage_gives_up_on_a_tol_that_no_steps_can_reach():
     with pytest.warns(cm.ToleranceWarning):
         optimizer, _ = solve_with_kinks(tol=1e-9)
@@ -214,3 +307,12 @@ def test_rare_steep_rows_that_the_steps_cannot_see_do_not_make_it_diverge(seed):
     optimizer.observe((a, b, weight))
     optimizer.step()
     assert_close(x.detach()[20:], b[:10], rtol=0, atol=1e-6)
+
+
+def test_a_groups_least_smoothness_caps_its_step():
+    x, y = (torch.nn.Parameter(torch.ones(1)) for _ in range(2))
+    groups = [{"params": [x]}, {"params": [y], "maximize": True, "least_smoothness": 50.0}]
+    optimizer = cm.AutoSaddle(groups, lambda a: (a * x * x - a * y * y).mean() / 2, engine="eager", seed=0)
+    optimizer.observe(torch.ones(1))
+    optimizer.step()
+    assert optimizer.step_sizes[0] / optimizer.step_sizes[1] == pytest.approx(50, rel=0.01)

@@ -7,8 +7,9 @@ import torch
 
 import torch_cminimax as cm
 from tests.games.any_quadratic import Game, make_rows, with_large_row
-from torch_cminimax.optim._large_rows import draw_by_size, screen
-from torch_cminimax.optim._smoothness import curvature, steep_rows
+from torch_cminimax.optim._curvature.large_rows import favoured, screen
+from torch_cminimax.optim._curvature.smoothness import curvature, steep_rows
+from torch_cminimax.optim._plans.draws import WeightedDraws
 
 
 class Probe(cm.ContinualOptimizer):
@@ -55,8 +56,9 @@ def test_draws_by_size_favour_large_rows_and_stay_unbiased():
     class Drawer(cm.ContinualOptimizer):
         def run_stage(self, stage, z):
             screen(stage)
-            drawn, weight = draw_by_size(stage, 200_000, 2, steep={20: 200.0, 30: 50.0})
-            self.rows, self.weights = drawn.values.flatten(), weight.values.repeat_interleave(2)
+            draws = WeightedDraws(2, favoured(stage, steep={20: 200.0, 30: 50.0}), z.dtype)
+            drawn, others = draws(stage.generator, [(len(stage.rows), 0, 200_000)])
+            self.rows, self.weights = drawn.flatten(), others["weight"].repeat_interleave(2)
             return z
 
     rows = with_large_row(with_large_row(with_large_row(make_rows(40), 0, 9), 20, 9), 21, 9)
@@ -73,6 +75,32 @@ def test_each_rule_converges_at_any_scale_and_survives_a_large_row(method):
     assert games[0].error(rows) < 0.15
     torch.testing.assert_close(games[0].point(), games[1].point())
     assert Game(method).follow(with_large_row(rows, 100, 100), 5).point().norm() < 10
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "times_L"),
+    [
+        (cm.CSVRG, {}, 0.5 / 5),
+        (cm.CSVRG, {"batch_size": 4}, 0.5 * 2 / 5),
+        (cm.CSVRE, {}, 0.5 / 5 / 3),
+        (cm.CSAGA, {"inner_steps": 1}, 1 / 3),
+        (cm.SGDA, {}, 0.5 / math.sqrt(2 * 25)),
+        (cm.ExtraGradient, {}, 0.5),
+        (cm.SVRG, {"outer_steps": 1}, 0.25 + 0.5 / 5),
+        (cm.LSVRE, {"p": 0.01}, 0.25 + 0.5 / 10),
+        (cm.ALSVRE, {"p": 0.01, "beta": 3.0, "outer_steps": 1}, 1 / (1 / 0.3 + 2)),
+        (cm.PVRSGDA, {"p": 0.01}, 1 / (1 / 0.3 + 4)),
+        (cm.Katyusha, {"outer_steps": 1}, 1 / 3),
+    ],
+)
+def test_each_rule_in_a_round_bowl_at_the_second_stage(method, options, times_L):
+    x = torch.nn.Parameter(torch.ones(2, dtype=torch.float64))
+    options = {"inner_steps": 25, "engine": "eager", "seed": 0} | options
+    optimizer = method([x], lambda a: 1.5 * (x - a).square().sum(1).mean(), **options)  # L = 3.
+    for row in torch.eye(2, dtype=torch.float64).split(1):
+        optimizer.observe(row)
+        optimizer.step()
+    assert optimizer.step_sizes == pytest.approx([times_L / 3], rel=1e-4)
 
 
 @pytest.mark.parametrize("method", [cm.LSVRE, cm.CSVRE])

@@ -10,7 +10,7 @@ from sklearn.datasets import load_diabetes
 from torch.testing import assert_close
 
 import torch_cminimax as cm
-from tests.games.shared_hessian import BOUND, HESSIAN, LR, ROWS, START, Game, operator, project, solve
+from tests.games.boxed_quadratic import BOUND, LR, ROWS, START, Draws, Game, operator, project, solve
 from torch_cminimax.problems import Ridge
 
 FEATURES, TARGET = (torch.tensor(field) for field in load_diabetes(return_X_y=True))
@@ -24,17 +24,23 @@ def ridge_error(problem, rows):
     return torch.dist(problem.weight, exact) / exact.norm()
 
 
-def test_sparse_sgda_runs_only_when_the_rows_have_grown_or_none_came():
-    game, z = Game(), START
-    optimizer = cm.SparseSGDA(game.groups(), game.loss, alpha=0.5, inner_steps=1, engine="eager")
-    for rows in range(1, 13):
-        solve(optimizer, ROWS[:1], stages=1)
-        if rows in (1, 2, 4, 7, 11):
-            z = project(z - LR * operator(z, ROWS[:1]))
+@pytest.mark.parametrize("averaging", [None, "uniform", 2.0])
+def test_sparse_sgda_follows_algorithms_3_and_4(averaging):
+    game, draws, z, rows = Game(), Draws(), START, ROWS.repeat(2, 1)
+    options = {"inner_steps": 3, "lr_schedule": lambda t, _: 1 / (t + 1), "engine": "eager", "seed": 0}
+    optimizer = cm.SparseSGDA(game.groups(), game.loss, alpha=0.5, averaging=averaging, **options)
+    weights = z.new_tensor({None: [0, 0, 1], "uniform": [1, 1, 1], 2.0: [2, 3, 4]}[averaging])
+    for seen in range(1, 13):
+        solve(optimizer, rows[seen - 1 : seen], stages=1)
+        if seen in (1, 2, 4, 7, 11):
+            iterates = [z]
+            for t, u in enumerate(draws.rows(rows[:seen], 3), 1):
+                iterates.append(project(iterates[-1] - LR / t * operator(iterates[-1], u)))
+            z = weights @ torch.stack(iterates[1:]) / weights.sum()
         assert_close(game.point(), z)
-    assert optimizer.ifo == 5
-    optimizer.step()
-    assert optimizer.ifo == 6
+    assert optimizer.ifo == 5 * 3
+    optimizer.step()  # With no new rows, it runs.
+    assert optimizer.ifo == 6 * 3
 
 
 def test_sparse_sgda_from_theory_stays_within_epsilon():
@@ -53,39 +59,43 @@ def test_sparse_sgda_from_theory_stays_within_epsilon():
     for seen in range(1, 201):
         solve(optimizer, rows[seen - 1 : seen], stages=1)
         assert 0.5 * (x - rows[:seen].mean(0)).square().sum() < 0.04
-    assert optimizer.alpha == pytest.approx(0.01)
     assert optimizer.ifo < 200 * optimizer.inner_steps
 
 
-@pytest.mark.parametrize("mu", [0.0, 0.4])
+@pytest.mark.parametrize("mu", [0.0, 0.2, 1.0])
 def test_katyusha_takes_allen_zhus_steps(mu):
-    hessian, rows, smoothness, m = HESSIAN[:2, :2], ROWS[:, :2], 2.5, 3
-    x = torch.nn.Parameter(START[:2].clone())
+    game, draws, smoothness, m = Game(), Draws(), 2.5, 3
+    game.y.requires_grad_(False)
+
+    def gradient(x, rows=ROWS):
+        return operator(torch.cat([x, START[2:]]), rows)[:2]
+
     optimizer = cm.Katyusha(
-        [{"params": [x], "constraint": cm.Box(-BOUND, BOUND)}],
-        lambda batch: 0.5 * x @ hessian @ x + (batch @ x).mean(),
+        [{"params": [game.x], "constraint": cm.Box(-BOUND, BOUND)}],
+        game.loss,
+        seed=0,
         lr=1 / (3 * smoothness),
         mu=mu,
         outer_steps=2,
         inner_steps=m,
         engine="eager",
     )
-    solve(optimizer, rows, stages=1)
+    solve(optimizer, ROWS, stages=1)
 
     snapshot = y = z = START[:2]
     for s in range(2):
         tau = min(math.sqrt(m * mu / (3 * smoothness)), 0.5) if mu else 2 / (s + 4)
         alpha, ys = 1 / (3 * tau * smoothness), []
-        for _ in range(m):
+        for u in draws.rows(ROWS, m):
             point = tau * z + snapshot / 2 + (0.5 - tau) * y
-            gradient = hessian @ point + rows.mean(0) - mu * point
-            z = project((z / alpha - gradient) / (1 / alpha + mu))
-            y = project((3 * smoothness * point - gradient) / (3 * smoothness + mu))
+            v = gradient(point, u) - gradient(snapshot, u) + gradient(snapshot) - mu * point
+            z = project((z / alpha - v) / (1 / alpha + mu))
+            y = project((3 * smoothness * point - v) / (3 * smoothness + mu))
             ys.append(y)
         weights = (1 + alpha * mu) ** torch.arange(m, dtype=torch.float64)
         snapshot = weights @ torch.stack(ys) / weights.sum()
-    assert_close(x.detach(), snapshot)
-    assert optimizer.ifo == 2 * (len(rows) + 2 * m)
+    assert_close(game.x.detach(), snapshot)
+    assert optimizer.ifo == 2 * (len(ROWS) + 2 * m)
 
 
 def test_katyusha_refuses_a_max_player_also_later():

@@ -9,7 +9,7 @@ from torch.nn.functional import cross_entropy
 from torch.testing import assert_close
 
 import torch_cminimax as cm
-from tests.games.shared_hessian import solve
+from tests.games.boxed_quadratic import solve
 from torch_cminimax.data import Encoding, read
 from torch_cminimax.problems import Network
 

@@ -9,15 +9,14 @@ from scipy.optimize import minimize
 from torch.testing import assert_close
 
 import torch_cminimax as cm
-from tests.games.shared_hessian import IS_X, LR, ROWS, START, Game, operator, project, solve
+from tests.games.boxed_quadratic import IS_X, LR, ROWS, START, Draws, Game, decay, operator, project, solve
 from torch_cminimax.problems import RobustLogistic
 
 
-def smoothed_steps(z, center, rows, steps, r=1.5, rho=0.3):
-    for _ in range(steps):
-        z = project(z - LR * (operator(z, rows) + r * IS_X * (z - center)))
-        center = center + rho * (z - center)
-    return z, center
+def smoothed_step(z, center, v, t=0, r=1.5, rho=0.3):
+    """Lines 5 to 7 of Algorithm 1."""
+    z = project(z - LR * decay(t) * (v + r * IS_X * (z - center)))
+    return z, center + rho * (z - center)
 
 
 def pvrsgda(game, **options):
@@ -25,12 +24,23 @@ def pvrsgda(game, **options):
 
 
 @pytest.mark.parametrize("p", [1e-9, 0.4, 1.0])
-def test_pvrsgda_takes_smoothed_steps_along_a_stream(p):
-    game, z, center = Game(), START, START
-    optimizer = pvrsgda(game, p=p, inner_steps=3)
+def test_pvrsgda_follows_algorithm_1_along_a_stream(p):
+    game, draws, z, center, before, v = Game(), Draws(), START, START, None, None
+    optimizer = pvrsgda(game, p=p, inner_steps=5, batch_size=2, lr_schedule=decay)
     for seen in (2, 4, 6):
         solve(optimizer, ROWS[seen - 2 : seen], stages=1)
-        z, center = smoothed_steps(z, center, ROWS[:seen], 3)
+        drawn = []
+        if v is not None:
+            v = ((seen - 2) * v + 2 * operator(before, ROWS[seen - 2 : seen])) / seen
+            drawn = list(draws.rows(ROWS[:seen], min(draws.tosses(p) - 1, 5), 2))
+        for t in range(5):
+            if drawn:
+                u = drawn.pop(0)
+                v = v + operator(z, u) - operator(before, u)
+            else:
+                v = operator(z, ROWS[:seen])
+                drawn = list(draws.rows(ROWS[:seen], min(draws.tosses(p) - 1, 4 - t), 2))
+            before, (z, center) = z, smoothed_step(z, center, v, t)
         assert_close(game.point(), z)
 
 
@@ -42,12 +52,12 @@ def test_pvrsgda_reads_all_rows_in_a_share_p_of_its_steps_however_short_the_stag
 
 def test_pvrsgda_goes_on_from_parameters_changed_from_outside():
     game = Game()
-    optimizer = solve(pvrsgda(game, p=1e-9, inner_steps=3), ROWS, stages=1)
-    z, center = smoothed_steps(START, START, ROWS, 3)
+    optimizer = solve(pvrsgda(game, p=1.0, inner_steps=1), ROWS, stages=1)
+    z, center = smoothed_step(START, START, operator(START))
     game.x.detach().zero_()
     moved = game.point()
     optimizer.step()
-    assert_close(game.point(), smoothed_steps(moved, center + moved - z, ROWS, 3)[0])
+    assert_close(game.point(), smoothed_step(moved, center + moved - z, operator(moved))[0])
 
 
 def test_pvrsgda_from_theory_has_the_propositions_bounds():
@@ -59,12 +69,14 @@ def test_pvrsgda_from_theory_has_the_propositions_bounds():
 
 
 def test_vragda_moves_the_players_in_turn():
-    game, z = Game(), START
-    optimizer = cm.VRAGDA(game.groups(), game.loss, outer_steps=2, inner_steps=3, engine="eager")
+    game, draws, z = Game(), Draws(), START
+    optimizer = cm.VRAGDA(game.groups(), game.loss, outer_steps=2, inner_steps=3, engine="eager", seed=0)
     solve(optimizer, ROWS, stages=1)
-    for _ in range(6):
-        z = project(z - LR * IS_X * operator(z))
-        z = project(z - LR * (1 - IS_X) * operator(z))
+    for _ in range(2):
+        w = z
+        for for_x, for_y in zip(draws.rows(ROWS, 3), draws.rows(ROWS, 3), strict=True):
+            z = project(z - LR * IS_X * (operator(z, for_x) - operator(w, for_x) + operator(w)))
+            z = project(z - LR * (1 - IS_X) * (operator(z, for_y) - operator(w, for_y) + operator(w)))
     assert_close(game.point(), z)
     assert optimizer.ifo == 2 * (len(ROWS) + 3 * 4)
 

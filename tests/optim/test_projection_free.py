@@ -11,7 +11,8 @@ import torch
 import torch_cminimax as cm
 from tests.games.known_constants import QuadraticGame, operator, rows, saddle_point, select
 from torch_cminimax._history.sparse import as_csr
-from torch_cminimax.optim._sliding_plan import SlidingTheory
+from torch_cminimax.optim._projection_free.conditional_gradient import LinearOracle
+from torch_cminimax.optim._projection_free.sliding_plan import SlidingTheory
 from torch_cminimax.problems import RobustMulticlass
 
 METHODS = [cm.SPFW, cm.MPCGS, cm.MPSCGS]
@@ -40,26 +41,12 @@ def run(method, problem, groups, data, stages=1, **options):
     return optimizer
 
 
-def slide_by_hand(slope, start, beta, steps):
-    """The paper's CndG on the unit ball."""
-    q, first = start, None
-    for _ in range(steps):
-        g = slope + beta * (q - start)
-        p = -g / g.norm()
-        tau = g @ (q - p)
-        first = first or tau
-        if tau <= first / 10:
-            break
-        q = q + min(1, tau / (beta * (q - p) @ (q - p))) * (p - q)
-    return q
-
-
-@pytest.mark.parametrize("short_steps", [False, True])
-def test_spfw_by_hand_over_two_arrivals(short_steps):
+@pytest.mark.parametrize(("short_steps", "lr"), [(False, 0.9), (True, 0.9), (True, 5.0)])
+def test_spfw_by_hand_over_two_arrivals(short_steps, lr):
     game, data = QuadraticGame(radius=1.0, start=0.3), rows(8)
     z = game.point()
     optimizer = run(
-        cm.SPFW, game, game.groups(), select(data, slice(4)), short_steps=short_steps, lr=0.9, inner_steps=4
+        cm.SPFW, game, game.groups(), select(data, slice(4)), short_steps=short_steps, lr=lr, inner_steps=4
     )
     optimizer.observe(select(data, slice(4, 8)))
     optimizer.step()
@@ -67,52 +54,10 @@ def test_spfw_by_hand_over_two_arrivals(short_steps):
         parts = []
         for u, g in zip(z.split(2), operator(z, select(data, slice(seen))).split(2), strict=True):
             d = -g / g.norm() - u
-            parts.append(u + d * (min(2 / (k + 2), -0.9 * g @ d / (d @ d)) if short_steps else 1.8 / (k + 2)))
+            parts.append(u + d * (min(2 / (k + 2), -lr * g @ d / (d @ d)) if short_steps else 1.8 / (k + 2)))
         z = torch.cat(parts)
     torch.testing.assert_close(game.point(), z)
     assert (optimizer.linear_oracle_calls, optimizer.ifo) == (16, 48)
-
-
-@pytest.mark.parametrize("stochastic", [False, True])
-def test_sliding_by_hand(stochastic):
-    game, data, generator = QuadraticGame(radius=1.0, start=0.3), rows(8), torch.Generator().manual_seed(0)
-    x, y = game.point().split(2)
-    options = {"lr": 0.5, "inner_steps": 3, "rounds": 2, "ascent_steps": 3, "oracle_steps": 2}
-    if stochastic:
-        run(cm.MPSCGS, game, game.groups(), data, batch_size=3, **options)
-    else:
-        run(cm.MPCGS, game, game.groups(), data, **options)
-
-    def draw(count):
-        return (
-            select(data, torch.randint(8, (count,), generator=generator))
-            if stochastic and count < 8
-            else data
-        )
-
-    def h(x, y, batch):
-        return operator(torch.cat([x, y]), batch).split(2)
-
-    v, replies = x, []
-    for k in (1, 2, 3):
-        gamma, sample = 3 / (k + 2), draw(3 * k)
-        z = x_r = (1 - gamma) * x + gamma * v
-        for _ in range(2):
-            u = y_0 = y
-            for m in (1, 2, 3):
-                share, batch = 2 / (m + 1), draw(3) if m > 1 else data
-                r = (
-                    h(x_r, (1 - share) * y + share * u, batch)[1]
-                    - h(x_r, y_0, batch)[1]
-                    + h(x_r, y_0, data)[1]
-                )
-                u = slide_by_hand(r, u, 4 / m, steps=2)
-                y = (1 - share) * y + share * u
-            v_r = slide_by_hand(h(z, y, sample)[0], v, 12 / (k + 1), steps=2)
-            x_r = (1 - gamma) * x + gamma * v_r
-        x, v = x_r, v_r
-        replies.append(k * (k + 1) * y)
-    torch.testing.assert_close(game.point(), torch.cat([x, 3 / (3 * 4 * 5) * sum(replies)]))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -209,12 +154,50 @@ def test_spfw_solves_a_matrix_game_which_mpcgs_refuses():
     assert cm.frank_wolfe_gap(optimizer) == pytest.approx(exact.item())
 
 
-def test_automatic_steps_allow_for_the_reply_of_y():
-    # max_y is 50x², though the loss has no curvature in x.
-    game = Formula(lambda x, y: (10 * x * y - y * y / 2).sum(), [0.5], [0.0])
+@pytest.mark.parametrize("concavity", [1, 4])
+def test_automatic_steps_allow_for_the_reply_of_y(concavity):
+    # max_y is 50x² / concavity, though the loss has no curvature in x.
+    game = Formula(lambda x, y: (10 * x * y - concavity * y * y / 2).sum(), [0.5], [0.0])
     optimizer = run(cm.MPCGS, game, game.groups(cm.Box(-1, 1), cm.Box(-20, 20)), torch.zeros(1))
-    assert optimizer.step_sizes == pytest.approx([2 / 100, 2 / 1])
+    assert optimizer.step_sizes == pytest.approx([2 * concavity / 100, 2 / concavity])
     assert abs(game.x.item()) < 1e-4
+
+
+def test_curvature_is_measured_only_until_two_estimates_agree():
+    game = Formula(lambda x, y: (x * y - y * y / 2).sum(), [0.5], [0.0])
+    optimizer = run(cm.MPCGS, game, game.groups(cm.Box(-1, 1), cm.Box(-1, 1)), torch.zeros(1), inner_steps=1)
+    measuring = optimizer.ifo
+    optimizer.step()
+    not_measuring = optimizer.ifo - measuring
+    assert measuring - not_measuring == 1 + 2 + 2 * 2  # The slopes, y twice, and x with y's reply twice.
+
+
+def test_the_groups_of_a_player_share_the_theorems_tolerance(monkeypatch):
+    game = Formula(lambda x, y: x @ x - y @ y / 2, [0.5], [0.5])
+    more, tolerances, slide = torch.nn.Parameter(torch.zeros(1, dtype=torch.float64)), [], LinearOracle.slide
+
+    def watched(oracle, slope, start, lr, stop):
+        tolerances.append(stop.gap)
+        return slide(oracle, slope, start, lr, stop)
+
+    monkeypatch.setattr(LinearOracle, "slide", watched)
+    ball = cm.L2Ball(1.0)
+    groups = [*game.groups(ball, ball), {"params": [more], "constraint": ball}]
+    optimizer = cm.MPCGS.from_theory(
+        groups, lambda batch: game.loss(batch) + more @ more, mu=1.0, L=2.0, epsilon=1.0, inner_steps=1
+    )
+    optimizer.observe(torch.zeros(1))
+    optimizer.step()
+    # x moves last. Its ζ is LD² / 384k(k + 1), with D² = 8 for the two balls.
+    assert sum(tolerances[-2:]) == pytest.approx(2 * 8 / (384 * 2))
+
+
+def test_automatic_steps_of_y_grow_with_the_root_of_its_condition():
+    game = Formula(lambda x, y: x[0] * y[0] - (y[0] ** 2 + 16 * y[1] ** 2) / 2, [0.5], [0.0, 0.5])
+    optimizer = run(cm.MPCGS, game, game.groups(cm.Box(-1, 1), cm.Box(-1, 1)), torch.zeros(1), inner_steps=1)
+    before = optimizer.ifo
+    optimizer.step()
+    assert optimizer.ifo - before == (2 * 4 - 1) + 1  # Those steps, and x's gradient.
 
 
 def test_automatic_steps_recover_from_a_flat_start():
@@ -223,34 +206,23 @@ def test_automatic_steps_recover_from_a_flat_start():
     assert game.x.item() == pytest.approx(1, abs=1e-2)
 
 
-@pytest.mark.parametrize(("method", "more"), [(cm.MPCGS, {}), (cm.MPSCGS, {"sigma": 1.5})])
-def test_from_theory_takes_the_theorems_settings_and_closes_the_gap(method, more):
-    game, data = QuadraticGame(radius=1.0, start=0.7), rows(50)
-    optimizer = method.from_theory(
-        game.groups(), game.loss, **THEORY, **more, epsilon=2.0, engine="eager", seed=0
-    )
-    # With κL = 2 and D = 2, 11 or 12 times κLD² / ((N + 1)(N + 2)) is at most 2 from N = 6 on.
-    assert optimizer.inner_steps == 6
-    optimizer.observe(data)
-    with torch.no_grad():
-        game.y.neg_()
-    optimizer.inner_steps = 2
-    before = cm.duality_gap(optimizer)
-    optimizer.step()
-    assert optimizer.step_sizes == pytest.approx([1 / 2, (2 / 3 if more else 1) / math.sqrt(2)])
-    assert cm.duality_gap(optimizer) < before / 3
+@pytest.mark.parametrize(("method", "more", "factor"), [(cm.MPCGS, {}, 11), (cm.MPSCGS, {"sigma": 1.5}, 12)])
+def test_from_theory_takes_the_least_iterations_that_reach_epsilon(method, more, factor):
+    game = QuadraticGame(radius=1.0)
+    n = method.from_theory(game.groups(), game.loss, **THEORY, **more, epsilon=1e-3).inner_steps
+    assert (n + 1) * (n + 2) >= factor * 2 * 2**2 / 1e-3 > n * (n + 1)  # κL = 2 and D = 2.
 
 
 def test_the_theorems_counts_and_tolerances_by_hand():
     theory = SlidingTheory(x_diameter=2.0, y_diameter=1.0, mu=1.0, L=2.0, sigma=1.0)
     # At k = 2: γ = 3/4, α = 8, ε_cgs = 1/192. Then ε_mp = 0.1169 and δ₀ = 5 for MPCGS.
     plan = theory.batch_plan(2, y_gap=1.0)
-    assert (plan.rounds, len(plan.ascent), len(plan.ascent[0])) == (7, 10, 7)
-    assert (plan.descent.gap, plan.ascent[1][2].gap) == pytest.approx((8 / 2304, 80 / (4 * 7 * 3)))
+    assert (plan.rounds, len(plan.ascent), len(plan.ascent[0].stops)) == (7, 10, 7)
+    assert (plan.descent.gap, plan.ascent[1].stops[2].gap) == pytest.approx((8 / 2304, 80 / (4 * 7 * 3)))
     # And ε_mp = 0.0102 for MPSCGS.
     plan = theory.stochastic_plan(2)
-    assert (plan.rounds, len(plan.ascent), len(plan.ascent[0]), plan.sample) == (11, 8, 8, 81)
-    assert (plan.descent.gap, plan.ascent[1][2].gap) == pytest.approx((8 / 3456, 4 / (8 * 3)))
+    assert (plan.rounds, len(plan.ascent), len(plan.ascent[0].stops), plan.sample) == (11, 8, 8, 81)
+    assert (plan.descent.gap, plan.ascent[1].stops[2].gap) == pytest.approx((8 / 3456, 4 / (8 * 3)))
 
 
 @pytest.mark.parametrize(

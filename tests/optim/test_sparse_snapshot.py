@@ -6,7 +6,8 @@ import torch
 
 import torch_cminimax as cm
 from tests.conformance.methods import Game, rows, stream, unbroken
-from torch_cminimax.optim._steps import estimate
+from torch_cminimax.optim._base import progress_of
+from torch_cminimax.optim._core.steps import Snapshot, estimate
 from torch_cminimax.problems import FairClassification, RobustRegression
 
 WIDTH = 3
@@ -76,19 +77,19 @@ def test_every_stage_matches_the_transcription(eta, m, batch_size, engine):
 
 def test_the_estimate_is_unbiased():
     a, b = (x.numpy() for x in rows(9, dtype=torch.float64))
-    z, w = np.random.default_rng(0).normal(size=(2, 2 * WIDTH))
+    z, w = torch.tensor(np.random.default_rng(0).normal(size=(2, 2 * WIDTH)))
 
     class Oracle:
         def __call__(self, z, rows):
-            return np.mean([row_operator(z, a[j], b[j]) for j in rows], axis=0)
+            return torch.tensor(np.mean([row_operator(z.numpy(), a[j], b[j]) for j in rows], axis=0))
 
         def difference(self, z, w, rows):
             return self(z, rows) - self(w, rows)
 
     h = Oracle()
     draws = [estimate(h, z, w=w, g=h(w, range(7)), drawn=[u], new=range(7, 9), rho=2 / 9) for u in range(7)]
-    np.testing.assert_allclose(np.mean(draws, axis=0), h(z, range(9)), atol=1e-12)
-    assert np.std(draws, axis=0).max() > 0.1
+    torch.testing.assert_close(torch.stack(draws).mean(0), h(z, range(9)), rtol=0, atol=1e-12)
+    assert torch.stack(draws).std(0).max() > 0.1
 
 
 @pytest.mark.parametrize("method", [cm.CSVRG, cm.CSVRE])
@@ -108,7 +109,7 @@ def test_g_is_always_the_mean_operator_at_the_snapshot(method, alpha):
         seen += count
         w = torch.cat(optimizer.snapshot).numpy()
         mean = np.mean([row_operator(w, data[0][j].numpy(), data[1][j].item()) for j in range(seen)], axis=0)
-        np.testing.assert_allclose(optimizer._run.progress.memory["mean"], mean, atol=1e-12)
+        np.testing.assert_allclose(Snapshot(progress_of(optimizer).memory).mean, mean, atol=1e-12)
 
 
 @pytest.mark.parametrize(("method", "options"), [(cm.CSVRG, {}), (cm.CSVRE, {"eta": 1.0}), (cm.CSVRE, {})])
@@ -135,9 +136,12 @@ def test_the_saddle_point_of_every_prefix_of_a_quadratic_game_is_tracked(method,
 @pytest.mark.parametrize(("method", "at_snapshot"), [(cm.CSVRG, 0), (cm.CSVRE, 1)])
 def test_ifo_follows_the_papers_count(method, at_snapshot):
     options = {"eta": 1.0} if method is cm.CSVRE else {}
-    counts = [unbroken(method, stages, alpha=0.5, engine="native", **options)[1].ifo for stages in (1, 2, 3)]
-    # Three inner steps. Stage 2 refreshes over one row and then over two, and stage 3 does not.
-    assert np.diff([0, *counts]).tolist() == [2 * 3 + 1, 1 + at_snapshot + 3 * 3 + 2, 3 * 3 + 1]
+    counts = [
+        unbroken(method, stages, alpha=0.5, engine="native", **options)[1].ifo for stages in range(1, 5)
+    ]
+    # Three inner steps. Stage 2 refreshes over one row and then over two, stage 3 does not, and 4 just does.
+    expected = [2 * 3 + 1, 1 + at_snapshot + 3 * 3 + 2, 3 * 3 + 1, 3 + at_snapshot + 3 * 3 + 4]
+    assert np.diff([0, *counts]).tolist() == expected
 
 
 def test_many_new_rows_do_not_raise_the_cost_of_a_step():
@@ -146,19 +150,28 @@ def test_many_new_rows_do_not_raise_the_cost_of_a_step():
     assert optimizer.ifo == (500 + 2 * 50 + 500) + (500 + 2 * 50)
 
 
+@pytest.mark.parametrize(("new", "calls_a_step"), [(16, 2 + 16), (17, 2)])
+def test_the_stage_after_a_large_first_one_refreshes_and_reads_up_to_16_rows_exactly(new, calls_a_step):
+    optimizer, data = Game(cm.CSVRG).optimizer(alpha=0.9), rows(40)
+    stream(optimizer, data, 0, 20, rows_per_stage=20)
+    before = optimizer.ifo
+    stream(optimizer, data, 20, 20 + new, rows_per_stage=new)
+    joining = new if new > 16 else 0
+    assert optimizer.ifo - before == 20 + joining + 3 * calls_a_step + (20 + new)
+
+
 def test_the_running_mean_does_not_drift_in_float32():
     game, (a, b) = Game(cm.CSVRG), rows(100_000)
     optimizer = game.optimizer(alpha=None, inner_steps=1, engine="native", lr=1e-9)
     stream(optimizer, (a, b + 3), 0, 96_000, rows_per_stage=96_000)
     stream(optimizer, (a, b + 3), 96_000, 100_000)
-    running = optimizer._run.progress.memory["mean"]
+    running = Snapshot(progress_of(optimizer).memory).mean
     with torch.no_grad():
         game.x.copy_(optimizer.snapshot[0])
         game.y.copy_(optimizer.snapshot[1])
     optimizer.refresh()
-    torch.testing.assert_close(
-        running, optimizer._run.progress.memory["mean"], rtol=0, atol=1e-9
-    )  # float32 has 1e-7.
+    exact = Snapshot(progress_of(optimizer).memory).mean
+    torch.testing.assert_close(running, exact, rtol=0, atol=1e-9)  # float32 has 1e-7.
 
 
 def test_a_saved_schedule_has_to_be_supplied_again():

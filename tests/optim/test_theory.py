@@ -51,6 +51,46 @@ def test_the_settings_are_the_theorems(method, beta, first_steps, late_steps):
         assert_close(optimizer.eta(t, 7), 1 - 2 * rates**2 * 8**2)
 
 
+@pytest.mark.parametrize(("method", "factor", "share"), [(cm.CSVRG, 64, 1 / 2), (cm.CSVRE, 72, 1 / 3)])
+def test_the_steps_fall_with_the_stage_to_a_floor_that_the_condition_sets(method, factor, share):
+    game = QuadraticGame(radius=1.0)
+    steps = method.from_theory(game.groups(), game.loss, mu=2, L=8, G=27, epsilon=1e-12).inner_steps
+    assert steps(2) == pytest.approx(share * steps(1), abs=1.01)
+    optimizer = method.from_theory(game.groups(), game.loss, mu=2, L=8, G=1e-3, epsilon=1)
+    assert (optimizer.inner_steps(1), optimizer.alpha) == (factor * 16, 1)
+
+
+def test_the_minimization_settings_are_theorem_4s():
+    game, t = QuadraticGame(radius=1.0), torch.arange(5, dtype=torch.float64)
+    optimizer = cm.CSVRG.from_minimization_theory([game.x], game.loss, mu=2, L=8, G=27, epsilon=1e-6)
+    steps = 720 * 27 * 64 / (2**2.5 * 7 * 1e-3) + 9 * 36 / (1e-2 * 2) + 864 * 16
+    assert optimizer.inner_steps(7) == pytest.approx(steps, abs=1.01)
+    assert (optimizer.alpha, optimizer.averaging) == pytest.approx((2 * 1e-2 / (20 * 36), 72 * 16 - 1))
+    assert_close(optimizer.param_groups[0]["lr"] * optimizer.lr_schedule(t, 7), 4 / (2 * (t + 72 * 16)))
+
+
+def test_sparse_sgdas_settings_are_theorem_7s():
+    game, t = QuadraticGame(radius=1.0), torch.arange(5, dtype=torch.float64)
+    optimizer = cm.SparseSGDA.from_theory([game.x], game.loss, mu=4, G=3, diameter=5, epsilon=0.125)
+    assert (optimizer.inner_steps, optimizer.alpha, optimizer.averaging) == (36, 0.125 / 30, "uniform")
+    assert_close(optimizer.param_groups[0]["lr"] * optimizer.lr_schedule(t, 7), 1 / (4 * (t + 1)))
+
+
+@pytest.mark.parametrize("schedule", [None, lambda t, _: 1 + 0 * t])
+def test_csvres_automatic_eta_is_the_papers_and_warns_below_zero(schedule):
+    def end(**options):
+        x = torch.nn.Parameter(torch.ones(1, dtype=torch.float64))
+        shared = {"inner_steps": 3, "lr_schedule": schedule, "engine": "eager", "seed": 0}
+        optimizer = cm.CSVRE([x], lambda a: (x - a).square().mean(), **shared, **options)  # L = 2.
+        optimizer.observe(torch.zeros(20, dtype=torch.float64))
+        optimizer.step()
+        return x.item()
+
+    assert end(lr=0.2) == pytest.approx(end(lr=0.2, eta=1 - 2 * 0.4**2))
+    with pytest.warns(UserWarning, match="below 0.*Lower lr"):
+        assert end(lr=0.4) == pytest.approx(end(lr=0.4, eta=1e-12))
+
+
 @pytest.mark.parametrize("method", [cm.CSVRG, cm.CSVRE])
 def test_a_pickled_optimizer_goes_on_exactly(method):
     game, data = QuadraticGame(radius=1.0), rows(4)

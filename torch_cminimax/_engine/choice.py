@@ -9,8 +9,8 @@ from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.tracing.unsupported import Unsupported
 from torch_cminimax._errors import EngineError, EngineWarning
 
-_BY_NAME = {kind.name: kind for kind in (NativeEngine, CompileEngine, EagerEngine)}
-ENGINES = ("auto", *_BY_NAME)
+_TRACING = {kind.name: kind for kind in (NativeEngine, CompileEngine)}
+ENGINES = ("auto", *_TRACING, EagerEngine.name)
 
 # Parameters times batch size, up to which the native loop is the fastest. From benchmarks/crossover.py.
 _MOST_NATIVE_WORK = 5_000_000
@@ -20,14 +20,17 @@ def choose_engine(objective: Objective, wanted: str, batch_size: int) -> EagerEn
     name, reason = _fastest(objective, batch_size) if wanted == "auto" else (wanted, None)
     if reason:
         _warn(f"Running on the {name} engine: {reason}. Pass engine={name!r} to silence this.")
-    return _BY_NAME[name](objective)
+    return (
+        _TRACING[name](objective, gives_way=wanted == "auto") if name in _TRACING else EagerEngine(objective)
+    )
 
 
 def fall_back(objective: Objective, wanted: str, failed: EagerEngine, error: Unsupported) -> EagerEngine:
     problem = f"The {failed.name} engine cannot run this loss: {error}."
     if wanted != "auto":
         raise EngineError(f"{problem} Pass engine='eager' or 'auto', or change the loss.") from error
-    _warn(f"{problem} Running on the slower eager engine; pass engine='eager' to silence this.")
+    if not objective.for_networks:  # Convolutions, dropout and BatchNorm are at home there.
+        _warn(f"{problem} Running on the eager engine; pass engine='eager' to silence this.")
     return EagerEngine(objective)
 
 
@@ -36,20 +39,20 @@ def _warn(message: str) -> None:
 
 
 def _fastest(objective: Objective, batch_size: int) -> tuple[str, str | None]:
-    """An engine's name, and why it is not the native one."""
-    space = objective.space
-    if space.device.type != "cpu":
-        return (
-            "compile" if space.device.type == "cuda" else "eager",
-            f"the native one needs a CPU, not {space.device}",
-        )
-    if space.size * batch_size <= _MOST_NATIVE_WORK:
+    """An engine's name, and why it is not the usual one for the device."""
+    space, device = objective.space, objective.space.device.type
+    if device == "cpu" and space.size * batch_size <= _MOST_NATIVE_WORK:
         return "native", None
-    size = (
+    # A large network's time goes to torch's own kernels, so for it the eager engine is no slow path.
+    if objective.for_networks or device not in ("cpu", "cuda"):
+        return "eager", None
+    why = (
         f"{space.size:,} parameters at a batch size of {batch_size} are too many for the native one to gain"
+        if device == "cpu"
+        else "the native one needs a CPU"
     )
     if objective.history.ranks.size > 1 and batch_size > 1:
-        return "eager", f"{size}, and this one splits each batch among the ranks"
+        return "eager", f"{why}, and this one splits each batch among the ranks"
     if objective.takes_sparse:
-        return "eager", f"{size}, and this one keeps the rows sparse"
-    return "compile", size
+        return "eager", f"{why}, and this one keeps the rows sparse"
+    return "compile", why if device == "cpu" else None

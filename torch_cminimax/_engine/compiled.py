@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
-from torch_cminimax._engine.inputs import Argument
+from torch_cminimax._engine.inputs import Argument, with_rows_on
 from torch_cminimax._engine.space import Space
 from torch_cminimax._engine.tracing.engine import Arguments, Loop, TracingEngine
 from torch_cminimax._engine.tracing.step import TracedStep
@@ -24,7 +24,11 @@ class CompiledLoop:
     def __call__(
         self, state: list[Tensor], steps: int, arguments: Arguments, fields: list[Tensor]
     ) -> list[Tensor]:
-        live = [argument for argument in arguments.values() if argument.kind != "static"]
+        live = [
+            argument
+            for argument in with_rows_on(self.space.device, arguments).values()
+            if argument.kind != "static"
+        ]
         inputs = [[] if a.per_step else self._tensors(a, a.value, fields) for a in live]
         varying = [(place, a) for place, a in enumerate(live) if a.per_step]
         captured = [tensor.detach() for tensor in self.traced.captured()]
@@ -39,15 +43,17 @@ class CompiledLoop:
 
     def _tensors(self, argument: Argument, value: Any, fields: list[Tensor]) -> list[Tensor]:
         if argument.kind == "rows":
-            rows = value.to(self.space.device, non_blocking=True)
-            return [field.index_select(0, rows) for field in fields]
+            return [field.index_select(0, value) for field in fields]
         if isinstance(value, Tensor):
             return [value.clone() if argument.per_step else value]
-        return [torch.tensor(value, dtype=self.space.dtype).to(self.space.device, non_blocking=True)]
+        return [
+            torch.tensor(value, dtype=self.space.dtype, device="cpu").to(self.space.device, non_blocking=True)
+        ]
 
 
 class CompileEngine(TracingEngine):
     name = "compile"
+    rebuilding_cost = 5000
 
     def _build(self, traced: TracedStep, arguments: Arguments) -> Loop:
         graph = fx.GraphModule(torch.nn.Module(), traced.graph)

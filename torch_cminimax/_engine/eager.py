@@ -1,15 +1,17 @@
 """The reference engine: plain autograd, for any loss, device and dtype."""
 
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_cminimax._engine import randomness
-from torch_cminimax._engine.inputs import Argument, State, Step
+from torch_cminimax._engine.inputs import Argument, State, Step, with_rows_on
 from torch_cminimax._engine.objective import Objective
-from torch_cminimax._engine.vetting import Watch
+from torch_cminimax._engine.watch import Watch
+from torch_cminimax._engine.weighting import Weighting
 from torch_cminimax._history import RowNumbers
 
 
@@ -30,6 +32,25 @@ class EagerOracle:
         randomness.set_state(draws, z.device)
         return self._reduce(at_z - self._local(w, fields, len(rows)))
 
+    def weighted(self, z: Tensor, rows: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        ranks = self._history.ranks
+        if ranks.size == 1:
+            return self._weighted_local(z, rows, weights)
+        mine = self._history.are_held_here(rows).nonzero()[:, 0].to(z.device, non_blocking=True)
+        share, sizes = torch.zeros_like(z), torch.zeros_like(weights)
+        if len(mine):
+            share, sizes[mine] = self._weighted_local(z, rows, weights[mine])
+        else:
+            self.calls += len(rows)
+        return ranks.sum(share * (len(mine) / len(rows))), ranks.sum(sizes * (len(mine) / len(rows)))
+
+    def _weighted_local(self, z: Tensor, rows: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        batch = [self._objective.serve(field) for field in self._take(rows)]
+        weighting = Weighting(batch, weights)
+        with self._at(z, len(rows)), weighting:
+            loss = self._objective.call(batch)
+        return weighting.operator_and_sizes(self._objective, loss)
+
     def project(self, z: Tensor) -> Tensor:
         return self._objective.space.project(z)
 
@@ -37,17 +58,22 @@ class EagerOracle:
         return self._history.shard.take(self._history.held_among(rows))
 
     def _local(self, z: Tensor, fields: list[Tensor], rows: int) -> Tensor:
-        # The model may have gone into training mode since the last loop.
-        watch = nullcontext() if self.calls else Watch()
-        self.calls += rows
-        held = fields[0].shape[0]
+        watch, held = self._at(z, rows), fields[0].shape[0]
         if held == 0:
             return torch.zeros_like(z)
-        self._objective.move_to(z)
+        batch = [self._objective.serve(field) for field in fields]
         with watch:
-            loss = self._objective.loss(fields)
+            loss = self._objective.call(batch)
         operator = self._objective.space.operator(self._objective.gradients(loss))
         return operator if held == rows else operator * (held / rows)
+
+    def _at(self, z: Tensor, rows: int) -> AbstractContextManager[Any]:
+        """Count so many calls at ``z``, and give the context to make them in."""
+        # The model may have gone into training mode since the last loop.
+        is_watched = not (self.calls or self._objective.norms.are_training)
+        self.calls += rows
+        self._objective.move_to(z)
+        return Watch() if is_watched else nullcontext()
 
     def _reduce(self, share: Tensor) -> Tensor:
         return self._history.ranks.sum(share)
@@ -67,13 +93,19 @@ class EagerEngine:
     ) -> tuple[State, int]:
         """The state after ``steps`` steps, and the IFO calls that they made."""
         objective, oracle = self._objective, EagerOracle(self._objective)
+        if (fields := objective.history.resident()) and not fields[0].is_cpu:
+            arguments = with_rows_on(fields[0].device, arguments)
         fixed = {name: self._serve(a.kind, a.value) for name, a in arguments.items() if not a.per_step}
-        varying = {name: a for name, a in arguments.items() if a.per_step}
+        varying = {name: self._by_step(a) for name, a in arguments.items() if a.per_step}
         with objective.borrowed(), randomness.seeded(seed, objective.space.device):
-            for t in range(steps):
-                current = {name: self._serve(a.kind, a.value[t]) for name, a in varying.items()}
+            for _ in range(steps):
+                current = {name: next(values) for name, values in varying.items()}
                 state = step(oracle, state, **fixed, **current)
         return state, oracle.calls
+
+    def _by_step(self, argument: Argument) -> Iterator[Any]:
+        for some in argument.value.split(256):  # One call makes many views, which is quicker than indexing.
+            yield from map(self._objective.space.spread, some) if argument.kind == "groups" else some
 
     def _serve(self, kind: str, value: Any) -> Any:
         return self._objective.space.spread(value) if kind == "groups" else value

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 
@@ -15,6 +16,9 @@ class Oracle(Protocol):
 
     def difference(self, z: Tensor, w: Tensor, rows: Tensor) -> Tensor:
         """h(z) − h(w) on ``rows``. A random loss makes the same draws at both points."""
+
+    def weighted(self, z: Tensor, rows: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean of weight·h over ``rows``, given as ``RowWeights``, and the size of each row's own part."""
 
     def project(self, z: Tensor) -> Tensor:
         """Every group projected onto its constraint."""
@@ -43,6 +47,10 @@ class Drawn(PerStep):
     """Row numbers, shaped (steps, batch size), for the oracle to evaluate."""
 
 
+class RowWeights(PerStep):
+    """A weight above zero for each drawn row, shaped like the draws."""
+
+
 @dataclass(frozen=True)
 class PerGroup:
     """One number for each parameter group. The step gets them spread into a vector like z."""
@@ -64,10 +72,18 @@ class InPlace:
 class Argument:
     """An input as the engines get it, for one block of steps.
 
-    ``kind`` is "tensor", "rows", "groups", "table", "number" (a float, read at run time) or
+    ``kind`` is "tensor", "rows", "weights", "groups", "table", "number" (a float, read at run time) or
     "static" (anything else, which a compiled step is specialized to).
     """
 
     kind: str
     value: Any
     per_step: bool = False
+
+
+def with_rows_on(device: torch.device, arguments: dict[str, Argument]) -> dict[str, Argument]:
+    """Row numbers are drawn on the host, and go to the rows' device once for a block of steps."""
+    return {
+        name: Argument("rows", a.value.to(device, non_blocking=True), a.per_step) if a.kind == "rows" else a
+        for name, a in arguments.items()
+    }

@@ -3,14 +3,19 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from torch_cminimax._engine.norms import Norms
+from torch_cminimax._engine.side_effects import SideEffects
 from torch_cminimax._engine.space import Space
+from torch_cminimax._engine.tracing.unsupported import Unsupported
 from torch_cminimax._history import Batch, History, RowNumbers, in_blocks
 
 LossFn = Callable[[Batch], Tensor]
+ResultT = TypeVar("ResultT")
 
 _CHUNK_ROWS = 2048
 _CHUNK_BYTES = 16 << 20
@@ -24,34 +29,60 @@ class Objective:
     space: Space
     history: History
     projects: bool
+    for_networks: bool = False
+    undoings: list[Callable[[], None]] = field(default_factory=list)
+    """What to call, last first, if the stage that is running fails."""
     casts_rows: bool = False
     takes_sparse: bool = False
     uses: int = 0
     vetted_at: tuple[int, int] = (0, 0)
     """The uses and the rows when the loss was last checked."""
     first_row: list[Tensor] = field(default_factory=list)
+    telling_fields: Sequence[int] | None = ()
+    """The fields that show whether a new row could change what the loss divides by. None if only the loss can."""
+    per_row_divisors: set[Any] = field(default_factory=set)
+    side_effects: SideEffects = field(default_factory=SideEffects)
+
+    def __post_init__(self) -> None:
+        self.norms = Norms(are_allowed=self.for_networks)
+        self._flat_params: list[Tensor] = []
 
     def loss(self, fields: Sequence[Tensor]) -> Tensor:
-        """The mean loss of these rows at what the parameters now hold."""
-        return self.loss_fn(self.history.schema.build([self.serve(field) for field in fields]))
+        """The mean loss of these rows at what the parameters now hold. It trains no BatchNorm layer."""
+        with self.norms.resting():
+            return self.call([self.serve(field) for field in fields])
+
+    def loss_of_served(self, fields: Sequence[Tensor]) -> Tensor:
+        """The loss for a trace."""
+        if self.norms.are_training:
+            raise Unsupported("it has BatchNorm in training mode")
+        return self.call(fields)
+
+    def call(self, fields: Sequence[Tensor]) -> Tensor:
+        """The loss of rows that have been served, with the model in whatever mode it is."""
+        return self.side_effects.muted(self.loss_fn, self.history.schema.build(fields))
 
     def serve(self, field: Tensor) -> Tensor:
         if field.device != self.space.device:
+            if field.dtype == torch.float64:
+                field = field.to(self.space.wide_dtype)  # The device may have no float64.
             field = field.to(self.space.device, non_blocking=field.is_cpu)
         if self.casts_rows and field.is_floating_point():
             field = field.to(self.space.model_dtype)
         return field if field.layout == torch.strided or self.takes_sparse else field.to_dense()
 
-    def gradients(self, loss: Tensor) -> list[Tensor]:
-        found = torch.autograd.grad(loss, self.params, allow_unused=True) if loss.requires_grad else [None]
-        if all(gradient is None for gradient in found):
+    def gradients(self, loss: Tensor, *others: Tensor) -> list[Tensor]:
+        """With respect to each parameter, and then to each of ``others``."""
+        inputs = [*self.params, *others]
+        found = torch.autograd.grad(loss, inputs, allow_unused=True) if loss.requires_grad else [None]
+        if all(gradient is None for gradient in found[: len(self.params)]):
             raise ValueError(
                 "The loss does not depend on any of the optimizer's parameters. loss_fn must compute it from "
                 "those very tensors, outside torch.no_grad and without detaching it."
             )
         return [
-            torch.zeros_like(p) if g is None else g.to_dense()
-            for g, p in zip(found, self.params, strict=True)
+            torch.zeros_like(p) if g is None else g if g.layout == torch.strided else g.to_dense()
+            for g, p in zip(found, inputs, strict=True)
         ]
 
     def operator(self, fields: Sequence[Tensor]) -> Tensor:
@@ -59,18 +90,25 @@ class Objective:
 
     def move_to(self, z: Tensor) -> None:
         """Put ``z`` into the parameters. Only inside ``borrowed``."""
-        for param, value in zip(self.params, self.space.unflatten(z), strict=True):
-            param.data.copy_(value)
+        if self._flat_params and z.dtype == self.space.model_dtype:
+            torch.split_with_sizes_copy(z, self.space.sizes, out=self._flat_params)
+        else:
+            for param, value in zip(self.params, self.space.unflatten(z), strict=True):
+                param.data.copy_(value)
         torch.clear_autocast_cache()
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:
         """Let ``move_to`` change the parameters, and put their values back whatever happens."""
         saved = torch.cat([p.detach().reshape(-1) for p in self.params])
+        outer = self._flat_params
+        if all(p.is_contiguous() for p in self.params):  # Then one call fills them all.
+            self._flat_params = [p.data.view(-1) for p in self.params]
         try:
             yield
         finally:
             self.move_to(saved)
+            self._flat_params = outer
 
     def chunks(self, held: RowNumbers, dense: bool = False) -> Iterator[tuple[int, list[Tensor]]]:
         """Rows of this rank's shard in pieces of bounded size, each with its number of rows."""
@@ -78,6 +116,23 @@ class Objective:
         size = _CHUNK_ROWS if self.takes_sparse and not dense else max(1, min(_CHUNK_ROWS, fitting))
         for indices in in_blocks(held, size):
             yield len(indices), self.history.shard.take(indices)
+
+
+def without_a_graph(evaluate: Callable[[], ResultT]) -> ResultT:
+    """Call a loss for its value: with gradients off, to spare memory, unless it takes some of its own."""
+    try:
+        with torch.inference_mode(False), torch.no_grad():
+            return evaluate()
+    except RuntimeError as error:
+        if not lacks_gradients(error):
+            raise
+    with torch.inference_mode(False), torch.enable_grad():
+        return evaluate()
+
+
+def lacks_gradients(error: BaseException) -> bool:
+    signs = "does not require grad", "doesn't require grad", "requires_grad=false", "inference tensor"
+    return isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in signs)
 
 
 class FullPrecision:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._constraints import Constraint, is_built_in
+from torch_cminimax._primitives import widest_float
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Space:
             )
         self.model_dtype, self.device = kinds.pop()
         self.dtype = torch.promote_types(self.model_dtype, torch.float32)
-        self.wide_dtype = torch.float32 if self.device.type == "mps" else torch.float64
+        self.wide_dtype = widest_float(self.device)
         self.fingerprint = self.fingerprint_of(param_groups)
         # What a method's memory depends on, in values that a checkpoint can hold.
         self.layout = [
@@ -65,7 +66,7 @@ class Space:
             for group in param_groups
             for p in group["params"]
         ]
-        self._sizes = [p.numel() for p in self.params]
+        self.sizes = [p.numel() for p in self.params]
 
     @staticmethod
     def fingerprint_of(param_groups: list[dict[str, Any]]) -> list[Any]:
@@ -91,16 +92,17 @@ class Space:
 
     def rounded(self, z: Tensor) -> Tensor:
         """What ``read`` gives after ``write(z)``."""
-        return z.to(self.model_dtype).to(self.dtype)
+        return z if z.dtype == self.model_dtype else z.to(self.model_dtype).to(self.dtype)
 
     def unflatten(self, z: Tensor) -> list[Tensor]:
-        parts = zip(z.split_with_sizes(self._sizes), self.params, strict=True)
+        parts = zip(z.split_with_sizes(self.sizes), self.params, strict=True)
         return [part if p.ndim == 1 else part.view_as(p) for part, p in parts]
 
     def operator(self, gradients: Sequence[Tensor]) -> Tensor:
         """The gradients as one vector, with the max player's negated."""
-        parts = [(-g if flip else g).reshape(-1) for g, flip in zip(gradients, self._maximized, strict=True)]
-        return torch.cat(parts).to(self.dtype)
+        parts = [-g if flip else g for g, flip in zip(gradients, self._maximized, strict=True)]
+        joined = torch.cat([part if part.ndim == 1 else part.reshape(-1) for part in parts])
+        return joined if joined.dtype == self.dtype else joined.to(self.dtype)
 
     def project(self, z: Tensor) -> Tensor:
         parts = []
@@ -118,5 +120,7 @@ class Space:
     def spread(self, per_group: Tensor | Sequence[float]) -> Tensor:
         """A vector like z in which every entry holds its group's value."""
         if not isinstance(per_group, Tensor):
-            per_group = torch.tensor(per_group, dtype=self.dtype).to(self.device, non_blocking=True)
+            per_group = torch.tensor(per_group, dtype=self.dtype, device="cpu").to(
+                self.device, non_blocking=True
+            )
         return torch.cat([per_group[k].expand(g.span.stop - g.span.start) for k, g in enumerate(self.groups)])

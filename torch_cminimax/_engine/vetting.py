@@ -1,41 +1,22 @@
 """Checks that the loss is a mean of row losses, which every method here relies on."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
-from torch.overrides import TorchFunctionMode
 
 from torch_cminimax._engine import randomness
-from torch_cminimax._engine.objective import Objective
+from torch_cminimax._engine.divisors import IGNORED, Divisors, Site
+from torch_cminimax._engine.objective import Objective, without_a_graph
+from torch_cminimax._engine.watch import NotAMeanError, Watch
 from torch_cminimax._history.sparse import as_csr
+from torch_cminimax._tensors import holds, row_numbers
 
-_ROWS = 8
+_ROWS, _MOST_BYTES = 8, 8 << 20
 _COPIES = 16
-
-
-class NotAMeanError(ValueError):
-    """The loss of a batch is not the mean of its rows' losses."""
-
-
-def refuse_batch_statistics(func: Callable[..., Any], kwargs: dict[str, Any]) -> None:
-    if func is functional.batch_norm and kwargs.get("training"):
-        raise NotAMeanError(
-            "The loss uses BatchNorm in training mode, which makes each row's loss depend on the other rows. "
-            "Call .eval() on the BatchNorm layers, or use LayerNorm or GroupNorm."
-        )
-
-
-class Watch(TorchFunctionMode):
-    """Stops BatchNorm before it changes its running statistics."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        refuse_batch_statistics(func, kwargs or {})
-        return func(*args, **(kwargs or {}))
+_BLOCK_ROWS = 256
 
 
 class _Gauge(Watch):
@@ -56,40 +37,108 @@ class _Gauge(Watch):
 
 
 def vet(objective: Objective, z: Tensor) -> None:
-    """Try the loss on a few rows: at first, and whenever the rows or the stages have doubled."""
-    rows, (uses_then, rows_then) = len(objective.history), objective.vetted_at
+    """Try the loss on a few rows, at first and whenever the rows or the stages have doubled.
+
+    If a row could change what the loss divides by, every new row is tried too.
+    """
+    history, (uses_then, rows_then) = objective.history, objective.vetted_at
     objective.uses += 1
-    if objective.uses < 2 * uses_then and rows < 2 * rows_then:
+    if objective.uses >= 2 * uses_then or len(history) >= 2 * rows_then:
+        with randomness.seeded(0, z.device), objective.borrowed(), objective.norms.searching():
+            _try_a_few_rows(objective, z, is_first=not rows_then)
+        objective.vetted_at = objective.uses, len(history)
+    if objective.telling_fields != ():
+        for start in range(history.vetted, len(history), _BLOCK_ROWS):
+            _try_new_rows(objective, range(start, min(start + _BLOCK_ROWS, len(history))))
+    history.vetted = len(history)
+
+
+def _try_a_few_rows(objective: Objective, z: Tensor, is_first: bool) -> None:
+    rows = len(objective.history)
+    most = max(2, objective.history.schema.rows_in(_MOST_BYTES, stay_sparse=False))
+    spread = torch.linspace(0, rows - 1, min(rows, _ROWS, most), dtype=torch.float64, device="cpu").long()
+    fields = objective.history.take_dense(spread)
+    objective.first_row = [field[:1].clone() for field in fields]
+    if z.is_meta:
         return
-    with randomness.seeded(0, z.device), objective.borrowed():
-        spread = torch.linspace(0, rows - 1, min(rows, _ROWS), dtype=torch.float64, device="cpu").long()
-        fields = objective.history.take_dense(spread)
-        objective.first_row = [field[:1].clone() for field in fields]
-        if z.is_meta:
-            return
-        if objective.projects:
-            # Away from the start, where a loss is often zero or the same for all rows.
-            objective.move_to(objective.space.project(z + 0.1 * torch.rand_like(z) / math.sqrt(len(z))))
-        if not rows_then:
-            _choose_dtype(objective, fields)
-        _require_mean(objective, fields)
-        if not rows_then and any(field.sparse for field in objective.history.schema.fields):
-            _choose_layout(objective, objective.first_row)
-    objective.vetted_at = objective.uses, rows
+    if objective.projects:
+        # Away from the start, where a loss is often zero or the same for all rows.
+        objective.move_to(objective.space.project(z + 0.1 * torch.rand_like(z) / math.sqrt(len(z))))
+
+    def first_value() -> float:
+        with randomness.seeded(0, z.device):
+            return _choose_dtype(objective, fields) if is_first else _value(objective, fields, [0], Watch())
+
+    objective.side_effects.find(first_value)
+    once, twice = (_divisors(objective, _copies(objective.first_row, count)) for count in (1, 2))
+    objective.per_row_divisors = once.per_row(twice)
+    objective.telling_fields = twice.telling_fields(objective.per_row_divisors)
+    if objective.telling_fields != ():
+        _require_equal_divisors(objective, fields)
+    _require_mean(objective, fields)
+    if is_first and any(field.sparse for field in objective.history.schema.fields):
+        _choose_layout(objective, objective.first_row)
+
+
+def _try_new_rows(objective: Objective, rows: range) -> None:
+    history, telling = objective.history, objective.telling_fields
+    if resident := history.resident():
+        fields = [field[rows.start : rows.stop] for field in resident]
+    else:
+        fields = history.take_dense(row_numbers(rows))
+    if telling is None or any(holds(fields[k], IGNORED) for k in telling):
+        _require_equal_divisors(objective, fields)
+
+
+def _divisors(objective: Objective, fields: list[Tensor]) -> Divisors:
+    def evaluate() -> Divisors:
+        batch = [field.clone() for field in fields]
+        with randomness.seeded(0, objective.space.device), Divisors(batch) as divisors:
+            objective.loss(batch)
+        return divisors
+
+    return without_a_graph(evaluate)
+
+
+def _require_equal_divisors(objective: Objective, fields: list[Tensor]) -> None:
+    """Compare these rows with as many copies of the first. Unlike a check of values, this serves a random loss."""
+
+    def faults(fields: list[Tensor]) -> list[Site]:
+        expected = _divisors(objective, _copies(objective.first_row, len(fields[0])))
+        return [
+            s for s in _divisors(objective, fields).faults(expected) if s not in objective.per_row_divisors
+        ]
+
+    if not faults(fields):
+        return
+    while half := len(fields[0]) // 2:
+        front = [field[:half] for field in fields]
+        fields = front if faults(front) else [field[half:] for field in fields]
+    # This row may take a branch that the first did not.
+    per_row = _divisors(objective, fields).per_row(_divisors(objective, _copies(fields, 2)))
+    causes = [site for site in faults(fields) if site not in per_row]
+    pair = [torch.cat(both) for both in zip(objective.first_row, fields, strict=True)]
+    try:
+        is_proven = _require_mean(objective, pair)  # The loss may multiply by its divisor again.
+    except NotAMeanError:
+        if not causes:
+            raise
+        is_proven = False
+    if causes and not is_proven:
+        raise causes[0].refusal()
+
+
+def _copies(row: list[Tensor], count: int) -> list[Tensor]:
+    return [field[[0] * count] for field in row]
 
 
 def _value(objective: Objective, fields: list[Tensor], rows: list[int], watch: Watch) -> float:
-    def evaluate(with_gradients: bool) -> Any:
+    def evaluate() -> Any:
         batch = [field[rows] for field in fields]
-        with torch.set_grad_enabled(with_gradients), watch:
+        with watch:
             return objective.loss(batch)
 
-    try:
-        loss = evaluate(False)
-    except RuntimeError as error:
-        if "does not require grad" not in str(error):
-            raise
-        loss = evaluate(True)  # The loss takes gradients of its own.
+    loss = without_a_graph(evaluate)
     if not isinstance(loss, Tensor):
         raise NotAMeanError(
             f"loss_fn returned {type(loss).__name__}. Return the mean loss as a scalar tensor."
@@ -102,34 +151,48 @@ def _value(objective: Objective, fields: list[Tensor], rows: list[int], watch: W
     return float(loss.detach())
 
 
-def _choose_dtype(objective: Objective, fields: list[Tensor]) -> None:
-    """Float64 rows are cast to a float32 model's dtype, and others only if the loss cannot take them as they are."""
+def _choose_dtype(objective: Objective, fields: list[Tensor]) -> float:
+    """Float64 rows are cast to a float32 model's dtype, and others only if the loss cannot take them as they are.
+
+    Returns the first row's loss.
+    """
     wanted = objective.space.model_dtype
     others = {field.dtype for field in fields if field.is_floating_point()} - {wanted}
     preferred = wanted == torch.float32 and torch.float64 in others
-    choices = [preferred, not preferred] if others else [False]
-    for objective.casts_rows in choices:
+    objective.casts_rows = preferred
+    if others:
         try:
-            _value(objective, fields, [0], Watch())
-            return
+            return _value(objective, fields, [0], Watch())
         except NotAMeanError:
             raise
-        except (RuntimeError, ValueError, IndexError) as error:
-            if objective.casts_rows == choices[-1]:
-                shapes = ", ".join(str((1, *field.shape[1:])) for field in fields)
-                error.add_note(
-                    f"loss_fn failed on one row, given as {shapes}. It must take any number of rows, so use "
-                    "squeeze(-1) and not squeeze(). If the rows are wrong, call optimizer.discard_waiting()."
-                )
-                raise
+        except (RuntimeError, ValueError, IndexError):
+            objective.casts_rows = not preferred
+    try:
+        return _value(objective, fields, [0], Watch())
+    except (RuntimeError, ValueError, IndexError) as error:
+        if not isinstance(error, NotAMeanError):
+            shapes = ", ".join(str((1, *field.shape[1:])) for field in fields)
+            error.add_note(
+                f"loss_fn failed on one row, given as {shapes}. It must take any number of rows, so use "
+                "squeeze(-1) and not squeeze(). If the rows are wrong, call optimizer.discard_waiting()."
+            )
+        raise
 
 
-def _require_mean(objective: Objective, fields: list[Tensor]) -> None:
+def _require_mean(objective: Objective, fields: list[Tensor]) -> bool:
+    """Returns whether the rows' losses differ enough for their agreement to prove something."""
     watch, rows = _Gauge(), list(range(len(fields[0])))
     generators = randomness.get_state(objective.space.device)
     singles = [_value(objective, fields, [row], watch) for row in rows]
     is_random = randomness.have_moved(generators, objective.space.device)
-    is_random |= any(_value(objective, fields, [0], watch) != singles[0] for _ in range(3))
+    finite = [row for row in rows if math.isfinite(singles[row])]
+    if len(finite) < len(rows):
+        if not is_random and math.isfinite(together := _value(objective, fields, rows * 2, watch)):
+            raise _disagreement(2 * len(rows), together, sum(singles) / len(rows))
+        if not finite:
+            return False  # The stage will say that it is not finite.
+        rows, singles = finite, [singles[row] for row in finite]
+    is_random |= any(_value(objective, fields, rows[:1], watch) != singles[0] for _ in range(3))
     copies = _COPIES if is_random else 2
     if is_random:
         singles += [_value(objective, fields, [row], watch) for row in rows * (_COPIES // len(rows))]
@@ -138,12 +201,17 @@ def _require_mean(objective: Objective, fields: list[Tensor]) -> None:
     coarse = watch.saw_half or objective.space.device.type != "cpu"
     # A random loss can only be told from a sum, which is many times larger.
     tolerance = _COPIES / 3 if is_random else 5e-2 if coarse else 2e-4
-    if not abs(together - mean) > tolerance * scale + 30 * watch.rounding + 1e-12:
-        return
-    raise NotAMeanError(
-        f"loss_fn must return the mean of its rows' losses, but {len(rows) * copies} rows give {together:.6g} "
-        f"together and {mean:.6g} on average alone. If it sums over the rows, use .mean() or reduction='mean'. "
-        "Other causes: shapes (n, 1) and (n,) that broadcast, class weights, and statistics of the batch."
+    allowed = tolerance * scale + 30 * watch.rounding + 1e-12
+    if abs(together - mean) > allowed or (math.isnan(together) and not is_random):
+        raise _disagreement(len(rows) * copies, together, mean)
+    return max(singles) - min(singles) > 100 * allowed
+
+
+def _disagreement(rows: int, together: float, mean: float) -> NotAMeanError:
+    return NotAMeanError(
+        f"loss_fn must return the mean of its rows' losses, but {rows} rows give {together:.6g} together and "
+        f"{mean:.6g} on average alone. If it sums over the rows, use .mean() or reduction='mean'. Other causes: "
+        "shapes (n, 1) and (n,) that broadcast, a mean over weights or a mask, and statistics of the batch."
     )
 
 

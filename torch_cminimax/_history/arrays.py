@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._errors import CheckpointError
+from torch_cminimax._primitives import widest_float
 from torch_cminimax._tensors import is_small_on_host
 
 _GROWTH = 1.5
@@ -34,17 +35,26 @@ def raw_bytes(tensor: Tensor) -> memoryview:
     return flat.as_strided(flat.shape, (1,)).view(torch.uint8).numpy().data
 
 
+def foreign_rows(path: Path) -> FileExistsError:
+    return FileExistsError(
+        f"{path} holds rows that this optimizer did not write. To go on with them, call "
+        "load_state_dict first. Otherwise give OnDisk an empty folder."
+    )
+
+
 class MemoryArray:
     def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> None:
-        self.buffer = torch.empty((2, *shape), dtype=dtype, device=device)
+        dtype = widest_float(device) if dtype == torch.float64 else dtype
+        self.buffer = torch.zeros((2, *shape), dtype=dtype, device=device)
 
     def write(self, start: int, rows: Tensor) -> None:
         stop, capacity = start + rows.shape[0], self.buffer.shape[0]
         if stop > capacity:
-            grown = self.buffer.new_empty((max(stop, int(_GROWTH * capacity)), *self.buffer.shape[1:]))
+            # Not empty: a pickle holds the spare room too, and freed memory may hold forgotten rows.
+            grown = self.buffer.new_zeros((max(stop, int(_GROWTH * capacity)), *self.buffer.shape[1:]))
             grown[:start] = self.buffer[:start]
             self.buffer = grown
-        if self.buffer.is_cpu and is_small_on_host(rows):
+        if is_small_on_host(rows) and self.buffer.is_cpu:
             self.buffer.numpy()[start:stop] = rows.numpy()
         else:
             self.buffer[start:stop] = rows
@@ -72,10 +82,7 @@ class FileArray:
         self._path.parent.mkdir(parents=True, exist_ok=True)
         with self._path.open("ab") as file:
             if file.tell() != self._file_size:
-                raise FileExistsError(
-                    f"{self._path} holds rows that this optimizer did not write. To go on with them, call "
-                    "load_state_dict first. Otherwise give OnDisk an empty folder."
-                )
+                raise foreign_rows(self._path)
             if start * self._row_bytes < self._summed_bytes:
                 self._summed_bytes, self._checksum = 0, 0
             try:
@@ -86,9 +93,14 @@ class FileArray:
                 self._file_size = os.fstat(file.fileno()).st_size
 
     def take(self, indices: Tensor) -> Tensor:
-        rows = torch.empty((len(indices), *self._shape), dtype=self._dtype)
+        rows = torch.empty((len(indices), *self._shape), dtype=self._dtype, device="cpu")
         if rows.numel() == 0:
             return rows
+        if not self._path.exists():
+            raise FileNotFoundError(
+                f"{self._path} has gone. It was deleted, or another optimizer on that folder has dropped rows. "
+                "Give each optimizer a folder of its own, and load the latest checkpoint."
+            )
         indices, order = indices.cpu().sort()
         counts = (
             (indices * self._row_bytes // _WINDOW_BYTES).unique_consecutive(return_counts=True)[1].tolist()
@@ -124,5 +136,6 @@ class FileArray:
         if self._file_size < length * self._row_bytes or self.state(length) != state:
             raise CheckpointError(
                 f"{self._path} is missing, damaged, or holds other rows than this checkpoint was saved with. "
-                "Give OnDisk the folder of the run that wrote the checkpoint."
+                "Give OnDisk the folder of the run that wrote the checkpoint. If rows have since been forgotten "
+                "or have left a window, their files are gone, and only a later checkpoint opens."
             )

@@ -1,23 +1,29 @@
-"""All rows seen, by their number in the stream."""
+"""The rows held, by their order of arrival."""
 
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_cminimax._errors import CheckpointError
 from torch_cminimax._history.arrays import raw_bytes
+from torch_cminimax._history.numbering import Numbering
 from torch_cminimax._history.ranks import Ranks
 from torch_cminimax._history.schema import Batch, Schema
 from torch_cminimax._history.sparse import select_rows
-from torch_cminimax._history.storage import InMemory, Storage
-from torch_cminimax._history.stores import Store
+from torch_cminimax._history.storage import InMemory, Storage, open_store
+from torch_cminimax._history.stores import ArrayStore, Store
 from torch_cminimax._tensors import row_numbers
 
 RowNumbers = range | Tensor
 """Row numbers: consecutive ones, or any in a vector on the host."""
+
+_FEWEST_DROPPED = 64
+_NONE = np.zeros(0, np.int64)
 
 
 def in_blocks(rows: RowNumbers, size: int) -> Iterator[Tensor]:
@@ -27,58 +33,199 @@ def in_blocks(rows: RowNumbers, size: int) -> Iterator[Tensor]:
 
 
 class History:
-    """Made from the first batch or from a saved state, either of which gives the schema."""
+    """Made from the first batch or from a saved state, either of which gives the schema.
+
+    Row 0 is the oldest row held, and ``len`` counts the rows held. The stores may keep more: rows that have just
+    left a window, which have negative numbers, and those of a stream that are yet to be revealed.
+    A row's *arrival* is its number in the whole stream, which never changes.
+    """
+
+    first = 0
+    """Where row 0 is among the rows stored."""
+    dropped = 0
+    """The rows that left by the window and are no longer stored."""
+    _numbering = _own_numbering = Numbering()
+    _vetted = 0
 
     def __init__(self, schema: Schema, storage: Storage, ranks: Ranks, model_device: torch.device) -> None:
         self.schema, self.ranks = schema, ranks
-        self.shard: Store = storage._open(schema, ranks, model_device)
+        self.shard: Store = open_store(storage, schema, ranks, model_device)
         self._storage = storage
-        self._length = 0
+        self.stop = self._stored = 0
 
-    @classmethod
-    def starting_with(cls, batch: Batch, storage: Storage, ranks: Ranks, device: torch.device) -> "History":
-        history = cls(Schema.of(batch), storage, ranks, device)
-        history.append(batch)
-        return history
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_length" in state:  # From release 0.1.0, whose stores of arrays knew less.
+            self.stop = self._stored = vars(self).pop("_length")
+            if type(self.shard) is ArrayStore:
+                device = getattr(getattr(vars(self.shard)["_arrays"][0], "buffer", None), "device", "cpu")
+                old, self.shard = (
+                    self.shard,
+                    open_store(self._storage, self.schema, self.ranks, torch.device(device)),
+                )
+                self.shard.load(old.state(self._in_shard(self.stop)), self._in_shard(self.stop), Numbering())
 
     def __len__(self) -> int:
-        return self._length
+        return self.stop - self.first
 
-    def append(self, batch: Batch) -> None:
+    @property
+    def arrivals(self) -> int:
+        """The rows ever revealed, unless it is ``holding`` others."""
+        return self.stop + self._numbering.start + len(self._numbering.gaps)
+
+    @property
+    def unrevealed(self) -> int:
+        return self._stored - self.stop
+
+    @property
+    def vetted(self) -> int:
+        """The rows that the loss has been checked on."""
+        return max(self._vetted - self.first, 0)
+
+    @vetted.setter
+    def vetted(self, rows: int) -> None:
+        self._vetted = max(self._vetted, self.first + rows)
+
+    @property
+    def changes(self) -> int:
+        """How many rows have come, and how many have gone."""
+        return 2 * self.arrivals - len(self)
+
+    def row_of(self, arrival: int) -> int:
+        """The row that came as this number, or else the next one that is stored."""
+        return max(int(self._numbering.positions(arrival)), 0) - self.first
+
+    def arrival_of(self, row: int) -> int:
+        return int(self._numbering.numbers(row + self.first))
+
+    def rows_of(self, arrivals: np.ndarray) -> np.ndarray:
+        """The rows that these arrivals are, if they are still stored."""
+        kept = arrivals[(arrivals >= self._numbering.start) & ~np.isin(arrivals, self._numbering.gaps)]
+        return self._numbering.positions(kept) - self.first
+
+    # Rows come and go.
+
+    def store(self, batch: Batch) -> int:
+        """Keep rows for ``reveal``, and return their number. A write that fails changes nothing."""
         fields = self.schema.flatten(batch)
-        rows = fields[0].shape[0]
+        rows, start = fields[0].shape[0], self._stored
         if self.ranks.size > 1:
             self._require_same_on_all_ranks(fields)
-            mine = torch.arange(rows)[(self.ranks.rank - self._length) % self.ranks.size :: self.ranks.size]
-            fields = [select_rows(field, mine) for field in fields]
-        self.shard.write(self.ranks.held(self._length), fields)
-        self._length += rows  # Last, so that a write that fails changes nothing.
+            first = (self.ranks.rank - int(self._numbering.numbers(start))) % self.ranks.size
+            fields = [select_rows(field, torch.arange(rows)[first :: self.ranks.size]) for field in fields]
+        self.shard.write(self._in_shard(start), fields)
+        self._stored += rows
+        return rows
 
-    def truncate(self, rows: int) -> None:
-        self.shard.write(self.ranks.held(rows), self.shard.take(torch.zeros(0, dtype=torch.int64)))
-        self._length = rows
+    def reveal(self, rows: int, window: int | None) -> None:
+        self.stop += rows
+        if window and self.stop - window > self.first:
+            self.first = self.stop - window
+
+    def rewind(self, first: int, stop: int) -> None:
+        """Hold the arrivals from ``first`` up to ``stop`` again, and drop all later ones."""
+        self.first, self.stop = self.first + self.row_of(first), self.first + self.row_of(stop)
+        self._numbering = Numbering(self._numbering.start, self._numbering.gaps[self._numbering.gaps < stop])
+        self._own_numbering = self._numbering.of_rank(self.ranks.rank, self.ranks.size)
+        self._stored, self._vetted = self.stop, min(self._vetted, self.stop)
+        self.shard.cut(self._in_shard(self.stop), self._own_numbering)
+
+    @contextmanager
+    def holding(self, rows: range) -> Iterator[None]:
+        """As if these rows were the ones held."""
+        before = self.first, self.stop
+        try:
+            self.first, self.stop = self.first + rows.start, self.first + rows.stop
+            yield
+        finally:
+            self.first, self.stop = before
+
+    def tidy(self, before: int) -> None:
+        """Drop the rows before this one, once they are enough to pay for copying the others."""
+        if self.first and self.first + before >= max(self._stored - self.first - before, _FEWEST_DROPPED):
+            self.drop(before)
+
+    def drop(self, before: int, rows: np.ndarray = _NONE) -> None:
+        """Drop all rows ``before`` this one, and these ``rows`` after it."""
+        oldest, positions = self.first + before, rows + self.first
+        numbering = self._numbering.without(oldest, positions)
+        own_numbering = numbering.of_rank(self.ranks.rank, self.ranks.size)
+        kept = np.arange(self._in_shard(oldest), self._in_shard(self._stored))
+        kept = np.setdiff1d(kept, self.held_among(torch.from_numpy(rows)).numpy(), assume_unique=True)
+        gone = oldest + len(rows)
+        vars(self).update(  # In one call, which Ctrl-C cannot cut.
+            shard=self.shard.keeping(torch.from_numpy(kept), own_numbering),
+            _numbering=numbering,
+            _own_numbering=own_numbering,
+            first=-before - int(np.count_nonzero(rows < 0)),
+            stop=self.stop - gone,
+            _stored=self._stored - gone,
+            _vetted=max(self._vetted - gone, 0),
+            dropped=self.dropped + oldest,
+        )
+        self.shard.clear_up(saved_too=False)
+
+    # Reading.
+
+    def _in_shard(self, position: int) -> int:
+        """How many of the rows stored before this position are this rank's."""
+        if self.ranks.size == 1:
+            return position
+        return int(self._own_numbering.positions(self.ranks.held(int(self._numbering.numbers(position)))))
 
     def held(self, rows: RowNumbers) -> RowNumbers:
         """Where in this rank's shard its part of ``rows`` lies."""
         if isinstance(rows, Tensor):
             return self.held_among(rows)
-        return range(self.ranks.held(rows.start), self.ranks.held(rows.stop))
+        return range(self._in_shard(self.first + rows.start), self._in_shard(self.first + rows.stop))
 
     def held_among(self, indices: Tensor) -> Tensor:
-        size = self.ranks.size
-        return indices if size == 1 else indices[indices % size == self.ranks.rank] // size
+        if self.ranks.size == 1:
+            return indices + self.first if self.first else indices
+        arrivals = self._numbering.numbers(indices.numpy() + self.first)
+        own = arrivals[arrivals % self.ranks.size == self.ranks.rank] // self.ranks.size
+        return torch.from_numpy(self._own_numbering.positions(own))
+
+    def from_row_zero(self) -> list[Tensor] | None:
+        """The store's ``arrays``, such that row numbers index them."""
+        arrays = self.shard.arrays() if self.ranks.size == 1 else None
+        if arrays is None or not self.first:
+            return arrays
+        by_row = [flag for field in self.schema.fields for flag in [True, *[False, False] * field.sparse]]
+        return [array[self.first :] if flag else array for array, flag in zip(arrays, by_row, strict=True)]
 
     def resident(self) -> list[Tensor] | None:
-        """Every field of all rows as one dense tensor that can be read in place, where there is such a thing."""
-        return self.shard.resident() if self.ranks.size == 1 else None
+        """Every field as one dense tensor that can be read in place, where there is such a thing."""
+        return None if any(field.sparse for field in self.schema.fields) else self.from_row_zero()
+
+    def is_smaller(self, row: int, size: float) -> bool:
+        """True only if the squares of the row's floats sum to clearly less. It is quick, and may say no in error."""
+        arrays = self.shard.arrays() if self.ranks.size == 1 else None
+        if arrays is None or len(arrays) > len(self.schema.fields) or not arrays[0].is_cpu:
+            return False
+        for array in arrays:
+            if array.dtype in (torch.float32, torch.float64):
+                values = array.numpy()[self.first + row]
+                size -= 1.01 * float(np.vdot(values, values))
+            elif array.is_floating_point():
+                return False
+        return size > 0
+
+    def take(self, indices: Tensor) -> list[Tensor]:
+        """Copies of any rows. With several ranks they are dense."""
+        return self.shard.take(self.held_among(indices)) if self.ranks.size == 1 else self.take_dense(indices)
 
     def take_dense(self, indices: Tensor) -> list[Tensor]:
         """Dense copies of any rows, whichever ranks hold them."""
         fields = [field.to_dense() for field in self.shard.take(self.held_among(indices))]
         if self.ranks.size == 1:
             return fields
-        mine = indices % self.ranks.size == self.ranks.rank
+        mine = self.are_held_here(indices)
         return [self._merge(field, mine) for field in fields]
+
+    def are_held_here(self, indices: Tensor) -> Tensor:
+        arrivals = self._numbering.numbers(indices.numpy() + self.first)
+        return torch.from_numpy(arrivals % self.ranks.size == self.ranks.rank)
 
     def _merge(self, field: Tensor, mine: Tensor) -> Tensor:
         rows = field.new_zeros((len(mine), *field.shape[1:]))
@@ -87,7 +234,7 @@ class History:
         return self.ranks.sum(rows.view(-1).view(torch.uint8)).view(field.dtype).view(rows.shape)
 
     def _require_same_on_all_ranks(self, fields: list[Tensor]) -> None:
-        checksum = self._length
+        checksum = self.arrivals
         for field in fields:
             checksum = zlib.crc32(
                 raw_bytes(field if field.layout == torch.strided else field.values()), checksum
@@ -99,13 +246,19 @@ class History:
                 "Trainer(use_distributed_sampler=False). For a separate run on each rank, pass sharded=False."
             )
 
+    # Checkpoints.
+
     def state(self) -> dict[str, Any]:
-        return {
+        state = {
             "storage": type(self._storage).__name__,
             "schema": self.schema.state(),
-            "rows": self._length,
-            "shards": self.ranks.gather(self.shard.state(self.ranks.held(self._length))),
+            "rows": self.stop,
+            "shards": self.ranks.gather(self.shard.state(self._in_shard(self.stop))),
         }
+        if self.arrivals > len(self):
+            start, gaps = self._numbering.start, torch.tensor(self._numbering.gaps)
+            state["left"] = {"first": self.first, "dropped": self.dropped, "start": start, "gaps": gaps}
+        return state
 
     @classmethod
     def from_state(
@@ -116,10 +269,14 @@ class History:
                 f"The checkpoint keeps its rows {state['storage']}, and this optimizer "
                 f"{type(storage).__name__}. Build it with history={state['storage']}(...)."
             )
-        history = cls(Schema.from_state(state["schema"]), storage, ranks, device)
-        history._length, shards = state["rows"], state["shards"]
+        history, shards = cls(Schema.from_state(state["schema"]), storage, ranks, device), state["shards"]
+        history.stop = history._stored = state["rows"]
+        if left := state.get("left"):
+            history.first, history.dropped = left["first"], left["dropped"]
+            history._numbering = Numbering(left["start"], left["gaps"].cpu().numpy())
+            history._own_numbering = history._numbering.of_rank(ranks.rank, ranks.size)
         if len(shards) == ranks.size:
-            history.shard.load(shards[ranks.rank], ranks.held(len(history)))
+            history.shard.load(shards[ranks.rank], history._in_shard(history.stop), history._own_numbering)
         elif isinstance(storage, InMemory):
             history._reshard(shards)
         else:
@@ -130,13 +287,14 @@ class History:
         return history
 
     def _reshard(self, shards: list[Any]) -> None:
-        whole = InMemory("cpu")._open(self.schema, Ranks(), torch.device("cpu"))
-        position, start = torch.empty(len(self), dtype=torch.int64), 0
+        whole = open_store(InMemory("cpu"), self.schema, Ranks(), torch.device("cpu"))
+        arrivals = torch.from_numpy(self._numbering.numbers(np.arange(self.stop)))
+        position, start = torch.empty_like(arrivals), 0
         for rank, saved in enumerate(shards):
-            rows = Ranks(rank, len(shards)).held(len(self))
-            part = InMemory("cpu")._open(self.schema, Ranks(), torch.device("cpu"))
-            part.load(saved, rows)
+            rows = int((theirs := arrivals % len(shards) == rank).sum())
+            part = open_store(InMemory("cpu"), self.schema, Ranks(), torch.device("cpu"))
+            part.load(saved, rows, Numbering())
             whole.write(start, part.take(torch.arange(rows)))
-            position[rank :: len(shards)] = torch.arange(start, start + rows)
+            position[theirs] = torch.arange(start, start + rows)
             start += rows
-        self.shard.write(0, whole.take(position[self.ranks.rank :: self.ranks.size]))
+        self.shard.write(0, whole.take(position[arrivals % self.ranks.size == self.ranks.rank]))

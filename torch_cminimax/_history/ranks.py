@@ -1,8 +1,9 @@
 """The processes that share one history. With one process, every collective is a no-op."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -27,37 +28,37 @@ class Ranks:
         return (rows - self.rank + self.size - 1) // self.size
 
     def sum(self, tensor: Tensor) -> Tensor:
-        if self.size == 1:
-            return tensor
-        with self._collective():
-            total = _for_backend(tensor)
-            dist.all_reduce(total)
-        return total.to(tensor.device)
+        return tensor if self.size == 1 else self._exchanged(tensor, dist.all_reduce)
 
     def first(self, tensor: Tensor) -> Tensor:
         """Rank 0's tensor, on every rank."""
-        if self.size == 1:
-            return tensor
-        with self._collective():
-            shared = _for_backend(tensor)
-            dist.broadcast(shared, src=0)
-        return shared.to(tensor.device)
+        return tensor if self.size == 1 else self._exchanged(tensor, partial(dist.broadcast, src=0))
 
     def gather(self, value: Any) -> list[Any]:
         if self.size == 1:
             return [value]
         values: list[Any] = [None] * self.size
-        with self._collective():
+        self._require_group()
+        with self._blaming_the_others():
             dist.all_gather_object(values, value)
         return values
 
-    @contextmanager
-    def _collective(self) -> Iterator[None]:
+    def _exchanged(self, tensor: Tensor, collective: Callable[[Tensor], object]) -> Tensor:
+        self._require_group()
+        shared = _for_backend(tensor)  # If the device fails, that is no other rank's doing.
+        with self._blaming_the_others():
+            collective(shared)
+        return shared.to(tensor.device)
+
+    def _require_group(self) -> None:
         if not dist.is_initialized():
             raise RuntimeError(
                 f"The history is shared by {self.size} ranks, and their process group has ended. "
                 "Call this before it ends, or load a checkpoint into a new optimizer."
             )
+
+    @contextmanager
+    def _blaming_the_others(self) -> Iterator[None]:
         try:
             yield
         except RuntimeError as error:
@@ -69,5 +70,7 @@ class Ranks:
 
 
 def _for_backend(tensor: Tensor) -> Tensor:
-    device = torch.device("cuda") if dist.get_backend() == "nccl" else tensor.device
+    """A copy on a device that the process group serves. NCCL alone, the default on a GPU machine, serves no host."""
+    served = [pair.partition(":")[0] for pair in dist.get_backend_config().split(",")]
+    device = tensor.device if tensor.device.type in served else torch.device(served[0])
     return tensor.to(device, copy=True, memory_format=torch.contiguous_format)

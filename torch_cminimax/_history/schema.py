@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_cminimax._history.sparse import as_csr
+from torch_cminimax._history.sparse import as_csr, is_well_formed
 from torch_cminimax._tensors import is_finite
 
 Batch = Any
 """A tensor, or a tuple, list or dict of tensors with a common first dimension."""
+
+_USUAL_ENTRIES = 2048
+"""What a sparse row is taken to have at most, where sizes are only guessed."""
 
 
 class Field(NamedTuple):
@@ -42,8 +45,18 @@ class Schema:
         """The size of one row with every field dense."""
         return sum(math.prod(field.shape) * field.dtype.itemsize for field in self.fields)
 
+    def rows_in(self, size: int, stay_sparse: bool = True) -> int:
+        """About how many rows take so many bytes."""
+        most = _USUAL_ENTRIES if stay_sparse else math.inf
+        row = sum(
+            min(math.prod(f.shape), most if f.sparse else math.inf) * f.dtype.itemsize for f in self.fields
+        )
+        return max(1, int(size // max(row, 1)))
+
     def flatten(self, batch: Batch) -> list[Tensor]:
         """The fields of ``batch``, in order. Raises unless all of it can join the history."""
+        if type(batch) is self.container is tuple and self._are_plain_rows(batch):
+            return list(batch)
         container, items = _open(batch)
         if _family(container) is not _family(self.container) or items.keys() != set(self.keys):
             raise ValueError(
@@ -58,6 +71,25 @@ class Schema:
         return [
             _accept(key, items[key], field, rows) for key, field in zip(self.keys, self.fields, strict=True)
         ]
+
+    def _are_plain_rows(self, batch: tuple[Any, ...]) -> bool:
+        """A quick yes for the usual batch, which a live feed brings for every row."""
+        if len(batch) != len(self.fields):
+            return False
+        rows = None
+        for value, (shape, dtype, sparse) in zip(batch, self.fields, strict=True):
+            if (
+                type(value) is not Tensor
+                or sparse
+                or value.dtype is not dtype
+                or value.layout is not torch.strided
+            ):
+                return False
+            found = tuple(value.shape)
+            rows = rows or found[:1]
+            if found != (*rows, *shape) or not any(rows) or value.requires_grad or not is_finite(value):
+                return False
+        return True
 
     def build(self, fields: Sequence[Tensor]) -> Batch:
         if self.container is Tensor:
@@ -143,6 +175,11 @@ def _accept(key: Any, value: Tensor, field: Field, rows: int) -> Tensor:
         if len(shape) != 2:
             raise ValueError(f"Field {key!r} of the batch is sparse but not a matrix. Make it dense.")
         value = as_csr(value)
+        if not is_well_formed(value):
+            raise ValueError(
+                f"Field {key!r} of the batch has a column outside 0 to {shape[1] - 1}, or row offsets that do not "
+                "ascend from 0 to the number of entries. Number the columns from 0."
+            )
     numbers = value.values() if sparse else value
     if field.dtype.is_floating_point and not is_finite(numbers):
         place = int((~numbers.isfinite()).nonzero()[0, 0])

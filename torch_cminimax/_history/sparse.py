@@ -19,6 +19,26 @@ def csr_from_parts(lengths: Tensor, columns: Tensor, values: Tensor, width: int)
         )
 
 
+def is_well_formed(rows: Tensor) -> bool:
+    """torch does not check a CSR tensor unless asked, and the native loop trusts its indices."""
+    offsets, columns = rows.crow_indices(), rows.col_indices()
+    is_whole = (
+        len(offsets) == rows.shape[0] + 1
+        and offsets[0] == 0
+        and offsets[-1] == len(columns) == len(rows.values())
+    )
+    return bool(
+        is_whole and (offsets.diff() >= 0).all() and ((columns >= 0) & (columns < rows.shape[1])).all()
+    )
+
+
+def as_arrays(rows: Tensor, first_entry: int = 0) -> list[Tensor]:
+    """A CSR matrix as each row's first entry and length, then the entries' columns, then their values."""
+    offsets = rows.crow_indices().long()
+    spans = torch.stack([first_entry + offsets[:-1], offsets.diff()], dim=1)
+    return [spans, rows.col_indices().int(), rows.values()]
+
+
 def entry_positions(starts: Tensor, lengths: Tensor) -> Tensor:
     """The ranges ``starts[k]`` to ``starts[k] + lengths[k]``, one after another."""
     jumps = (starts - lengths.cumsum(0) + lengths).repeat_interleave(lengths)

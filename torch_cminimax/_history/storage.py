@@ -7,10 +7,9 @@ from typing import Any
 
 import torch
 
-from torch_cminimax._history.arrays import FileArray, MemoryArray
 from torch_cminimax._history.ranks import Ranks
 from torch_cminimax._history.schema import Schema
-from torch_cminimax._history.stores import ArrayStore, DatasetStore, Store
+from torch_cminimax._history.stores import ArrayStore, DatasetStore, FileStore, Store
 
 
 @dataclass(frozen=True)
@@ -19,22 +18,12 @@ class InMemory:
 
     device: torch.device | str | None = None
 
-    def _open(self, schema: Schema, ranks: Ranks, model_device: torch.device) -> Store:
-        device = torch.device(self.device or model_device)
-        return ArrayStore(schema, lambda _, shape, dtype: MemoryArray(shape, dtype, device))
-
 
 @dataclass(frozen=True)
 class OnDisk:
     """Keep the rows in memory-mapped files in ``folder``. Checkpoints refer to the files, so keep both."""
 
     folder: str | os.PathLike[str]
-
-    def _open(self, schema: Schema, ranks: Ranks, model_device: torch.device) -> Store:
-        folder = Path(self.folder).absolute()
-        return ArrayStore(
-            schema, lambda name, shape, dtype: FileArray(shape, dtype, folder / f"{name}.rank{ranks.rank}")
-        )
 
 
 @dataclass(frozen=True)
@@ -50,8 +39,13 @@ class FromDataset:
                 "For a stream that cannot be indexed, use OnDisk."
             )
 
-    def _open(self, schema: Schema, ranks: Ranks, model_device: torch.device) -> Store:
-        return DatasetStore(schema, self.dataset, ranks.rank, ranks.size)
-
 
 Storage = InMemory | OnDisk | FromDataset
+
+
+def open_store(storage: Storage, schema: Schema, ranks: Ranks, model_device: torch.device) -> Store:
+    if isinstance(storage, FromDataset):
+        return DatasetStore(schema, storage.dataset, ranks.rank, ranks.size, model_device)
+    if isinstance(storage, OnDisk):
+        return FileStore(schema, Path(storage.folder).absolute(), ranks.rank)
+    return ArrayStore(schema, torch.device(storage.device or model_device))

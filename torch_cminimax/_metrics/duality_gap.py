@@ -13,6 +13,7 @@ from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.space import Group
 from torch_cminimax._metrics.evaluation import full_loss, full_operator, measuring
 from torch_cminimax.optim import ContinualOptimizer
+from torch_cminimax.optim._base import survey_of
 
 _TOLERANCE = 1e-3
 _ROUNDING = 32  # Machine epsilons by which a mean loss may be off.
@@ -40,6 +41,11 @@ def duality_gap(optimizer: ContinualOptimizer, *, mu: float | None = None, passe
     """
     mu, passes = _checks.either(None, _checks.positive)("mu", mu), _checks.count("passes", passes)
     with measuring(optimizer) as (objective, z):
+        if odd := [type(part).__name__ for part in survey_of(optimizer).parts if not part.keeps_its_value]:
+            raise ValueError(
+                f"{odd[0]} adds gradients to the loss but no value, so there is no duality gap to compute. "
+                "Measure gradient_mapping, and see losses.report for the bound."
+            )
         z = objective.space.project(z)
         sides = sorted({group.maximize for group in objective.space.groups})
         gains = [_Player(objective, maximize, mu).best_gain(z, passes) for maximize in sides]

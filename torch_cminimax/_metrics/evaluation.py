@@ -1,7 +1,7 @@
 """The loss and the operator over all rows, by plain autograd whatever the engine."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch_cminimax._engine.eager import EagerEngine
 from torch_cminimax._engine.objective import FullPrecision, Objective
 from torch_cminimax._engine.vetting import vet
 from torch_cminimax.optim import ContinualOptimizer
+from torch_cminimax.optim._base import objective_of, survey_of
 
 
 @contextmanager
@@ -18,10 +19,13 @@ def measuring(optimizer: ContinualOptimizer) -> Iterator[tuple[Objective, Tensor
     """The optimizer's objective and current point, with gradients on."""
     if not isinstance(optimizer, ContinualOptimizer):
         raise TypeError(f"The metrics take a torch_cminimax optimizer, got {type(optimizer).__name__}.")
-    objective = optimizer._run.objective(optimizer.param_groups)
-    with FullPrecision(objective.space.device):
+    objective = objective_of(optimizer)
+    survey = survey_of(optimizer)
+    with FullPrecision(objective.space.device), survey.watching(), ExitStack() as afterwards:
         z = objective.space.read()
         vet(objective, z)
+        # Waiting rows count while they are measured, and the next stage finds everything as it was.
+        survey.count(objective, afterwards.callback)
         yield objective, z
 
 

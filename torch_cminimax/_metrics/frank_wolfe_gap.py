@@ -4,7 +4,7 @@ import torch
 
 from torch_cminimax._metrics.evaluation import full_operator, measuring
 from torch_cminimax.optim import ContinualOptimizer
-from torch_cminimax.optim._conditional_gradient import bounded_set
+from torch_cminimax.optim._projection_free.conditional_gradient import bounded_set
 
 
 def frank_wolfe_gap(optimizer: ContinualOptimizer) -> float:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import torch
+from filelock import FileLock, Timeout
 
 from torch_cminimax._errors import CheckpointError
 
@@ -25,6 +26,17 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def locking(path: Path, refusal: str) -> Iterator[None]:
+    """Keep other writers out. The system frees the lock when its process dies."""
+    try:
+        lock = FileLock(path).acquire(blocking=False)
+    except Timeout:
+        raise BlockingIOError(refusal) from None
+    with lock:
+        yield
 
 
 def write_text(path: Path, text: str) -> None:

@@ -3,16 +3,34 @@
 import os
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
+from itertools import chain, count
 from pathlib import Path
-from typing import Any
-
-from filelock import FileLock, Timeout
+from typing import Any, NotRequired, Self, TypedDict
 
 from torch_cminimax._errors import CheckpointError
-from torch_cminimax._runs.files import read_json, write_json
+from torch_cminimax._runs.files import locking, read_json, read_tensors, refusing_damage, write_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 lacks the marks of a stream's rows, and its encoding is of version 1. It opens as it is."""
+STATUS_KEY = "cminimax"
+
+
+class Status(TypedDict):
+    """How far a checkpoint has come, in plain values."""
+
+    stages: int
+    samples: int
+    stream_rows: int
+    """The rows that the run was then to take in."""
+    engine: str
+    seconds: float
+    records: list[dict[str, float]]
+    refreshes: list[dict[str, int]]
+    closing: dict[str, float]
+    """Measures that only the last stage gets."""
+    sizes: NotRequired[dict[str, Any]]
+    """What its problem is built with. The description has those that the problem is to grow to."""
 
 
 class RunFolder:
@@ -32,6 +50,13 @@ class RunFolder:
         self.plot = self.path / "progress.png"
         self._lock = self.path / ".cminimax.lock"
         self._undo = self.path / ".undo"
+
+    @classmethod
+    def named_after(cls, data: str) -> Self:
+        """A folder in runs/ that does not exist yet."""
+        stem = Path(data).name.split(".")[0] or "run"
+        names = chain([stem], (f"{stem}-{number}" for number in count(2)))
+        return cls(next(path for name in names if not (path := Path("runs", name)).exists()))
 
     def describe(self, description: dict[str, Any]) -> None:
         write_json(self.description, {"format_version": FORMAT_VERSION} | description)
@@ -53,6 +78,12 @@ class RunFolder:
             )
         return description
 
+    def read_status(self, checkpoint: Path | None = None) -> Status | None:
+        if not (checkpoint := checkpoint or self.checkpoint).exists():
+            return None
+        with refusing_damage(checkpoint):
+            return read_tensors(checkpoint)[STATUS_KEY]
+
     def require_unused(self) -> None:
         if self.description.exists() or self.checkpoint.exists():
             raise FileExistsError(
@@ -67,15 +98,8 @@ class RunFolder:
                 f"{self.path} has a {taken[0]}, which a run would replace. Choose another --out."
             )
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Keep other writers out. The system frees the lock when its process dies."""
-        try:
-            lock = FileLock(self._lock).acquire(blocking=False)
-        except Timeout:
-            raise BlockingIOError(f"Another process is writing {self.path}. Wait for it to end.") from None
-        with lock:
-            yield
+    def locked(self) -> AbstractContextManager[None]:
+        return locking(self._lock, f"Another process is writing {self.path}. Wait for it to end.")
 
     @contextmanager
     def created(self) -> Iterator[None]:
@@ -83,23 +107,33 @@ class RunFolder:
         self.require_unused()
         made = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
         self.path.mkdir(parents=True, exist_ok=True)
-        with self.locked():
-            self.require_unused()
-            events = self._events()
-            try:
-                yield
-            finally:
-                if not self.description.exists():
-                    _remove(*self.own_files(), *self._events() - events, self._lock)
+        abandoned = False
+        try:
+            with self.locked():
+                self.require_unused()
+                events = self._events()
+                try:
+                    yield
+                finally:
+                    if abandoned := not self.description.exists():
+                        _remove(*self.own_files(), *self._events() - events)
+        finally:
+            if abandoned:  # Only now, as Windows cannot delete a lock that is held.
+                with suppress(OSError):
+                    _remove(self._lock)
                     for folder in made:
-                        with suppress(OSError):
-                            folder.rmdir()
+                        folder.rmdir()
 
     @contextmanager
-    def undoable(self) -> Iterator[Callable[[], None]]:
-        """Gives a function that puts the run's progress back to what it is now."""
+    def undoable(self, with_history: bool) -> Iterator[Callable[[], None]]:
+        """Gives a function that puts the run's progress back to what it is now.
+
+        A history on disk only grows, unless a window deletes its files. ``with_history`` keeps those too.
+        """
         # In this order the run can be resumed after every single step of the undoing.
-        files, events = (self.last_full_stage, self.checkpoint, self.stream), self._events()
+        rows = list(self.history.glob("*")) if with_history else []
+        files = (*rows, self.last_full_stage, self.checkpoint, self.stream, self.description, self.encoding)
+        events = self._events()
 
         def undo() -> None:
             for file in files:

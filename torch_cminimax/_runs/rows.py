@@ -1,5 +1,6 @@
 """Encoded rows that can be cut, joined, recognized and saved, whether dense or sparse."""
 
+import dataclasses
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,7 +17,9 @@ from torch_cminimax._history.sparse import csr_from_parts, select_rows
 @dataclass(frozen=True, eq=False)
 class Rows:
     fields: dict[str, Tensor]
-    """The tensors "features", "target" and perhaps "protected", as ``StreamingDataModule`` takes them."""
+    """The tensors "features", "target" and any others, as ``StreamingDataModule`` takes them."""
+    marks: dict[str, Tensor] = dataclasses.field(default_factory=dict)
+    """Hashes of the cells that those do not tell, by column. Only a file's rows have them."""
 
     def __len__(self) -> int:
         return len(self.fields["target"])
@@ -27,7 +30,8 @@ class Rows:
             rows = torch.arange(len(wanted)) + wanted.start
         if torch.equal(rows, torch.arange(len(self))):  # Spares a copy.
             return self
-        return Rows({name: select_rows(field, rows) for name, field in self.fields.items()})
+        fields = {name: select_rows(field, rows) for name, field in self.fields.items()}
+        return Rows(fields, {name: marks[rows] for name, marks in self.marks.items()})
 
     def __add__(self, later: "Rows") -> "Rows":
         if not self or not later:

@@ -1,6 +1,7 @@
 """Which rows a run has accepted, so that none counts twice, and those that no checkpoint holds yet."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Self
 
@@ -18,28 +19,43 @@ _STRETCH = 20
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """Rows that followed each other in one file. They are known by the hashes of their encoded values."""
+    """Rows that followed each other in one file.
+
+    They are known by the ``hashes`` of their encoded values, and the ``marks`` of their other cells. A part that was
+    saved in format 1 has no marks.
+    """
 
     source: str
     start: int
     held_out: bool
     hashes: Tensor
+    marks: dict[str, Tensor] = field(default_factory=dict)
 
     @classmethod
     def of(cls, source: str, rows: Rows, *, start: int, held_out: bool = False) -> Self:
-        return cls(source, start, held_out, rows.hashes())
+        return cls(source, start, held_out, rows.hashes(), rows.marks)
 
     @property
     def rows(self) -> int:
         return len(self.hashes)
 
-    def stands_in(self, file: Tensor, start: int) -> bool:
-        return torch.equal(file[start : start + self.rows], self.hashes)
 
-    def stands_edited_in(self, file: Tensor, start: int) -> bool:
-        size, there = min(self.rows // 2, _END_ROWS[-1]), file[start:]
-        ends = (slice(0, size), slice(self.rows - size, self.rows)) if size in _END_ROWS else ()
-        return any(torch.equal(there[end], self.hashes[end]) for end in ends)
+@dataclass(frozen=True, eq=False)
+class _Comparison:
+    """A number for each row of a part and of a file, from the columns that both have."""
+
+    part: Part
+    known: Tensor
+    file: Tensor
+
+    def stands_at(self, start: int) -> bool:
+        return torch.equal(self.file[start : start + len(self.known)], self.known)
+
+    def stands_edited_at(self, start: int) -> bool:
+        rows, there = len(self.known), self.file[start:]
+        size = min(rows // 2, _END_ROWS[-1])
+        ends = (slice(0, size), slice(rows - size, rows)) if size in _END_ROWS else ()
+        return any(torch.equal(there[end], self.known[end]) for end in ends)
 
 
 @dataclass(frozen=True)
@@ -66,33 +82,43 @@ class Stream:
     def keeping_from(self, row: int) -> Self:
         return replace(self, kept=self.kept[row - self.first_kept :])
 
-    def unseen(self, file: Rows, source: str) -> Tensor:
+    def unseen(self, file: Rows, source: str) -> tuple[Tensor, int]:
         """The numbers of the file's rows that are neither in the stream nor held out.
+
+        Also gives how many of them would be taken for known rows by their encoded values alone.
+        """
+        hashes = file.hashes()
+        is_new, edited = self._search(hashes, file.marks)
+        if edited:
+            raise ValueError(
+                f"{source} repeats some of the {edited.rows:,} rows that the run has from {edited.source}, "
+                "but others were changed or removed. A run cannot take rows back. Give a file with only "
+                "the new rows, or --add-all if these are all new, or start a new run."
+            )
+        return is_new.nonzero().flatten(), int((is_new & ~self._search(hashes, {})[0]).sum())
+
+    def _search(self, hashes: Tensor, marks: dict[str, Tensor]) -> tuple[Tensor, Part | None]:
+        """Which rows are new, and a part of which the file has an edited copy.
 
         Known rows are looked for where a copy, a grown file, or several files joined would have them.
         Long stretches of the others are then looked for everywhere.
         """
-        is_new, position = torch.ones(len(file) + 1, dtype=torch.bool), 0
+        is_new, position = torch.ones(len(hashes) + 1, dtype=torch.bool), 0
         edited: dict[int, Part] = {}
-        hashes, elsewhere = file.hashes(), list(self.parts)
-        for part in self.parts:
+        elsewhere = list(comparisons := _compare(self.parts, hashes, marks))
+        for comparison in comparisons:
+            part = comparison.part
             start = part.start if part.held_out else position
             if part.start and not position:  # The later part of some other file.
                 continue
-            if part.stands_in(hashes, start):
-                elsewhere.remove(part)
+            if comparison.stands_at(start):
+                elsewhere.remove(comparison)
                 is_new[start : start + part.rows] = False
                 position = int(is_new.byte().argmax())
-            elif part.stands_edited_in(hashes, start):
+            elif comparison.stands_edited_at(start):
                 edited[start] = part
-        for start, part in edited.items():
-            if is_new[start]:
-                raise ValueError(
-                    f"{source} repeats some of the {part.rows:,} rows that the run has from {part.source}, "
-                    "but others were changed or removed. A run cannot take rows back. Give a file with only "
-                    "the new rows, or start a new run."
-                )
-        return (is_new[:-1] & ~_in_known_stretches(hashes, elsewhere)).nonzero().flatten()
+        first_edited = next((part for start, part in edited.items() if is_new[start]), None)
+        return is_new[:-1] & ~_in_known_stretches(len(hashes), elsewhere), first_edited
 
     def extended(self, file: Rows, numbers: Tensor, source: str) -> Self:
         """The stream with these rows of the file after its own."""
@@ -114,13 +140,28 @@ class Stream:
             return cls(parts, Rows.from_state(state["kept"]), state["stages"])
 
 
-def _in_known_stretches(hashes: Tensor, parts: list[Part]) -> Tensor:
-    found = torch.zeros(len(hashes), dtype=torch.bool)
-    known = [_stretch_hashes(part.hashes) for part in parts if part.rows >= _STRETCH]
-    if known and len(hashes) >= _STRETCH:
+def _compare(parts: list[Part], hashes: Tensor, marks: dict[str, Tensor]) -> list[_Comparison]:
+    @cache
+    def of_file(columns: frozenset[str]) -> Tensor:
+        return sum((marks[name] for name in columns), hashes)
+
+    comparisons = []
+    for part in parts:
+        shared = frozenset(part.marks.keys() & marks.keys())
+        comparisons.append(
+            _Comparison(part, sum((part.marks[name] for name in shared), part.hashes), of_file(shared))
+        )
+    return comparisons
+
+
+def _in_known_stretches(rows: int, comparisons: list[_Comparison]) -> Tensor:
+    found = torch.zeros(rows, dtype=torch.bool)
+    long = [each for each in comparisons if min(rows, each.part.rows) >= _STRETCH]
+    for file in {each.file for each in long}:  # Most often one, as all parts have the same columns.
+        known = torch.cat([_stretch_hashes(each.known) for each in long if each.file is file])
         # One row over and over is what new data may well hold too.
-        varied = (hashes.diff() != 0).unfold(0, _STRETCH - 1, 1).sum(1) >= _STRETCH // 2
-        matches = torch.isin(_stretch_hashes(hashes), torch.cat(known)) & varied
+        varied = (file.diff() != 0).unfold(0, _STRETCH - 1, 1).sum(1) >= _STRETCH // 2
+        matches = torch.isin(_stretch_hashes(file), known) & varied
         for offset in range(_STRETCH):
             found[offset : offset + len(matches)] |= matches
     return found

@@ -4,29 +4,30 @@ import shlex
 import signal
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import chain, count
-from pathlib import Path
 
 from torch_cminimax._errors import DivergenceError
-from torch_cminimax._lookup import find_method, find_problem, name_of
+from torch_cminimax._lookup import default_method, find_method, find_problem, name_of
 from torch_cminimax._runs.folder import RunFolder
+from torch_cminimax._runs.run import Run
 from torch_cminimax._runs.stream import Part, Stream
-from torch_cminimax.cli._checkpoints import read_status
+from torch_cminimax.cli._checkpoints import Checkpoints
 from torch_cminimax.cli._flags import Options, spelled
-from torch_cminimax.cli._inputs import Inputs, load_inputs, say, with_data
+from torch_cminimax.cli._inputs import Inputs, lasting_options, load_inputs, say, with_data
 from torch_cminimax.cli._models import (
     build_problem,
     check_method,
     find_device,
+    has_window,
     method_options,
     problem_options,
     problem_sizes,
     require_room,
 )
+from torch_cminimax.cli._predict import Predictions
 from torch_cminimax.cli._report import report
 from torch_cminimax.cli._resume import resumed
-from torch_cminimax.cli._run import Run
-from torch_cminimax.cli._settings import FitSettings
+from torch_cminimax.cli._settings import FitSettings, Model, options_of
+from torch_cminimax.cli._trainer import train
 
 _PAPERS_OPTIONS = ("lr", "inner_steps", "alpha")
 
@@ -35,57 +36,78 @@ def fit(given: Options) -> None:
     if "resume" in given:
         _go_on(RunFolder(given["resume"]), given)
     else:
-        _start(with_data(FitSettings(**given)))
+        run = _start(with_data(FitSettings(**given)))
+        if "problem" not in given:
+            better = "classification" if run.encoding.classes else "regression"
+            print(
+                f"This was the default, a paper's {run.settings.problem}. For a model to use, pass --problem {better}."
+            )
 
 
-def _start(settings: FitSettings) -> None:
+def _start(settings: FitSettings) -> Run[FitSettings]:
     assert settings.data is not None
-    folder = RunFolder(settings.out or _free_folder(settings.data))
+    if settings.add_all:
+        raise ValueError("--add-all goes with --resume. A new run takes every row.")
+    folder = RunFolder(settings.out) if settings.out else RunFolder.named_after(settings.data)
     folder.require_unused()
     find_device(settings.device)
     problem, method = find_problem(settings.problem), find_method(_optimizer_name(settings))
+    spent_flags: Options = dict.fromkeys(options_of(Model, settings))
     settings = replace(
         settings,
         problem=name_of(problem),
         optimizer=name_of(method),
         problem_options=problem_options(settings),
+        **spent_flags,
     )
+    predictions = Predictions.wanted_by(settings, folder, problem, first_row=0)
     inputs = load_inputs(settings, problem)
-    sizes = problem_sizes(problem, inputs)
+    encoding, sizes = inputs.encoding, problem_sizes(problem, inputs, settings.problem_options)
     require_room(settings, sizes, len(inputs.streamed))
     check_method(method, method_options(settings), build_problem(settings, sizes))
-    settings = replace(settings, target=inputs.encoding.target, protected=inputs.encoding.protected)
-    run = Run(folder, settings, sizes, inputs.encoding, _first_stream(settings, inputs), inputs.held_out)
+    settings = replace(settings, target=encoding.target, protected=encoding.protected, weight=encoding.weight)
+    reading, stream = lasting_options(settings), _first_stream(settings, inputs)
+    run = Run(folder, settings, reading, sizes, encoding, stream, inputs.held_out)
     with folder.created():
         run.create()
-        _train(run, undo=folder.description.unlink, undo_divergence=False)
-        _finish(run)
+        _train(run, predictions, undo=folder.description.unlink, undo_divergence=False)
+        run.drop_checkpointed_rows()
+        report(run)
+    return run
 
 
 def _go_on(folder: RunFolder, given: Options) -> None:
     folder.read_description()  # Before the lock, which would leave a file in any folder.
     with folder.locked():
-        saved = Run.open(folder)
-        status = read_status(folder.checkpoint)
+        saved, status = Run.open(folder, FitSettings), folder.read_status()
         run = resumed(saved, given)
         has_new_rows = len(run.stream) > len(saved.stream)
+        problem, learned = find_problem(run.settings.problem), status["samples"] if status else 0
+        predictions = Predictions.wanted_by(FitSettings(**given), folder, problem, first_row=learned)
         if run.is_finished(status):
             say("The run is up to date.")
+            if predictions:
+                say("No row was new, so there are no --predictions to write.")
         else:
             run.require_checkpoint_fits(status)
-            with folder.undoable() as undo:
+            with folder.undoable(with_history=has_window(run.settings)) as undo:
                 if has_new_rows or run.stream.stages != saved.stream.stages:
-                    run.stream.save(folder.stream)
-                _train(run, undo=undo, undo_divergence=has_new_rows)
-        _finish(run)
+                    run.save()
+                _train(run, predictions, undo=undo, undo_divergence=has_new_rows)
+        run.drop_checkpointed_rows()
+        report(run)
 
 
-def _train(run: Run, *, undo: Callable[[], None], undo_divergence: bool) -> None:
+def _train(
+    run: Run[FitSettings], predictions: Predictions | None, *, undo: Callable[[], None], undo_divergence: bool
+) -> None:
     """Train, and on a failure either keep the stages done or leave everything as it was."""
-    checkpoints, path = run.checkpoints(), shlex.quote(str(run.folder.path))
+    checkpoints, path = Checkpoints(run), shlex.quote(str(run.folder.path))
     try:
-        run.train(checkpoints)
+        train(run, checkpoints, predictions.add if predictions else None)
     except (KeyboardInterrupt, SystemExit):  # Lightning turns Ctrl-C and SIGTERM into exits.
+        if predictions:
+            predictions.write(run.encoding)
         say(f"Interrupted. Go on with: cminimax fit --resume {path}")
         stopped_by = signal.SIGTERM if isinstance(checkpoints.failure, SystemExit) else signal.SIGINT
         raise SystemExit(128 + stopped_by) from None
@@ -97,18 +119,13 @@ def _train(run: Run, *, undo: Callable[[], None], undo_divergence: bool) -> None
         outcome = "Nothing was changed." if undone else f"{path} holds the run as of its last checkpoint."
         if diverged:
             raise DivergenceError(
-                f"Stage {checkpoints.stage:,} went non-finite. {outcome} Look for outliers among its rows, "
+                f"Stage {checkpoints.stage + 1:,} went non-finite. {outcome} Look for outliers among its rows, "
                 "or start a new run with a lower --lr, with --scale true, or with --optimizer auto."
             ) from error
         say(outcome)
         raise
-
-
-def _finish(run: Run) -> None:
-    stream = run.stream.keeping_from(run.settings.rows_in(run.full_stages))
-    if len(stream.kept) < len(run.stream.kept):
-        stream.save(run.folder.stream)
-    report(run)
+    if predictions:
+        predictions.write(run.encoding)
 
 
 def _optimizer_name(settings: FitSettings) -> str:
@@ -117,13 +134,7 @@ def _optimizer_name(settings: FitSettings) -> str:
     if tuned := [spelled(name) for name in _PAPERS_OPTIONS if name in method_options(settings)]:
         say(f"With {' and '.join(tuned)}, the optimizer is the paper's csvrg. --optimizer chooses another.")
         return "csvrg"
-    return "auto"
-
-
-def _free_folder(data: str) -> Path:
-    stem = Path(data).name.split(".")[0] or "run"
-    names = chain([stem], (f"{stem}-{number}" for number in count(2)))
-    return next(path for name in names if not (path := Path("runs", name)).exists())
+    return name_of(default_method(bool(problem_options(settings).get("hidden")), method_options(settings)))
 
 
 def _first_stream(settings: FitSettings, inputs: Inputs) -> Stream:

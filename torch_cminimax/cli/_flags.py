@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import inspect
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -32,6 +33,13 @@ def flag(kind: Any, purpose: str, default: Any = None, metavar: str | None = Non
         kind = functools.partial(_convert, kind)
     metadata = {"type": kind, "help": purpose, "metavar": metavar} | more
     return dataclasses.field(default_factory=lambda: {} if default == {} else default, metadata=metadata)
+
+
+def switch(purpose: str) -> Any:
+    """A flag that takes no value."""
+    return dataclasses.field(
+        default=None, metadata={"action": "store_true", "default": None, "help": purpose}
+    )
 
 
 def spelled(name: str) -> str:
@@ -81,9 +89,10 @@ def truth(value: Any) -> bool:
 
 def one_of(*choices: str) -> Callable[[Any], str]:
     def choice(value: Any) -> str:
-        if value not in choices:
-            raise ValueError(f"expected one of {', '.join(choices)}, got {value!r}.")
-        return value
+        for known in choices:
+            if known.replace("-", "_") == str(value).replace("-", "_"):
+                return known
+        raise ValueError(f"expected one of {', '.join(choices)}, got {value!r}.")
 
     return choice
 
@@ -108,6 +117,20 @@ _above_zero = _numbers(float, math.ulp(0), "a number above 0, or auto")
 
 def step_size(value: Any) -> float | str:
     return value if value == "auto" else _above_zero(value)
+
+
+def number_or_auto(value: Any) -> float | str:
+    return value if value == "auto" else number(value)
+
+
+def class_weights(value: Any) -> str | dict[str, float]:
+    if value == "balanced":
+        return value
+    # A label may hold = or a comma itself, as <=50K does.
+    pairs = re.findall(r"(.+?)=\s*([-+\d.eE]+)\s*(?:,|$)", value) if isinstance(value, str) else []
+    if not isinstance(value, dict) and not (pairs and value.rstrip(", ").endswith(pairs[-1][1])):
+        raise ValueError(f"expected balanced, or weights by label such as yes=5,no=1, got {value!r}.")
+    return {text(label).strip(): number(weight) for label, weight in pairs or value.items()}
 
 
 def share_or_file(value: Any) -> float | str:

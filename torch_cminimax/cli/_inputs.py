@@ -13,7 +13,8 @@ from torch_cminimax._runs.rows import Rows
 from torch_cminimax.cli._flags import Options, spelled
 from torch_cminimax.cli._settings import Columns, Reading, StreamSettings, options_of
 from torch_cminimax.data import DEFAULT_DATASET, DataError, Encoding, Table, read
-from torch_cminimax.problems import Problem
+from torch_cminimax.data._encoding import additions, row_marks
+from torch_cminimax.problems import Classification, Problem, Regression
 
 SettingsT = TypeVar("SettingsT", bound=StreamSettings)
 
@@ -67,18 +68,20 @@ def load_inputs(settings: StreamSettings, problem: type[Problem]) -> Inputs:
     reading, columns = options_of(Reading, settings), options_of(Columns, settings)
     if not predicts(problem):  # Its rows are quantities of the game itself, such as a channel's noise.
         columns.setdefault("scale", False)
-    table, held_table = read_table(settings.data, reading), None
+    table, held_table = read(settings.data, **reading), None
+    say(table)
     if settings.held_out and not isinstance(settings.held_out, str):
         kept = len(table) - max(1, round(settings.held_out * len(table)))
         if kept < 1:
             raise DataError(f"--held-out {settings.held_out} leaves no row of {table.source} to train on.")
         table, held_table = table[:kept], table[kept:]
-    fairness = "protected" in problem.fields
-    encoding = Encoding.fit(table, task=problem.task, fairness=fairness, **columns)
+    encoding = Encoding.fit(table, **_needs(problem, settings.problem_options), **columns)
     say(textwrap.indent(repr(encoding), "  "))
     training, held_out = encode(table, encoding, settings.dtype), None
     if isinstance(settings.held_out, str):
-        held_table = read_table(settings.held_out, reading)
+        say(held_table := encoding.read(settings.held_out, **reading))
+        earlier, encoding = encoding, encoding.extended(held_table, new_groups=bool(settings.new_groups))
+        say_what_joins(earlier, encoding)
     if held_table is not None:
         say(f"Held out: {len(held_table):,} rows")
         held_out = encode(held_table, encoding, settings.dtype)
@@ -88,20 +91,41 @@ def load_inputs(settings: StreamSettings, problem: type[Problem]) -> Inputs:
     return Inputs(encoding, training, streamed, held_out)
 
 
-def read_table(source: str, options: Options) -> Table:
-    table = read(source, **options)
-    say(table)
-    return table
+def grows(problem: type[Problem]) -> bool:
+    """Whether it takes weights and any number of groups, and lets later classes and groups join."""
+    return issubclass(problem, Classification | Regression)
 
 
-def read_later_table(source: str, saved: Options, given: Reading) -> Table:
+def _needs(problem: type[Problem], options: Options) -> Options:
+    """What the problem asks of an encoding."""
+    if not grows(problem):
+        return {"task": problem.task, "fairness": "protected" in problem.fields}
+    return {
+        "task": "classification" if problem.task == "multiclass" else problem.task,
+        "fairness": bool(options.get("fairness")) or options.get("objective") == "worst_group",
+        "number_groups": True,
+    }
+
+
+def read_later_table(source: str, encoding: Encoding, saved: Options, given: Reading) -> Table:
     """Read with a run's saved options, which the flags overrule one by one, and ``--format`` all at once."""
     options = options_of(Reading, given)
     inherited = {} if given.format else {name: value for name, value in saved.items() if name not in options}
     if inherited:
         flags = " ".join(f"{spelled(name)} {value!r}" for name, value in inherited.items())
         say(f"Reading as the run's first file was, with {flags}. Give --format to start afresh.")
-    return read_table(source, inherited | options)
+    say(table := encoding.read(source, **inherited | options))
+    return table
+
+
+def lasting_options(settings: Reading) -> Options:
+    """The reading options that later files inherit. Notation is the encoding's, and yields to a file that differs."""
+    return options_of(Reading, replace(settings, decimal=None, date_order=None))
+
+
+def say_what_joins(earlier: Encoding, later: Encoding) -> None:
+    for note in additions(earlier, later):
+        say(f"  {note}")
 
 
 def encode(table: Table, encoding: Encoding, dtype: str) -> Rows:
@@ -110,5 +134,6 @@ def encode(table: Table, encoding: Encoding, dtype: str) -> Rows:
         say(f"  {note}")
     if not len(rows):
         raise DataError(f"{table.source} has no rows with {encoding.target!r} filled in.")
-    fields = {"features": rows.features, "target": rows.target, "protected": rows.protected}
-    return Rows({name: field for name, field in fields.items() if field is not None})
+    return Rows(
+        rows.fields, {name: torch.from_numpy(marks) for name, marks in row_marks(encoding, table).items()}
+    )

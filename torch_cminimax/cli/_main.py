@@ -1,6 +1,7 @@
 """The commands, and how their failures reach the user."""
 
 import argparse
+import gc
 import os
 import pkgutil
 import sys
@@ -63,7 +64,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             sys.path.append("")
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            pkgutil.resolve_name(command.function)(given_flags(parsed[parsed.command], command.settings))
+            _load(command, is_the_process=arguments is None)(
+                given_flags(parsed[parsed.command], command.settings)
+            )
         sys.stdout.flush()
     except SystemExit as stop:
         return int(stop.code or 0)
@@ -82,6 +85,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         return _fail("Out of memory. Try a smaller model, --batch-size or --samples-per-stage.")
     return 0
+
+
+def _load(command: Command, is_the_process: bool) -> Any:
+    if not is_the_process:
+        return pkgutil.resolve_name(command.function)
+    # The imports make millions of objects that stay, and the collector would walk them for seconds.
+    gc.disable()
+    function = pkgutil.resolve_name(command.function)
+    gc.freeze()
+    gc.enable()
+    return function
 
 
 def _fail(message: str) -> int:

@@ -6,34 +6,96 @@ from contextlib import contextmanager
 
 import torch
 
+from torch_cminimax._checks import MOST_GROUPS
 from torch_cminimax._lookup import find_problem, keywords, name_of, require_known
+from torch_cminimax._runs.model import problem_arguments
 from torch_cminimax.cli._flags import Options, spelled
-from torch_cminimax.cli._inputs import Inputs
-from torch_cminimax.cli._settings import Method, StreamSettings
+from torch_cminimax.cli._inputs import Inputs, grows, say
+from torch_cminimax.cli._settings import Method, Model, StreamSettings, options_of
+from torch_cminimax.data import Encoding
+from torch_cminimax.data._column import key
+from torch_cminimax.data._errors import listing, suggestion
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.problems import Problem
 
-METHOD_FLAGS = ("lr", "inner_steps", "alpha", "batch_size")
+METHOD_FLAGS = ("lr", "inner_steps", "alpha", "batch_size", "window")
 _SET_BY_THE_COMMAND = ("engine", "seed", "history", "sharded")
 
 
 def problem_options(settings: StreamSettings) -> Options:
-    """The given options, and the defaults of the rest, which a later release might change."""
-    kind = find_problem(settings.problem)
-    known = {name: default for name, default in keywords(kind).items() if name != "classes"}
+    """The given options and flags, and the defaults of the rest, which a later release might change."""
+    kind, flags = find_problem(settings.problem), options_of(Model, settings)
+    from_data = ("classes", "groups", "weighted") if grows(kind) else ("classes",)
+    known = {name: default for name, default in keywords(kind).items() if name not in from_data}
     require_known(settings.problem_options, known, kind)
+    lacking = [name for name in flags if name not in known]
+    if lacking := lacking + ["weight"] * (settings.weight is not None and not grows(kind)):
+        takers = "classification" + " or regression" * (
+            lacking[0] not in ("fairness", "bound", "class_weight")
+        )
+        raise ValueError(f"{name_of(kind)} takes no {spelled(lacking[0])}. Give --problem {takers}.")
+    for name in flags.keys() & settings.problem_options.keys():
+        if flags[name] != settings.problem_options[name]:
+            say(
+                f"{spelled(name)} {flags[name]} overrules the problem's option, {settings.problem_options[name]}."
+            )
     plain = {name: default for name, default in known.items() if isinstance(default, int | float | str)}
-    return plain | settings.problem_options
+    options = plain | settings.problem_options | flags
+    if "bound" in flags and grows(kind) and not options.get("fairness"):
+        raise ValueError("--bound needs --fairness.")
+    if "tail" in flags and grows(kind) and options["objective"] != "cvar":
+        raise ValueError("--tail needs --objective cvar.")
+    return options
 
 
-def problem_sizes(kind: type[Problem], inputs: Inputs) -> dict[str, int]:
+def problem_sizes(kind: type[Problem], inputs: Inputs, options: Options) -> Options:
     """The problem's arguments that the data decides."""
     encoding, wanted = inputs.encoding, inspect.signature(kind).parameters
     sizes = {"features": encoding.width, "classes": len(encoding.classes or ()), "rows": len(inputs.streamed)}
-    return {name: size for name, size in sizes.items() if name in wanted}
+    sizes = {name: size for name, size in sizes.items() if name in wanted}
+    return sizes | growing_sizes(kind, encoding, options)
 
 
-def require_room(settings: StreamSettings, sizes: dict[str, int], rows: int) -> None:
+def growing_sizes(kind: type[Problem], encoding: Encoding, options: Options) -> Options:
+    """Those that a later file can change. There is room for two classes and groups, even if one has come so far."""
+    if not grows(kind):
+        return {}
+    classes, groups = encoding.classes or [], encoding.groups or []
+    if len(groups) > MOST_GROUPS:
+        raise ValueError(
+            f"The protected column {encoding.protected!r} has {len(groups):,} groups, past the limit of "
+            f"{MOST_GROUPS}. Make two of them with --protected-group, as a list of values or a rule such as '>=40'."
+        )
+    sizes: Options = {"groups": max(2, len(groups)), "weighted": encoding.weight is not None}
+    if encoding.task != "classification":
+        return sizes
+    if options.get("fairness") and len(classes) != 2:
+        remedy = (
+            "Mend the labels, or start a run that sets one against the rest"
+            if classes[1:]
+            else "Name the positive one"
+        )
+        raise ValueError(
+            f"--fairness needs two classes, and {encoding.target!r} has {listing(classes)}. {remedy} with --positive."
+        )
+    sizes["classes"] = max(2, len(classes))
+    if isinstance(weights := options.get("class_weight"), dict | list):
+        weights = _by_class_number(weights, classes) if isinstance(weights, dict) else weights
+        sizes["class_weight"] = weights + [1.0] * (sizes["classes"] - len(weights))
+    return sizes
+
+
+def _by_class_number(weights: dict[str, float], classes: list[str]) -> list[float]:
+    by_key = {key(str(label)): weight for label, weight in weights.items()}
+    for label in map(str, weights):
+        if key(label) not in map(key, classes):
+            raise ValueError(
+                f"--class-weight names {label!r}, which is no class. {suggestion(label, classes)}"
+            )
+    return [by_key.get(key(label), 1.0) for label in classes]
+
+
+def require_room(settings: StreamSettings, sizes: Options, rows: int) -> None:
     room = (sizes | settings.problem_options).get("rows") if "rows" in sizes else rows
     if isinstance(room, int) and room < rows:
         raise ValueError(
@@ -42,11 +104,11 @@ def require_room(settings: StreamSettings, sizes: dict[str, int], rows: int) -> 
         )
 
 
-def build_problem(settings: StreamSettings, sizes: dict[str, int]) -> Problem:
+def build_problem(settings: StreamSettings, sizes: Options) -> Problem:
     kind = find_problem(settings.problem)
     with _blaming(kind), torch.random.fork_rng(devices=[]):
         torch.manual_seed(settings.seed)
-        return kind(**sizes | settings.problem_options).to(getattr(torch, settings.dtype))
+        return kind(**problem_arguments(sizes, settings.problem_options)).to(getattr(torch, settings.dtype))
 
 
 def method_keywords(method: type[ContinualOptimizer]) -> Options:
@@ -61,6 +123,10 @@ def method_options(settings: Method) -> Options:
         if name in flags:
             raise ValueError(f"{name} is given twice, as {spelled(name)} and in --optimizer-options.")
     return flags | settings.optimizer_options
+
+
+def has_window(settings: Method) -> bool:
+    return method_options(settings).get("window") is not None
 
 
 def check_method(method: type[ContinualOptimizer], options: Options, problem: Problem) -> None:

@@ -6,17 +6,22 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from torch_cminimax._runs.files import replacing
-from torch_cminimax.cli._checkpoints import Status
+from torch_cminimax._runs.folder import Status
+
+_JUDGED = ("out_accuracy", "baseline_accuracy", "progressive_accuracy", "auc", "rmse")
 
 
 def plot_progress(status: Status, title: str, path: Path) -> None:
     records = status["records"]
     curves = {name: [(row["stage"], row[name]) for row in records if name in row] for name in records[-1]}
-    held_out = [name for name in curves if name.startswith("held_out_") and name != "held_out_loss"]
-    figure = Figure(figsize=(12, 3.8))
+    unfair = [name for name in curves if name == "fairness/gap" or name.endswith("_difference")]
+    judged = [
+        name for name in curves if name.startswith(("held_out_", "progressive_")) and name.endswith(_JUDGED)
+    ]
+    figure = Figure(figsize=(4 * (3 + bool(unfair)), 3.8))
     figure.subplots_adjust(left=0.06, right=0.98, bottom=0.14, top=0.82, wspace=0.22)
     figure.suptitle(title)
-    error, cost, quality = figure.subplots(1, 3)
+    error, cost, *others = figure.subplots(1, 3 + bool(unfair))
 
     error.plot(*zip(*curves["gradient_mapping"], strict=True), marker=".")
     error.set_title("Gradient mapping (0 at the saddle point)")
@@ -30,11 +35,13 @@ def plot_progress(status: Status, title: str, path: Path) -> None:
         cost.plot(stages, [0] * len(stages), "|", label="refresh")
         cost.legend(loc="upper left")
 
-    for name in held_out or ["loss"]:
-        label = name.removeprefix("held_out_").replace("_", " ")
-        quality.plot(*zip(*curves[name], strict=True), marker=".", label=label)
-    quality.set_title("On held-out rows" if held_out else "On the rows seen")
-    quality.legend(fontsize="small")
+    panels = {"Quality": judged or ["loss"], "Gaps between groups": unfair}
+    for axes, (heading, names) in zip(others, panels.items(), strict=False):
+        for name in names:
+            label = name.replace("fairness/gap", "gap on the rows seen").replace("held_out", "held-out")
+            axes.plot(*zip(*curves[name], strict=True), marker=".", label=label.replace("_", " "))
+        axes.set_title(heading)
+        axes.legend(fontsize="small")
 
     for axes in figure.axes:
         axes.set_xlabel("stage")

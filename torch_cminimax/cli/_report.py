@@ -1,18 +1,28 @@
 """What a finished run says of itself: summary.json, a plot, and the closing lines."""
 
 import math
+import re
 import shlex
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from torch_cminimax._lookup import find_problem, predicts
 from torch_cminimax._runs.files import write_json
-from torch_cminimax.cli._checkpoints import Status, read_status
+from torch_cminimax._runs.folder import Status
+from torch_cminimax._runs.model import load_run
+from torch_cminimax._runs.run import Run
+from torch_cminimax.cli._models import has_window
 from torch_cminimax.cli._plot import plot_progress
-from torch_cminimax.cli._run import Run
+from torch_cminimax.cli._settings import FitSettings
+from torch_cminimax.data._errors import counted, quoted
+
+_OF_ONE_GROUP = re.compile(r"(\w+)/(\w+)_(\d+)")
 
 
-def report(run: Run) -> None:
-    folder, status = run.folder, read_status(run.folder.checkpoint)
+def report(run: Run[FitSettings]) -> None:
+    folder, status = run.folder, run.folder.read_status()
     assert status is not None
     summary = _summary(run, status)
     title = f"{summary['problem']} with {summary['optimizer']}"
@@ -21,15 +31,14 @@ def report(run: Run) -> None:
 
     path = shlex.quote(str(folder.path))
     print(
-        f"{summary['stages']:,} stages on {summary['samples']:,} rows of {summary['features']:,} features: "
+        f"{counted(summary['stages'], 'stage')} on {counted(summary['samples'], 'row')} "
+        f"of {counted(summary['features'], 'feature')}: "
         f"{title}, {summary['engine']} engine, {summary['seconds']:.1f} s"
     )
-    measures = {"gradient calls (IFO)": f"{summary['ifo']:,}", "refreshes": f"{summary['refreshes']:,}"}
-    for name, value in _measures(status).items():
-        if isinstance(value, float):
-            measures[name.replace("held_out", "held-out").replace("_", " ")] = f"{value:.4g}"
-    for name, text in measures.items():
-        print(f"  {name:<{max(map(len, measures))}}  {text}")
+    for table in (_measure_lines(summary, _measures(status), run), _group_lines(summary)):
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        for line in table:
+            print("  " + "  ".join(map(str.ljust, line, widths)).rstrip())
     written = (folder.summary, folder.plot, folder.config, folder.checkpoint)
     print(f"Written to {path}: {', '.join(file.name for file in written)} and TensorBoard events")
     print(f"  curves     tensorboard --logdir {path}")
@@ -38,8 +47,76 @@ def report(run: Run) -> None:
         print(f"  predict    cminimax predict {path} DATA")
 
 
-def _summary(run: Run, status: Status) -> dict[str, Any]:
-    last: dict[str, Any] = {name: x if math.isfinite(x) else None for name, x in _measures(status).items()}
+def _measure_lines(
+    summary: dict[str, Any], measures: dict[str, float], run: Run[FitSettings]
+) -> list[list[str]]:
+    lines = [
+        ["gradient calls (IFO)", f"{summary['ifo']:,}", ""],
+        ["refreshes", f"{summary['refreshes']:,}", ""],
+    ]
+    for name, value in measures.items():
+        if not isinstance(value, float) or "baseline" in name or _OF_ONE_GROUP.fullmatch(name):
+            continue
+        rows, _, measure = name.rpartition("_")
+        remark = ""
+        if (baseline := measures.get(f"{rows}_baseline_{measure}")) is not None:
+            remark = f"a constant prediction has {baseline:.4g}"
+        elif name.startswith("progressive_"):
+            remark = "each row predicted before it was learned"
+        elif name == "fairness/gap" and "bound" in run.settings.problem_options:
+            remark = f"where the bound is {run.settings.problem_options['bound']:g}"
+            remark = f"on the rows {'held' if has_window(run.settings) else 'seen'}, {remark}"
+        lines.append([re.sub("[_/]", " ", name.replace("held_out", "held-out")), f"{value:.4g}", remark])
+    return lines
+
+
+def _group_lines(summary: dict[str, Any]) -> list[list[str]]:
+    groups = summary.get("groups", {})
+    if not (names := list(dict.fromkeys(name for measures in groups.values() for name in measures))):
+        return []
+    lines = [["group", *(name.replace("held_out", "held-out").replace("_", " ") for name in names)]]
+    for group, measures in groups.items():
+        cells = (
+            f"{x:,}" if isinstance(x, int) else f"{x:.4f}" if x is not None else ""
+            for x in map(measures.get, names)
+        )
+        lines.append([quoted(group), *cells])
+    return lines
+
+
+def _by_group(run: Run[FitSettings], measures: dict[str, float]) -> dict[str, dict[str, float]]:
+    """By name, what the loss reports of each group on the rows seen, and how each fares on the held-out rows."""
+    names = run.encoding.groups or []
+    found: dict[str, dict[str, float]] = {name: {} for name in names}
+    for key, value in measures.items():
+        if (
+            (parts := _OF_ONE_GROUP.fullmatch(key))
+            and parts[1] in ("fairness", "group_dro")
+            and "multiplier" not in key
+        ):
+            found[names[int(parts[3])]][parts[2]] = value
+    if run.held_out and "group" in (fields := run.held_out.fields):
+        with torch.no_grad():
+            outputs, target = load_run(run.folder.path)(fields["features"]), fields["target"]
+        for number in fields["group"].unique().tolist():
+            rows = fields["group"] == number
+            found[names[number]] |= _of_group(outputs[rows], target[rows])
+    return found
+
+
+def _of_group(outputs: Tensor, target: Tensor) -> dict[str, float]:
+    found: dict[str, float] = {"held_out_rows": len(target)}
+    if outputs.ndim == 1:
+        return found | {"held_out_rmse": (outputs - target).square().mean().sqrt().item()}
+    if outputs.shape[1] == 2:
+        found["held_out_rate"] = outputs.argmax(1).double().mean().item()
+    return found | {"held_out_accuracy": (outputs.argmax(1) == target).double().mean().item()}
+
+
+def _summary(run: Run[FitSettings], status: Status) -> dict[str, Any]:
+    measures = _measures(status)
+    last: dict[str, Any] = {name: x if math.isfinite(x) else None for name, x in measures.items()}
+    groups = _by_group(run, measures)
     return {
         "problem": run.settings.problem,
         "optimizer": run.settings.optimizer,
@@ -47,6 +124,7 @@ def _summary(run: Run, status: Status) -> dict[str, Any]:
         "stages": last.pop("stage"),
         "features": run.encoding.width,
         **last,
+        **({"groups": groups} if any(groups.values()) else {}),
         "held_out_samples": len(run.held_out or ()),
         "seconds": round(status["seconds"], 3),
         "sources": [

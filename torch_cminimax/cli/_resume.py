@@ -4,26 +4,31 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from torch_cminimax._lookup import find_method, find_problem, name_of
+from torch_cminimax._runs.run import OF_ONE_COMMAND, Run
 from torch_cminimax._runs.stream import Stream
 from torch_cminimax.cli._flags import Options, spelled
-from torch_cminimax.cli._inputs import encode, located, read_later_table, say
+from torch_cminimax.cli._inputs import encode, located, read_later_table, say, say_what_joins
 from torch_cminimax.cli._models import (
     METHOD_FLAGS,
     find_device,
+    growing_sizes,
     method_keywords,
     method_options,
     require_room,
 )
-from torch_cminimax.cli._run import Run
-from torch_cminimax.cli._settings import FitSettings, Reading, options_of
-from torch_cminimax.data._table import fold
+from torch_cminimax.cli._settings import FitSettings, Model, Reading, options_of
+from torch_cminimax.data import Encoding
+from torch_cminimax.data._errors import counted, listing
+from torch_cminimax.data._raw import fold
 
 _FREE_TO_CHANGE = ("engine", "device", "checkpoint_seconds")
-_OF_THIS_COMMAND = ("data", "stages", "resume", "out", *(field.name for field in fields(Reading)))
+_OF_THIS_COMMAND = ("data", "stages", *OF_ONE_COMMAND, *(field.name for field in fields(Reading)))
 
 
-def resumed(run: Run, given: Options) -> Run:
+def resumed(run: Run[FitSettings], given: Options) -> Run[FitSettings]:
     """The run with the rows that the flags add. Nothing is written."""
     asked = FitSettings(**given)
     if asked.out and Path(asked.out).expanduser().resolve() != run.folder.path.resolve():
@@ -33,15 +38,18 @@ def resumed(run: Run, given: Options) -> Run:
     _refuse_contradictions(run.settings, given)
     settings = replace(run.settings, **{name: given[name] for name in _FREE_TO_CHANGE if name in given})
     find_device(settings.device)
-    stream = _extended(run, asked)
+    stream, encoding = _extended(run, asked)
     if asked.stages or len(stream) > len(run.stream):
         stream = replace(stream, stages=replace(settings, stages=asked.stages).stages_for(len(stream)))
     require_room(settings, run.sizes, len(stream))
-    return replace(run, settings=settings, stream=stream)
+    sizes = run.sizes | growing_sizes(find_problem(settings.problem), encoding, settings.problem_options)
+    return replace(run, settings=settings, sizes=sizes, encoding=encoding, stream=stream)
 
 
-def _extended(run: Run, asked: FitSettings) -> Stream:
+def _extended(run: Run[FitSettings], asked: FitSettings) -> tuple[Stream, Encoding]:
     stream, settings, source, room = run.stream, run.settings, asked.data, None
+    if asked.add_all and source is None:
+        raise ValueError("--add-all applies to a file. Give DATA too.")
     if asked.stages is not None:
         room = settings.rows_in(asked.stages) - len(stream)
         if asked.stages < stream.stages:
@@ -54,30 +62,41 @@ def _extended(run: Run, asked: FitSettings) -> Stream:
     if source is None:
         if unused := options_of(Reading, asked).items() - options_of(Reading, settings).items():
             raise ValueError(f"{spelled(min(unused)[0])} applies to a file. Give DATA too.")
-        return stream
-    table = read_later_table(source, options_of(Reading, settings), asked)
-    file = encode(table, run.encoding, settings.dtype)
-    unseen = stream.unseen(file, source)
-    new = unseen[:room]
+        return stream, run.encoding
+    table = read_later_table(source, run.encoding, run.read_options, asked)
+    encoding = run.encoding.extended(table, new_groups=True)
+    file = encode(table, encoding, settings.dtype)
+    unseen, lookalikes = (torch.arange(len(file)), 0) if asked.add_all else stream.unseen(file, source)
+    if not len(new := unseen[:room]):
+        encoding = run.encoding
+    elif (
+        encoding != run.encoding
+    ):  # Groups are judged only now, so that a file which the run has is never refused.
+        say_what_joins(run.encoding, run.encoding.extended(table, new_groups=bool(asked.new_groups)))
     known = "in the run already" + " or held out" * bool(run.held_out)
     counts = {"new": len(new), known: len(file) - len(unseen), "past --stages": len(unseen) - len(new)}
-    say("  rows: " + ", ".join(f"{rows:,} {kind}" for kind, rows in counts.items() if rows or kind == "new"))
-    return stream.extended(file, new, located(source))
+    tally = ", ".join(f"{rows:,} {kind}" for kind, rows in counts.items() if rows or kind == "new")
+    say(f"  rows: {tally}" + " (--add-all takes known rows too)" * bool(counts[known]))
+    if lookalikes:
+        columns = listing(sorted(filter(None, file.marks))) or "what encoding leaves out"
+        say(f"  taken as new: {counted(lookalikes, 'row')}, known already in all but {columns}")
+    return stream.extended(file, new, located(source)), encoding
 
 
 def _refuse_contradictions(saved: FitSettings, given: Options) -> None:
     asked, method = FitSettings(**given), find_method(str(saved.optimizer))
     separate = (*_FREE_TO_CHANGE, *_OF_THIS_COMMAND, *METHOD_FLAGS, "problem_options", "optimizer_options")
-    for name in (name for name in given if name not in separate):
+    flags = options_of(Model, asked)
+    for name in (name for name in given if name not in separate and name not in flags):
         if _meaning(name, given[name]) != _meaning(name, getattr(saved, name)):
             raise _contradiction(spelled(name), given[name], getattr(saved, name))
     for kind, ours, theirs in (
-        ("problem", asked.problem_options, saved.problem_options),
+        ("problem", asked.problem_options | flags, saved.problem_options),
         ("optimizer", method_options(asked), method_keywords(method) | method_options(saved)),
     ):
         for name, value in ours.items():
             if name not in theirs or value != theirs[name]:
-                is_flag = kind == "optimizer" and name in METHOD_FLAGS
+                is_flag = name in (METHOD_FLAGS if kind == "optimizer" else flags)
                 flag = spelled(name) if is_flag else f"--{kind}-options.{name}"
                 raise _contradiction(flag, value, theirs.get(name))
 

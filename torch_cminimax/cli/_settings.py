@@ -4,17 +4,19 @@
 
 from dataclasses import dataclass, fields
 
+from torch_cminimax._runs.schedule import Schedule
 from torch_cminimax.cli import _flags as kinds
-from torch_cminimax.cli._flags import Options, flag, text, texts, truth
+from torch_cminimax.cli._flags import Options, flag, switch, text, texts, truth
 
 
 @dataclass(frozen=True)
 class Reading:
     """Reading a file (all is detected unless given)."""
 
-    format: str | None = flag(text, "csv, libsvm, npz, parquet or excel.")
+    format: str | None = flag(text, "csv, libsvm, arff, jsonl, npz, parquet or excel.")
     delimiter: str | None = flag(text, "The character between cells, or tab or space.", metavar="CHARACTER")
     decimal: str | None = flag(text, "The decimal mark, a point or a comma.", metavar="MARK")
+    date_order: str | None = flag(text, "How to read 01/02/03.", metavar="dmy|mdy|ymd")
     charset: str | None = flag(text, "The character set, such as cp1250.", metavar="NAME")
     header: bool | None = flag(truth, "Whether the first row names the columns.", metavar="true|false")
     skip_lines: int | None = flag(kinds.whole_number, "Lines above the table.", metavar="N")
@@ -36,13 +38,14 @@ class Columns:
     )
     protected: str | None = flag(text, "The protected attribute, which is then not a feature.", metavar="A")
     protected_group: str | list[str] | None = flag(texts, "Its +1 side, as for --positive.", metavar="VALUE")
+    weight: str | None = flag(text, "How much each row counts, which is then not a feature.", metavar="A")
     drop: str | list[str] | None = flag(texts, "Columns to leave out.", metavar="A,B")
     categorical: str | list[str] | None = flag(texts, "Columns to one-hot encode in any case.", metavar="A,B")
     scale: bool | None = flag(truth, "Whether to standardize. By default, tables only.", metavar="true|false")
 
 
 @dataclass(frozen=True)
-class Task:
+class Task(Schedule):
     """The stream and the problem."""
 
     data: str | None = flag(
@@ -53,7 +56,10 @@ class Task:
         positional=True,
     )
     problem: str = flag(
-        text, "fairness, auc, ridge, ..., or a class's dotted path.", "robust-regression", "NAME"
+        text,
+        "classification, regression, a paper's (fairness, auc, ...), or a class's dotted path.",
+        "robust-regression",
+        "NAME",
     )
     problem_options: Options = flag(Options, "Its own options, such as '{beta: 0.3, lam: 0.01}'.", {}, "YAML")
     samples_per_stage: int = flag(kinds.count, "Rows that arrive in each stage.", 1, "N")
@@ -66,23 +72,34 @@ class Task:
         None,
         "SHARE|FILE",
     )
+    new_groups: bool | None = switch(
+        "A later file's protected values are all new groups, and no new spellings."
+    )
     seed: int = flag(kinds.whole_number, "Seeds every random choice.", 0, "N")
 
-    def rows_in(self, stages: int) -> int:
-        first = self.first_stage_samples or self.samples_per_stage
-        return first + (stages - 1) * self.samples_per_stage if stages else 0
 
-    def full_stages(self, rows: int) -> int:
-        return max(0, 1 + (rows - self.rows_in(1)) // self.samples_per_stage)
+@dataclass(frozen=True)
+class Model:
+    """Options of the problems classification and regression."""
 
-    def stages_with(self, rows: int) -> int:
-        """The stages that these rows fill, a short last one included."""
-        return self.full_stages(rows - 1) + 1
-
-    def stages_for(self, rows: int) -> int:
-        """Those and the extra ones, as far as ``--stages`` goes."""
-        stages = self.stages_with(rows) + self.extra_stages
-        return min(stages, self.stages or stages)
+    fairness: str | None = flag(
+        kinds.one_of("demographic_parity", "equal_opportunity", "equalized_odds"),
+        "demographic_parity, equal_opportunity or equalized_odds, among the groups of --protected.",
+        metavar="CRITERION",
+    )
+    bound: float | None = flag(
+        kinds.number, "The largest gap between two groups' rates. Default: 0.01.", metavar="GAP"
+    )
+    class_weight: str | dict[str, float] | None = flag(
+        kinds.class_weights, "balanced, or weights by label such as yes=5,no=1.", metavar="WEIGHTS"
+    )
+    objective: str | None = flag(
+        kinds.one_of("mean", "worst_group", "cvar"),
+        "The loss to lower: mean (the default), worst_group of --protected, or cvar.",
+    )
+    tail: float | None = flag(kinds.number, "The share of worst rows that cvar counts.", metavar="SHARE")
+    hidden: int | None = flag(kinds.whole_number, "Units in a hidden layer. Default: none.", metavar="N")
+    penalty: float | str | None = flag(kinds.number_or_auto, "The weights' L2 penalty. Default: auto.")
 
 
 @dataclass(frozen=True)
@@ -97,7 +114,7 @@ class Machine:
 
 
 @dataclass(frozen=True)
-class StreamSettings(Task, Machine, Columns, Reading):
+class StreamSettings(Task, Model, Machine, Columns, Reading):
     """What every command that trains has."""
 
 
@@ -108,13 +125,14 @@ class Method:
     optimizer: str | None = flag(
         text,
         "auto, csvrg, csvre, ..., or a class's dotted path. Default: auto, which needs no tuning, "
-        "or csvrg with --lr, --inner-steps or --alpha.",
+        "replay-adam with a hidden layer, or csvrg with --lr, --inner-steps or --alpha.",
         metavar="NAME",
     )
     lr: float | str | None = flag(kinds.step_size, "The step size, or auto.")
     inner_steps: int | None = flag(kinds.count, "Steps in each stage.", metavar="N")
     alpha: float | None = flag(kinds.number, "Refresh when this share of all rows is new.", metavar="SHARE")
     batch_size: int | None = flag(kinds.count, "Old rows drawn for each inner step.", metavar="N")
+    window: int | None = flag(kinds.count, "Fit only the latest N rows, and keep no older ones.", metavar="N")
     optimizer_options: Options = flag(Options, "Its other options, such as '{budget: 1000}'.", {}, "YAML")
 
 
@@ -124,6 +142,12 @@ class Saving:
 
     out: str | None = flag(text, "Where to write a new run. By default a new folder in runs/.", metavar="DIR")
     resume: str | None = flag(text, "Go on with this run, and add the new rows of DATA.", metavar="DIR")
+    add_all: bool | None = switch(
+        "With --resume: add every row of DATA, even those that the run seems to have."
+    )
+    predictions: str | None = flag(
+        text, "Write each new row's prediction, made just before it is learned.", metavar="FILE"
+    )
     history: str = flag(
         kinds.one_of("memory", "disk"), "Keep old rows in memory or on disk.", "memory", "PLACE"
     )

@@ -15,6 +15,10 @@ file into tensors, and turns predictions back into the file's own labels::
     print(encoding.decode(model(applicants.features)))
 
 Bad input of any kind raises ``DataError``.
+
+Attributes:
+    DATASETS: The data sets that ``read`` knows, as a mapping from their names to ``NamedDataset``.
+    DEFAULT_DATASET: The name of the set that the command line takes when it is given none.
 """
 
 from torch_cminimax.data._catalog import DATASETS, DEFAULT_DATASET, NamedDataset

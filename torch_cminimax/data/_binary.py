@@ -3,7 +3,7 @@
 import importlib
 import io
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,16 +14,16 @@ import scipy.sparse
 from torch_cminimax.data._column import Column
 from torch_cminimax.data._errors import DataError, listing, quoted, suggestion
 from torch_cminimax.data._files import File
-from torch_cminimax.data._grid import check_names, check_width, table_from_rows
+from torch_cminimax.data._grid import check_width, distinct_names, table_from_rows
 from torch_cminimax.data._libsvm import check_matrix
 from torch_cminimax.data._options import Options
-from torch_cminimax.data._table import Defaults, Table
+from torch_cminimax.data._raw import Defaults, RawTable
 
 _MATRIX_NAMES = ("x", "features", "data")
 _SPARSE_PARTS = {"format", "shape", "data", "indices", "indptr", "row", "col", "coords", "_is_array"}
 
 
-def read_npz(file: File, options: Options) -> Table:
+def read_npz(file: File, options: Options) -> RawTable:
     with _reading(file, "an .npz file of plain arrays"):
         arrays = dict(np.load(io.BytesIO(file.content), allow_pickle=False))
         if {"format", "shape", "data"} <= arrays.keys():  # Written by scipy.sparse.save_npz.
@@ -48,7 +48,9 @@ def read_npz(file: File, options: Options) -> Table:
     return table_from_arrays(file.source, matrix, arrays, file.notes)
 
 
-def table_from_arrays(source: str, matrix: Any, columns: Mapping[str, np.ndarray], notes: list[str]) -> Table:
+def table_from_arrays(
+    source: str, matrix: Any, columns: Mapping[str, np.ndarray], notes: list[str]
+) -> RawTable:
     """A table whose features, numbered from 1, are the flattened rows of a dense or sparse array."""
     if 0 in matrix.shape:
         raise DataError(f"{source} is empty.")
@@ -56,15 +58,16 @@ def table_from_arrays(source: str, matrix: Any, columns: Mapping[str, np.ndarray
     stored = scipy.sparse.csr_array(matrix.reshape(rows, -1).astype(np.float64))
     stored.sum_duplicates()
     shifted = (stored.data, stored.indices + 1, stored.indptr)
-    table = Table(
+    table = RawTable(
         source,
         {name: Column.of(_native(array.ravel())) for name, array in columns.items()},
         np.arange(1, rows + 1),
         tuple(notes),
-        _matrix=scipy.sparse.csr_array(shifted, shape=(rows, stored.shape[1] + 1)),
-        _exact_width=True,
-        _line_word="row",
-        _defaults=Defaults(target=next(iter(columns)) if len(columns) == 1 else None),
+        matrix=scipy.sparse.csr_array(shifted, shape=(rows, stored.shape[1] + 1)),
+        exact_width=True,
+        is_typed=True,
+        line_word="row",
+        defaults=Defaults(target=next(iter(columns)) if len(columns) == 1 else None),
     )
     check_matrix(table)
     return table
@@ -75,29 +78,32 @@ def _native(array: np.ndarray) -> np.ndarray:
     return array.astype(str) if array.dtype.kind == "S" else array.astype(array.dtype.newbyteorder("="))
 
 
-def read_parquet(file: File, options: Options) -> Table:
+def read_parquet(file: File, options: Options) -> RawTable:
     _require(file, "pyarrow", extra="parquet")
     with _reading(file, "Parquet"):
-        frame = pd.read_parquet(io.BytesIO(file.content))
+        frame = pd.read_parquet(
+            io.BytesIO(file.content), dtype_backend="numpy_nullable"
+        )  # Whole numbers stay whole.
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     return table_from_frame(file.source, frame, file.notes, options.missing or [])
 
 
-def table_from_frame(source: str, frame: pd.DataFrame, notes: list[str], missing: list[str]) -> Table:
+def table_from_frame(source: str, frame: pd.DataFrame, notes: list[str], missing: Iterable[str]) -> RawTable:
     if frame.empty:
         raise DataError(f"{source} has no rows.")
-    names = [str(name).strip() for name in frame.columns]
-    check_width(source, len(names))
-    check_names(source, names)
+    check_width(source, len(frame.columns))
+    names = distinct_names([str(name).strip() for name in frame.columns], notes)
     cells = {}
     for name, (_, series) in zip(names, frame.items(), strict=True):
         # Lists and records cannot be hashed; as text they can still be dropped by name.
-        cells[name] = Column.of(series.astype(str) if series.dtype == object else series, missing)
-    return Table(source, cells, np.arange(1, len(frame) + 1), tuple(notes), _line_word="row")
+        cells[name] = Column.of(
+            series.map(str, na_action="ignore") if series.dtype == object else series, missing
+        )
+    return RawTable(source, cells, np.arange(1, len(frame) + 1), tuple(notes), line_word="row", is_typed=True)
 
 
-def read_excel(file: File, options: Options) -> Table:
+def read_excel(file: File, options: Options) -> RawTable:
     _require(file, "openpyxl", extra="excel")
     with _reading(file, "an Excel workbook"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # About styles and other things without data.
@@ -113,7 +119,11 @@ def read_excel(file: File, options: Options) -> Table:
     rows = [
         (number, [_cell_text(cell) for cell in row]) for number, row in enumerate(frame.to_numpy(), start=1)
     ]
-    return table_from_rows(file, rows[options.skip_lines :], options, line_word="row")
+    table = table_from_rows(file, rows[options.skip_lines :], options, line_word="row")
+    shown = {_cell_text(cell): str(cell) for cell in frame.to_numpy().flat if isinstance(cell, float)}
+    return table.with_cells(
+        {name: column.rewritten(lambda text: shown.get(text, text)) for name, column in table.cells.items()}
+    )
 
 
 def _choose_sheet(file: File, sheets: dict[str, pd.DataFrame], wanted: str | int | None) -> str:

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 
-from torch_cminimax.data._table import Defaults, Table, fold
+from torch_cminimax.data._errors import counted
+from torch_cminimax.data._raw import Defaults, RawTable, fold
 
 _LABELLED = Defaults(target="label")
 
@@ -147,6 +148,33 @@ _ALL = [
 
 DATASETS: Mapping[str, NamedDataset] = MappingProxyType({found.name: found for found in _ALL})
 DEFAULT_DATASET = "sklearn-diabetes"
+# The published rows and features of each download. The publishers give no checksums. A set that has not been
+# run goes by its rows alone, as a LIBSVM file shows only the highest feature that it uses.
+SHAPES: Mapping[str, tuple[int, int | None]] = {
+    "adult": (32_561, 14),
+    "adult.test": (16_281, 14),
+    "bank": (45_211, 16),
+    "law-school": (20_798, 11),
+    "a9a": (32_561, 123),
+    "a9a.t": (16_281, 122),  # No row of it has feature 123.
+    "w8a": (49_749, 300),
+    "phishing": (11_055, 68),
+    "german.numer": (1000, 24),
+    "german.numer_scale": (1000, 24),
+    "diabetes": (768, 8),
+    "diabetes_scale": (768, 8),
+    "splice": (1000, 60),
+    "splice.t": (2175, 60),
+    "breast-cancer": (683, 10),
+    "dna": (2000, 180),
+    "dna.t": (1186, 180),
+    "news20": (15_935, 62_061),
+    "sector": (6412, 55_197),
+    "protein": (17_766, None),
+    "rcv1": (20_242, None),
+    "cod-rna": (59_535, None),
+    "skin_nonskin": (245_057, None),
+}
 # What to take from the official Adult and Bank Marketing archives, which hold several files.
 MAIN_MEMBERS = ("adult.data", "bank-full.csv")
 
@@ -158,19 +186,34 @@ def lookup(name: str) -> NamedDataset | None:
     return names.get(fold(name.removesuffix(".bz2")))
 
 
-def recognize(table: Table) -> Table:
+def misfit(table: RawTable, dataset: NamedDataset) -> str | None:
+    """How the table differs from the set's published shape, if it does."""
+    rows, features = SHAPES[dataset.name]
+    found = len(table.features) + len(table.columns) - 1  # One column is the target.
+    if len(table) != rows:
+        return f"it has {counted(len(table), 'row')}, not {rows:,}"
+    return None if features in (None, found) else f"it has {counted(found, 'feature')}, not {features:,}"
+
+
+def credited(table: RawTable, dataset: NamedDataset, *, renamed: bool) -> RawTable:
+    # Under the user's own column names, the set's defaults would name columns that are not there.
+    defaults = table.defaults if renamed else dataset._defaults
+    return replace(table, notes=(f"data by {dataset.credit}", *table.notes), defaults=defaults)
+
+
+def recognize(table: RawTable) -> RawTable:
     """Give a copy or a part of a known table that table's defaults and, if it has none, its column names."""
     for known in (_ADULT, _BANK, _LAW_SCHOOL):
         if len(table.columns) != len(known._columns):
             continue
-        if table._has_header and set(map(fold, table.columns)) == set(map(fold, known._columns)):
-            return replace(table, _defaults=known._defaults)
-        if not table._has_header and known._marks:
-            cells = dict(zip(known._columns, table._cells.values(), strict=True))
+        if table.has_header and set(map(fold, table.columns)) == set(map(fold, known._columns)):
+            return replace(table, defaults=replace(known._defaults, categorical=table.defaults.categorical))
+        if not table.has_header and known._marks:
+            cells = dict(zip(known._columns, table.cells.values(), strict=True))
             if all((cells[name].positions(values) >= 0).mean() > 0.5 for name, values in known._marks):
                 note = f"no header; the rows are those of {known.name!r}, so its column names are used"
-                return replace(table, _cells=cells, _defaults=known._defaults, notes=(*table.notes, note))
-    if not table._has_header:
+                return replace(table, cells=cells, defaults=known._defaults, notes=(*table.notes, note))
+    if not table.has_header:
         note = "no header, so the columns are named by number (see --header and --columns)"
         return replace(table, notes=(*table.notes, note))
     return table

@@ -2,15 +2,18 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
+T = TypeVar("T")
+
 MISSING = frozenset({"", "?", "na", "n/a", "#n/a", "<na>", "nan", "null"})
 NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
+_QUOTED = re.compile(r"'((?:[^'\\]|\\.|'')*)'", re.DOTALL)
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 
 
@@ -21,6 +24,13 @@ def to_number(text: str) -> float:
 
 def is_missing(text: str) -> bool:
     return text.casefold() in MISSING
+
+
+def unquoted(text: str) -> str:
+    """Without the single quotes that Weka and OpenML put around a value."""
+    if not (inside := _QUOTED.fullmatch(text)):
+        return text
+    return re.sub(r"\\([^nrt])|'(')", lambda escape: escape[1] or escape[2], inside[1]).strip()
 
 
 def key(text: str) -> str:
@@ -34,31 +44,54 @@ def key(text: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Row i holds ``texts[codes[i]]``, which is "" for a missing cell and has the value ``values[codes[i]]``."""
+    """Row i is ``written[codes[i]]`` in the file. It means that code's text ("" if missing) and value."""
 
     codes: np.ndarray
+    written: np.ndarray
     texts: np.ndarray
     values: np.ndarray
+    _results: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, cells: Any, missing: Iterable[str] = ()) -> Self:
         """From an array or Series of any type. ``missing`` adds to the spellings of a missing cell."""
         codes, distinct = pd.factorize(cells)
-        blanks = MISSING | {text.strip().casefold() for text in missing}
-        texts = [str(cell).strip() for cell in np.asarray(distinct)]
-        texts = ["" if text.casefold() in blanks else text for text in texts]
         # pandas codes its own missing values as -1, which picks the last text.
-        return cls.from_codes(codes, [*texts, ""])
+        written = [*map(str, np.asarray(distinct)), ""]
+        texts = _blanked(map(str.strip, written), missing)
+        return cls(codes, _objects(written), _objects(texts), np.array([to_number(text) for text in texts]))
 
-    @classmethod
-    def from_codes(cls, codes: np.ndarray, texts: list[str]) -> Self:
-        return cls(codes, np.array(texts, dtype=object), np.array([to_number(text) for text in texts]))
+    def respelled(self, changes: Mapping[int, str]) -> Self:
+        """With other texts for these codes."""
+        if not (changes := {code: text for code, text in changes.items() if text != self.texts[code]}):
+            return self
+        codes, texts, values = list(changes), self.texts.copy(), self.values.copy()
+        texts[codes], values[codes] = _objects(changes.values()), [*map(to_number, changes.values())]
+        return type(self)(self.codes, self.written, texts, values)
+
+    def rewritten(self, show: Callable[[str], str]) -> Self:
+        """For a format that stores a cell otherwise than it shows it."""
+        return replace(self, written=_objects(map(show, self.written)))
+
+    def without_quotes(self, missing: Iterable[str]) -> Self:
+        codes = [
+            code for code in np.flatnonzero(np.isnan(self.values)).tolist() if self.texts[code][:1] == "'"
+        ]
+        texts = _blanked(map(unquoted, self.texts[codes]), missing)
+        return self.respelled(dict(zip(codes, texts, strict=True)))
+
+    def parsed(self, parse: Callable[["Column"], T]) -> T:
+        """What ``parse`` makes of the texts, worked out once for all selections of the rows."""
+        if parse not in self._results:
+            self._results[parse] = parse(self)
+        return self._results[parse]
 
     def __getitem__(self, rows: np.ndarray) -> Self:
-        return type(self)(self.codes[rows], self.texts, self.values)
+        return replace(self, codes=self.codes[rows])
 
-    def text(self, row: int) -> str:
-        return self.texts[self.codes[row]]
+    def examples(self, rows: np.ndarray) -> list[str]:
+        """The distinct cells of these rows, as written."""
+        return list(dict.fromkeys(map(str.strip, self.written[pd.unique(self.codes[rows])])))
 
     @property
     def numbers(self) -> np.ndarray:
@@ -92,3 +125,12 @@ class Column:
         position = {key(category): i for i, category in enumerate(categories)}
         rows, used = pd.factorize(self.codes)
         return np.array([position.get(key(text), -1) for text in self.texts[used]], dtype=np.int64)[rows]
+
+
+def _blanked(texts: Iterable[str], missing: Iterable[str]) -> list[str]:
+    blanks = MISSING | {text.strip().casefold() for text in missing}
+    return ["" if text.casefold() in blanks else text for text in texts]
+
+
+def _objects(texts: Iterable[str]) -> np.ndarray:
+    return np.array(list(texts), dtype=object)

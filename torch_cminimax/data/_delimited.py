@@ -7,6 +7,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain, islice
 from typing import Any
 
@@ -14,25 +15,49 @@ from torch_cminimax.data._errors import DataError
 from torch_cminimax.data._files import File
 from torch_cminimax.data._grid import SAMPLE_ROWS, Row, table_from_rows
 from torch_cminimax.data._options import Options
-from torch_cminimax.data._table import Table
+from torch_cminimax.data._raw import RawTable
 
 # In order of preference. The comma is last because it also occurs inside numbers and prose.
 _DELIMITERS = "\t;|,"
 _END = "\0"
+_NO_DELIMITER = "\x01"
 
 
-def read_delimited(file: File, text: str, options: Options) -> Table:
+def read_delimited(file: File, text: str, options: Options) -> RawTable:
     if start := re.match(r"\s*(<[?!a-zA-Z][^\n,;\t]*>|[\[{]\s*[\[{\"])", text):
-        kind = "HTML or XML" if start[1].startswith("<") else "JSON"
-        raise DataError(f"{file.source} looks like {kind}, which is not read. Save the rows as CSV.")
+        if start[1].startswith("<"):
+            raise DataError(f"{file.source} looks like HTML or XML, which is not read. Save the rows as CSV.")
+        raise DataError(
+            f"{file.source} is JSON, but not one record on each line. Save it as JSON Lines or CSV."
+        )
     lines = text.split("\n")
     skipped = options.skip_lines or 0
     delimiter = options.delimiter
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's way to name the delimiter.
         delimiter, skipped = delimiter or declared[1], max(skipped, 1)
     lines = lines[skipped:]
-    rows = _split(lines, delimiter or _guess_delimiter(lines), file.source, skipped)
-    return table_from_rows(file, rows, options)
+    if not delimiter and file.earlier and file.earlier.starts_with_header(lines[:1]):
+        delimiter = _NO_DELIMITER
+    delimiter, notes = delimiter or _guess_delimiter(lines), list(file.notes)
+    try:
+        return table_from_rows(file, _split(lines, delimiter, file.source, skipped), options)
+    except DataError:
+        if (guarded := _guard_single_quotes(lines, delimiter)) == lines:
+            raise
+    return table_from_rows(
+        replace(file, notes=notes), _split(guarded, delimiter, file.source, skipped), options
+    )
+
+
+def _guard_single_quotes(lines: list[str], delimiter: str) -> list[str]:
+    """Put double quotes around cells such as ``'Smith, J.'``, which Weka and OpenML write."""
+    between = re.escape(delimiter)
+    cell = re.compile(rf"""(?:^|(?<={between})) *("[^"]*"|'(?:[^'\\]|\\.|'')*') *(?={between}|$)""")
+
+    def guard(found: re.Match[str]) -> str:
+        return found[0] if found[1][0] == '"' else '"{}"'.format(found[1].replace('"', '""'))
+
+    return [cell.sub(guard, line) if "'" in line else line for line in lines]
 
 
 def _guess_delimiter(lines: list[str]) -> str:
@@ -55,8 +80,10 @@ def _agreement(lines: list[str], delimiter: str) -> float:
 
 def _reader(lines: list[str], delimiter: str, *last: str) -> Any:
     trimmed = (line.replace("\t", " ").strip() for line in lines) if delimiter == " " else lines
+    # Spaces are part of a cell as written, unless they stand before its quotes.
+    padded = delimiter == " " or any(' "' in line for line in lines)
     return csv.reader(
-        chain((f"{line}\n" for line in trimmed), last), delimiter=delimiter, skipinitialspace=True
+        chain((f"{line}\n" for line in trimmed), last), delimiter=delimiter, skipinitialspace=padded
     )
 
 

@@ -11,17 +11,30 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from torch_cminimax.data._encoded import Encoded, is_wide_and_sparse, report, to_tensor
+from torch_cminimax.data._choice import Feature, FeatureChoice, describe
+from torch_cminimax.data._encoded import Encoded, check_range, is_wide_and_sparse, to_tensor
 from torch_cminimax.data._errors import DataError, counted, listing, quoted, suggestion
-from torch_cminimax.data._features import Number, Numbered, OneHot, describe, fit_column
-from torch_cminimax.data._labels import Choice, Classes, Quantity, Split, fit_target
+from torch_cminimax.data._features import Block, Number, Numbered
+from torch_cminimax.data._identity import hash_cells
+from torch_cminimax.data._labels import (
+    Choice,
+    Classes,
+    Quantity,
+    Split,
+    Weight,
+)
 from torch_cminimax.data._layout import Layout
 from torch_cminimax.data._limits import MAX_FEATURES
+from torch_cminimax.data._notation import Notation, Respelled, read_without_notation
+from torch_cminimax.data._raw import RawTable
+from torch_cminimax.data._read import read_later
+from torch_cminimax.data._report import count_rows, left_out_note, missing_note, unused_note
 from torch_cminimax.data._roles import Names, assign_roles
-from torch_cminimax.data._saving import VERSION, from_plain, to_plain
-from torch_cminimax.data._table import Table, fold
+from torch_cminimax.data._saving import VERSION, from_plain, migrated, to_plain
+from torch_cminimax.data._supervision import Supervision, fit_supervision
+from torch_cminimax.data._table import Table, unwrapped
 
-_TASKS = ("regression", "binary", "multiclass")
+_TASKS = ("regression", "binary", "multiclass", "classification")
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,18 +42,22 @@ class Encoding:
     """How rows become tensors. Make one with ``fit``, ``load`` or ``from_dict``; print it to see what it does.
 
     Attributes:
-        task: ``"regression"``, ``"binary"`` or ``"multiclass"``.
+        task: ``"regression"``, ``"binary"``, ``"multiclass"`` or ``"classification"``.
         sparse: Whether ``encode`` gives ``torch.sparse_csr`` features.
     """
 
     task: str
     sparse: bool
     _target: Quantity | Classes | Split
-    _protected: Split | None
+    _protected: Classes | Split | None
+    _weight: Weight | None
     _numbered: Numbered | None
-    _features: list[Number | OneHot]
+    _features: list[Feature]
     _dropped: list[str]
+    _empty: list[str]
     _layout: Layout
+    _notation: Notation | None
+    _notes: list[str]
 
     @classmethod
     def fit(
@@ -53,6 +70,8 @@ class Encoding:
         protected: str | int | None = None,
         protected_group: Choice | None = None,
         fairness: bool = False,
+        number_groups: bool | None = None,
+        weight: str | int | None = None,
         drop: Names | None = None,
         categorical: Names | None = None,
         scale: bool | None = None,
@@ -62,60 +81,76 @@ class Encoding:
 
         Args:
             table: The training rows, such as ``read(path)[:1000]``.
-            task: ``"regression"`` (numbers, or two classes as ±1), ``"binary"`` (±1) or ``"multiclass"`` (from 0).
+            task: ``"regression"`` (numbers, or two classes as ±1), ``"binary"`` (±1), ``"multiclass"`` (from 0), or
+                ``"classification"`` (from 0, with the positive one of two as 1, and open to later classes).
             target: The column to predict. By default the data set's own, else one named like ``label`` or
                 ``target``, else the last.
             positive: The target's +1 side: a value, several, or a rule such as ``">=40"``.
             protected: The column of the protected attribute, which is then not a feature.
             protected_group: Its +1 side, given as for ``positive``.
             fairness: Whether a protected attribute is needed; without ``protected``, the data set's own.
+            number_groups: Whether the protected attribute becomes ``group``, any number of groups from 0, and not
+                ``protected``, two sides as ±1. By default it does for the task ``"classification"``.
+            weight: The column of the rows' weights, which is then not a feature.
             drop: Columns to leave out, beside the data set's own.
-            categorical: Columns to one-hot encode even if they look like numbers, IDs or dates.
+            categorical: Columns to one-hot encode even if they look like numbers, IDs, text or dates.
             scale: Whether to standardize numbers. By default tables are, and LIBSVM and ``.npz`` are not.
             sparse: Whether features are ``torch.sparse_csr``. By default, when they are wide and mostly zero.
         """
         if task not in _TASKS:
             raise DataError(f"The task {quoted(task)} is unknown. {suggestion(task, _TASKS)}")
-        roles = assign_roles(table, target, protected, drop, categorical, fairness)
-        if protected_group is not None and roles.protected is None:
-            raise DataError("--protected-group needs --protected.")
-        table = _labelled(table, [roles.target, roles.protected])
-        if not len(table):
-            raise DataError(f"{table.source} has no rows to fit on, with {quoted(roles.target)} filled in.")
+        raw = unwrapped(table)
+        roles = assign_roles(raw, target, protected, weight, drop, categorical, fairness)
+        used = [name for name in raw.columns if name in roles.labels or name not in roles.dropped]
+        undeclared = set(used) - roles.not_features - set(roles.categorical)
+        read = Notation.infer(raw, used, dates=undeclared, labels=roles.categorical)
+        raw = _labelled(read.table, roles.labels)
+        if not len(raw):
+            raise DataError(f"{raw.source} has no rows to fit on, with {listing(roles.labels)} filled in.")
         if scale is None:
-            scale = table._matrix is None
-        if positive is None and task == "binary":
-            positive = roles.positive
+            scale = raw.matrix is None
+        choice = FeatureChoice.make(raw, read, roles, scale)
+        labels = fit_supervision(
+            raw,
+            roles,
+            read.refusals,
+            task=task,
+            positive=positive,
+            group=protected_group,
+            number_groups=number_groups,
+            scale=scale,
+        )
 
-        labels = fit_target(table, roles.target, task, positive, scale)
-        groups = None
-        if roles.protected is not None:
-            group = roles.protected_group if protected_group is None else protected_group
-            groups = Split.fit(table, roles.protected, group, "--protected-group")
-        left_out = roles.not_features
-        features = [
-            fit_column(table, name, scale=scale, categorical=name in roles.categorical)
-            for name in table.columns
-            if name not in left_out
-        ]
-        numbered, stored = None, len(table) * len(features)
-        if table._matrix is not None:
-            removed = sorted(int(name) for name in left_out if name not in table._cells)
-            numbered = Numbered(table._features.start, table._features.stop - 1, removed)
-            stored += table._matrix.nnz
-
-        layout = Layout(table.columns, table._has_header)
-        encoding = cls(task, False, labels, groups, numbered, features, roles.dropped, layout)
+        numbered, stored = None, len(raw) * len(choice.features)
+        if raw.matrix is not None:
+            removed = sorted(int(name) for name in roles.not_features if name not in raw.cells)
+            numbered = Numbered(raw.features.start, raw.features.stop - 1, removed)
+            stored += raw.matrix.nnz
+        encoding = cls(
+            task,
+            sparse=False,
+            _target=labels.target,
+            _protected=labels.protected,
+            _weight=labels.weight,
+            _numbered=numbered,
+            _features=choice.features,
+            _dropped=roles.dropped,
+            _empty=choice.empty,
+            _layout=Layout(raw.columns, raw.has_header),
+            _notation=read.notation,
+            _notes=read.guesses + choice.notes(raw),
+        )
         if not encoding.width:
-            raise DataError(f"{table.source} has no columns left to be features. See --delimiter and --drop.")
+            problem = f"{raw.source} has no columns left to be features. See --delimiter and --drop."
+            raise DataError("\n  ".join([problem, *encoding._notes]))
         if encoding.width > MAX_FEATURES + 1:
             raise DataError(
-                f"{table.source} gives {encoding.width:,} features, past the limit of {MAX_FEATURES:,}."
+                f"{raw.source} gives {encoding.width:,} features, past the limit of {MAX_FEATURES:,}."
             )
         if sparse is None:
-            sparse = is_wide_and_sparse(len(table), encoding.width, stored)
+            sparse = is_wide_and_sparse(len(raw), encoding.width, stored)
         if numbered is not None and numbered.width and scale:
-            numbered = numbered.standardized(table, center=not sparse)  # Centering would fill in the zeros.
+            numbered = numbered.standardized(raw, center=not sparse)  # Centering would fill in the zeros.
         return replace(encoding, sparse=sparse, _numbered=numbered)
 
     @property
@@ -127,6 +162,16 @@ class Encoding:
     def protected(self) -> str | None:
         """The protected attribute's column, if there is one."""
         return self._protected.column if self._protected else None
+
+    @property
+    def weight(self) -> str | None:
+        """The weights' column, if there is one."""
+        return self._weight.column if self._weight else None
+
+    @property
+    def groups(self) -> list[str] | None:
+        """The names of the protected attribute's -1 and +1, or of its groups from 0. None without one."""
+        return list(self._protected.labels) if self._protected else None
 
     @property
     def classes(self) -> list[str] | None:
@@ -145,73 +190,105 @@ class Encoding:
         return [name for part in self._parts for name in part.names]
 
     @property
-    def _parts(self) -> list[Numbered | Number | OneHot]:
+    def _parts(self) -> list[Numbered | Feature]:
         return [self._numbered, *self._features] if self._numbered else [*self._features]
+
+    @property
+    def _labels(self) -> Supervision:
+        return Supervision(self._target, self._protected, self._weight)
+
+    def read(self, source: str | os.PathLike[str], **options: Any) -> Table:
+        """``read`` for a later file. The training file settles a first row that could be a header or not."""
+        return read_later(source, self._layout, **options)
+
+    def extended(self, table: Table, *, new_groups: bool = False) -> Self:
+        """The encoding with what a later file adds. Rows that it could encode before are encoded as they were.
+
+        New groups join, and so do new classes of the task ``"classification"``. They get the next numbers.
+
+        Args:
+            table: The later file.
+            new_groups: Whether to accept a file in which no protected value is a known one.
+        """
+        read, _ = self._aligned(table, targets=True)
+        labels = self._labels.extended(
+            read.table, classes=self.task == "classification", new_groups=new_groups
+        )
+        notation = self._notation and read.notation
+        return replace(self, _target=labels.target, _protected=labels.protected, _notation=notation)
+
+    def extends(self, earlier: "Encoding") -> bool:
+        """Whether this gives the same tensors as ``earlier`` does, with perhaps more classes and groups."""
+        return (self.sparse, self._parts) == (earlier.sparse, earlier._parts) and self._labels.extends(
+            earlier._labels
+        )
 
     def encode(self, table: Table, *, targets: bool = True, dtype: torch.dtype = torch.float32) -> Encoded:
         """Turn the rows of the training file, or of a later one, into tensors, in order.
 
         Args:
             table: The rows.
-            targets: Whether to encode the target and the protected attribute, leaving out rows that lack
-                either. Give False to predict: every row is then kept, and those columns may be absent.
+            targets: Whether to encode the target, the protected attribute and the weight, leaving out rows
+                that lack one. Give False to predict: every row is then kept, and those columns may be absent.
             dtype: The floating-point type of the tensors.
         """
         if not dtype.is_floating_point:
             raise DataError(f"Features need a floating-point dtype, not {dtype}.")
-        if (table._matrix is None) != (self._numbered is None):
-            trained = "numbered features (LIBSVM or .npz)" if self._numbered else "a table of columns"
-            raise DataError(f"{table.source} is of another kind than the training file, which had {trained}.")
-        labels = [self.target, self.protected] if targets else []
-        needed = [part.column for part in self._features] + [
-            name for name in self._layout.columns if name in labels
+        (read, new), labels = self._aligned(table, targets), self._labels.columns if targets else []
+        rows = _labelled(read.table, labels)
+        blocks: dict[str, Block] = {}
+        for part in self._parts:
+            with read.refusals.about(name := getattr(part, "column", "")):
+                blocks[name] = part.encode(rows)
+        fields = self._labels.encode(rows, read.refusals, dtype) if targets else {}
+        read.refusals.raise_any()
+        matrix = scipy.sparse.hstack([values for values, _ in blocks.values()], format="csr")
+        check_range(rows, matrix, dtype, lambda number: self.feature_names[number])
+
+        findings = [found for _, found in blocks.values()] + (self._labels.findings(rows) if targets else [])
+        missing = {
+            name: np.asarray(found.missing) for name, (_, found) in blocks.items() if np.any(found.missing)
+        }
+        notes = [
+            missing_note(rows, missing),
+            *(found.note for found in findings),
+            *read.notes,
+            *(guess for guess in read.guesses if guess not in self._notes),
+            left_out_note(read.table, labels),
+            unused_note(rows, self._empty, "training had no values in them"),
+            unused_note(rows, new, "training did not have them"),
         ]
-        table, new = self._layout.align(table, needed, self.target)
-        rows = _labelled(table, labels)
-
-        blocks = [part.encode(rows) for part in self._parts]
-        matrix = scipy.sparse.hstack([block.values for block in blocks], format="csr")
-        self._check_range(rows, matrix, dtype)
-        missing, unseen = np.zeros((2, len(rows)), dtype=bool)
-        for block in blocks:
-            missing |= block.missing
-            unseen |= block.unseen
-
-        target = protected = None
-        if targets:
-            target = torch.from_numpy(self._target.encode(rows))
-            target = target.to(dtype) if target.is_floating_point() else target
-            rows._refuse(~target.isfinite().numpy(), self.target, f"is too large for {dtype} once scaled.")
-        if targets and self._protected:
-            protected = torch.from_numpy(self._protected.sides(rows)).to(dtype)
-        for split in (self._target, self._protected):
-            if targets and isinstance(split, Split):
-                unseen |= split.unseen(rows)
-        counts = (int(missing.sum()), int(unseen.sum()), len(table) - len(rows))
         return Encoded(
-            to_tensor(matrix, dtype, self.sparse), target, protected, *counts, report(*counts, new)
+            features=to_tensor(matrix, dtype, self.sparse),
+            **{"target": None, "protected": None} | fields,
+            missing_rows=count_rows(missing.values()),
+            unseen_rows=count_rows(found.unseen for found in findings),
+            skipped_rows=len(table) - len(rows),
+            notes=tuple(filter(None, notes)),
         )
 
-    def _check_range(self, table: Table, matrix: scipy.sparse.csr_array, dtype: torch.dtype) -> None:
-        too_large = np.flatnonzero(np.abs(matrix.data) > torch.finfo(dtype).max)
-        if len(too_large):
-            row = int(np.searchsorted(matrix.indptr, too_large[0], side="right")) - 1
-            name = self.feature_names[matrix.indices[too_large[0]]]
-            raise DataError(
-                f"{table._where(row)}, column {quoted(name)}: too large for {dtype} once encoded."
-            )
+    def _aligned(self, table: Table, targets: bool) -> tuple[Respelled, list[str]]:
+        """The table under training's names and in plain notation, and its new columns."""
+        raw = unwrapped(table)
+        if (raw.matrix is None) != (self._numbered is None):
+            trained = "numbered features (LIBSVM or .npz)" if self._numbered else "a table of columns"
+            raise DataError(f"{raw.source} is of another kind than the training file, which had {trained}.")
+        needed = [part.column for part in self._features]
+        needed += [name for name in self._layout.columns if targets and name in self._labels.columns]
+        raw, new = self._layout.align(raw, needed, self.target)
+        return self._notation.read(raw, needed) if self._notation else read_without_notation(raw, needed), new
 
     def decode(self, outputs: torch.Tensor | np.ndarray) -> np.ndarray:
         """Turn a model's outputs into numbers on the target's own scale, or into its own labels.
 
-        Two classes are told apart by the sign of one score. More take a score each, or a class number.
+        Classes that are ±1 are told apart by the sign of one score. Numbered ones take a score each, or a number.
         """
         values = torch.as_tensor(outputs).detach().cpu().double().numpy()
         if np.isnan(values).any():
             raise DataError("The outputs to decode hold NaN.")
         if values.ndim == 2 and values.shape[1] == 1:
             values = values[:, 0]
-        if values.ndim > 1 and not isinstance(self._target, Classes):
+        if values.ndim > 1 and self.task not in ("multiclass", "classification"):
             raise DataError(f"Expected one output for each row, not the shape {values.shape}.")
         return self._target.decode(values)
 
@@ -219,13 +296,13 @@ class Encoding:
         lines = [f"target {quoted(self.target)}: {self._target}"]
         if self._protected:
             lines.append(f"protected {quoted(self.protected)}: {self._protected}")
+        if self._weight:
+            lines.append(f"weight {quoted(self.weight)}: {self._weight}")
         width = counted(self.width, "sparse feature" if self.sparse else "feature")
         lines.append(f"{width}: {describe(self._numbered, self._features)}")
         if self._dropped:
             lines.append(f"dropped: {listing(self._dropped)}")
-        if ids := [part.column for part in self._features if fold(part.column).split()[-1:] == ["id"]]:
-            lines.append(f"used as features, though named like IDs (see --drop): {listing(ids)}")
-        return "\n".join(lines)
+        return "\n".join([*lines, *self._notes])
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values that JSON and a ``weights_only`` checkpoint can hold."""
@@ -236,11 +313,7 @@ class Encoding:
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> Self:
         """The inverse of ``to_dict``."""
-        version = saved.get("version") if isinstance(saved, Mapping) else None
-        if version != VERSION:
-            raise DataError(
-                f"Not a saved encoding of version {VERSION}, which this release reads: found {version}."
-            )
+        saved = migrated(saved)
         try:
             return cls(**{name: from_plain(saved[name.lstrip("_")]) for name in cls.__dataclass_fields__})
         except (KeyError, TypeError) as error:
@@ -259,7 +332,20 @@ class Encoding:
             raise DataError(f"{path} cannot be loaded as an encoding: {error}") from error
 
 
-def _labelled(table: Table, columns: list[str | None]) -> Table:
+def additions(earlier: Encoding, later: Encoding) -> list[str]:
+    return later._labels.additions(earlier._labels)
+
+
+def row_marks(encoding: Encoding, table: Table) -> dict[str, np.ndarray]:
+    """For each row that ``encode`` gives, hashes of the cells that its tensors do not tell."""
+    rows = _labelled(encoding._aligned(table, targets=True)[0].table, encoding._labels.columns)
+    parts = [*encoding._features, *encoding._labels.parts]
+    inexact = [part.column for part in parts if not isinstance(part, Number | Quantity | Weight)]
+    names = {*rows.cells, *map(str, encoding._numbered.removed if encoding._numbered else ())}
+    return hash_cells(rows, inexact, names - {part.column for part in parts})
+
+
+def _labelled(table: RawTable, columns: list[str]) -> RawTable:
     """The rows in which all of these columns are filled."""
-    missing = [table._column(name).missing for name in columns if name is not None]
+    missing = [table.column(name).missing for name in columns]
     return table[~np.any(missing, axis=0)] if np.any(missing) else table

@@ -1,6 +1,5 @@
 """How columns become features: numbers, one-hot categories, and the numbered features of a matrix."""
 
-import re
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -8,20 +7,23 @@ import numpy as np
 import scipy.sparse
 from sklearn.preprocessing import StandardScaler
 
-from torch_cminimax.data._errors import DataError, counted, listing, quoted
-from torch_cminimax.data._limits import MAX_CATEGORIES
-from torch_cminimax.data._table import Table
+from torch_cminimax.data._errors import DataError, counted, listing, numbered
+from torch_cminimax.data._raw import RawTable
 
-_DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d))([T ]\d.*)?")
-_FEW_CATEGORIES = 20
+_FAR = 10
+"""Deviations from the training mean at which most of a file's numbers are likely in another unit."""
 
 
-class Block(NamedTuple):
-    """Some features of all rows, and the rows with a missing cell or something not seen in training."""
+class Findings(NamedTuple):
+    """The rows with a missing cell, those with something not seen in training, and what to tell the user."""
 
-    values: scipy.sparse.csr_array
     missing: np.ndarray | bool = False
     unseen: np.ndarray | bool = False
+    note: str = ""
+
+
+Block = tuple[scipy.sparse.csr_array, Findings]
+"""Some features of all rows."""
 
 
 def moments(numbers: np.ndarray) -> tuple[float, float]:
@@ -43,11 +45,17 @@ class Number:
     def names(self) -> list[str]:
         return [self.column]
 
-    def encode(self, table: Table) -> Block:
-        numbers = table._numbers(self.column, "This column held numbers in training; see --missing.")
+    def encode(self, table: RawTable) -> Block:
+        numbers = table.numbers(self.column, "This column held numbers in training; see --missing.")
         missing = np.isnan(numbers)
         values = (np.where(missing, self.mean, numbers) - self.center) / self.scale
-        return Block(scipy.sparse.csr_array(values[:, None]), missing)
+        far, note = np.abs(values) > _FAR, ""
+        if (self.center, self.scale) != (0, 1) and 2 * far.sum() > (~missing).sum():
+            note = (
+                f"{table.sample(self.column, far)} is far from training's numbers (mean {self.mean:.4g}, "
+                f"deviation {self.scale:.4g}). Has its unit changed?"
+            )
+        return scipy.sparse.csr_array(values[:, None]), Findings(missing, note=note)
 
 
 @dataclass(frozen=True)
@@ -61,36 +69,22 @@ class OneHot:
     def names(self) -> list[str]:
         return [f"{self.column}={category or '?'}" for category in self.categories]
 
-    def encode(self, table: Table) -> Block:
-        column = table._column(self.column)
+    def encode(self, table: RawTable) -> Block:
+        column = table.column(self.column)
         positions = column.positions(self.categories)
         known = np.flatnonzero(positions >= 0)
         entries = (np.ones(len(known)), (known, positions[known]))
         values = scipy.sparse.csr_array(entries, shape=(len(table), len(self.categories)))
-        return Block(values, column.missing, (positions < 0) & ~column.missing)
+        unseen = (positions < 0) & ~column.missing
+        note = unseen_note(table, self.column, unseen, self.categories, "counts as none of them")
+        return values, Findings(column.missing, unseen, note)
 
 
-def fit_column(table: Table, name: str, *, scale: bool, categorical: bool) -> Number | OneHot:
-    column = table._column(name)
-    if column.mostly_numbers and not categorical:
-        remedy = "Most of this column is numbers. Mend the cell, or see --missing, --categorical and --drop."
-        mean, deviation = moments(table._numbers(name, remedy))
-        return Number(name, mean, mean, deviation) if scale else Number(name, mean, 0.0, 1.0)
-
-    categories, filled = column.categories(), int((~column.missing).sum())
-    where, count = f"{table.source}, column {quoted(name)}", len(categories)
-    if count > MAX_CATEGORIES:
-        raise DataError(
-            f"{where}: {count:,} categories, past the limit of {MAX_CATEGORIES:,}. Leave it out with --drop."
-        )
-    remedy = "Leave it out with --drop, or keep each value as a category with --categorical."
-    if not categorical and categories and all(map(_DATE.fullmatch, categories)):
-        raise DataError(f"{where} holds dates, such as {quoted(categories[0])}. {remedy}")
-    if not categorical and count > max(_FEW_CATEGORIES, filled / 2):
-        raise DataError(
-            f"{where} looks like an ID or free text: {count:,} values in {filled:,} rows. {remedy}"
-        )
-    return OneHot(name, categories + [""] * (filled < len(table)))
+def unseen_note(table: RawTable, column: str, unseen: np.ndarray, known: list[str], fate: str) -> str:
+    if not unseen.any():
+        return ""
+    had = listing(filter(None, known), most=4) or "no values"
+    return f"not seen in training: {table.sample(column, unseen)}. Training had {had}, and a new value {fate}"
 
 
 @dataclass(frozen=True)
@@ -111,22 +105,25 @@ class Numbered:
     def names(self) -> list[str]:
         return [str(number) for number in range(self.first, self.last + 1) if number not in self.removed]
 
-    def standardized(self, table: Table, *, center: bool) -> Self:
-        scaler = StandardScaler(with_mean=False).fit(self.encode(table).values)
+    def standardized(self, table: RawTable, *, center: bool) -> Self:
+        scaler = StandardScaler(with_mean=False).fit(self.encode(table)[0])
         return replace(self, center=scaler.mean_.tolist() if center else None, scale=scaler.scale_.tolist())
 
-    def encode(self, table: Table) -> Block:
-        assert table._matrix is not None
-        table._refuse_entry(table._matrix.indices < self.first, "the training file counts features from 1.")
-        width, trained = len(table._features), self.last + 1 - self.first
-        if table._exact_width and width != trained:
+    def encode(self, table: RawTable) -> Block:
+        assert table.matrix is not None
+        table.refuse_entry(table.matrix.indices < self.first, "the training file counts features from 1.")
+        width, trained = len(table.features), self.last + 1 - self.first
+        if table.exact_width and width != trained:
             raise DataError(
                 f"{table.source} has {counted(width, 'feature')}, where training had {trained:,}."
             )
-        entries = table._matrix.tocoo()
+        entries = table.matrix.tocoo()
         beyond = entries.col > self.last
         unseen = np.zeros(len(table), dtype=bool)
         unseen[entries.row[beyond & (entries.data != 0)]] = True
+        new = np.unique(entries.col[beyond & (entries.data != 0)]).tolist()
+        where = f"{numbered('feature', new, most=5)} in {counted(int(unseen.sum()), 'row')}"
+        note = f"not seen in training, and so not used: {where}" if new else ""
 
         kept = ~beyond & ~np.isin(entries.col, self.removed)
         rows, numbers, data = entries.row[kept], entries.col[kept], entries.data[kept]
@@ -136,19 +133,4 @@ class Numbered:
         values = scipy.sparse.csr_array((data, (rows, positions)), shape=(len(table), self.width))
         if self.center is not None:
             values = scipy.sparse.csr_array(values.toarray() - np.divide(self.center, self.scale or 1.0))
-        return Block(values, unseen=unseen)
-
-
-def describe(numbered: Numbered | None, columns: list[Number | OneHot]) -> str:
-    kinds = []
-    if numbered:
-        treatment = "scaled" if numbered.scale else "as they are"
-        kinds.append(f"numbered {numbered.first} to {numbered.last}, {treatment}")
-    if numbers := [part for part in columns if isinstance(part, Number)]:
-        treatment = (
-            "standardized" if any(part.center or part.scale != 1 for part in numbers) else "as they are"
-        )
-        kinds.append(f"{counted(len(numbers), 'column')} of numbers, {treatment}")
-    if one_hot := [part.column for part in columns if isinstance(part, OneHot)]:
-        kinds.append(f"one-hot {listing(one_hot)}")
-    return "; ".join(kinds)
+        return values, Findings(unseen=unseen, note=note)

@@ -2,6 +2,8 @@
 
 import logging
 import os
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path, PurePosixPath
 
 import platformdirs
@@ -24,8 +26,8 @@ def find(*files: str) -> Path | None:
     return next((folder / file for folder in folders for file in files if (folder / file).is_file()), None)
 
 
-def fetch(dataset: NamedDataset) -> Path:
-    """The data set's file, or the archive that holds it."""
+def fetch(dataset: NamedDataset, fault_of: Callable[[Path], str | None]) -> Path:
+    """The data set's file, or the archive that holds it. A download with a fault is not kept."""
     assert dataset.file is not None
     assert dataset.url is not None
     download = str(PurePosixPath(dataset.file).with_name(PurePosixPath(dataset.url).name))
@@ -37,8 +39,9 @@ def fetch(dataset: NamedDataset) -> Path:
     level = logger.level
     logger.setLevel(logging.WARNING)  # Its advice on checksums is for us, not for the user.
     try:
-        # pooch renames the file into place once it is whole. The publishers give no checksums.
-        pooch.retrieve(dataset.url, None, fname=path.name, path=path.parent, downloader=_download)
+        # pooch renames the file into place only after the downloader has returned.
+        downloader = partial(_download, fault_of)
+        pooch.retrieve(dataset.url, None, fname=path.name, path=path.parent, downloader=downloader)
     except OSError as error:
         raise DataError(
             f"{dataset.name} could not be downloaded ({_reason(error)}). Get it from {dataset.url} "
@@ -49,13 +52,14 @@ def fetch(dataset: NamedDataset) -> Path:
     return path
 
 
-def _download(url: str, output: str, owner: object) -> None:
+def _download(fault_of: Callable[[Path], str | None], url: str, output: str, owner: object) -> None:
     pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)(url, output, owner)
     with open(output, "rb") as file:
         start = file.read(100).lstrip()
-    # A proxy's sign-in page would otherwise stay in the cache for good.
-    if not start or start.startswith(b"<"):
+    if not start or start.startswith(b"<"):  # Such as a proxy's sign-in page.
         raise OSError("the server sent a web page or nothing, not the data")
+    if fault := fault_of(Path(output)):
+        raise OSError(f"the server sent a cut or wrong file: {fault}")
 
 
 def _reason(error: OSError) -> str:

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
 from torch_cminimax.data._errors import DataError, listing, quoted, suggestion
+from torch_cminimax.data._layout import Layout
 
 _DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
     rb"\x1f\x8b": gzip.decompress,
@@ -37,6 +38,8 @@ class File:
     source: str
     content: bytes
     notes: list[str] = field(default_factory=list)
+    # The training file's columns, if this is a later file.
+    earlier: Layout | None = None
 
     def binary_format(self) -> str | None:
         """The format that the first bytes announce. Workbooks and ``.npz`` files are zip archives."""
@@ -68,7 +71,7 @@ class File:
             line = text.count("\n", 0, control.start()) + 1
             raise DataError(
                 f"{self.source}, line {line}: binary data ({quoted(control[0])}), not text. "
-                "The formats read are delimited text, LIBSVM, .npz, Parquet and .xlsx."
+                "The formats read are delimited text, LIBSVM, ARFF, JSON Lines, .npz, Parquet and .xlsx."
             )
         if not text or text.isspace():
             raise DataError(f"{self.source} is empty.")

@@ -1,19 +1,19 @@
-"""How a target or a protected attribute becomes numbers, and how predictions go back."""
+"""How a target, a protected attribute or a weight becomes numbers, and how predictions go back."""
 
 import operator
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from torch_cminimax.data._column import NUMBER, key
 from torch_cminimax.data._errors import DataError, listing, quoted, suggestion
-from torch_cminimax.data._features import moments
+from torch_cminimax.data._features import Findings, moments, unseen_note
 from torch_cminimax.data._limits import MAX_CATEGORIES
 from torch_cminimax.data._options import as_list
-from torch_cminimax.data._table import Table
+from torch_cminimax.data._raw import RawTable
 
 Choice = str | int | float | Sequence[str | int]
 
@@ -31,13 +31,15 @@ class Quantity:
     scale: float = 1.0
 
     @classmethod
-    def fit(cls, table: Table, column: str, standardize: bool) -> Self:
-        remedy = "Regression needs numbers or two classes; see --target and --positive."
-        numbers = table._numbers(column, remedy)
+    def fit(cls, table: RawTable, column: str, standardize: bool) -> Self:
+        remedy = (
+            "Regression needs numbers or two classes; see --target, --positive and --problem classification."
+        )
+        numbers = table.numbers(column, remedy)
         return cls(column, *moments(numbers)) if standardize else cls(column)
 
-    def encode(self, table: Table) -> np.ndarray:
-        return (table._numbers(self.column, "The target was one in training.") - self.mean) / self.scale
+    def encode(self, table: RawTable) -> np.ndarray:
+        return (table.numbers(self.column, "The target was one in training.") - self.mean) / self.scale
 
     def decode(self, outputs: np.ndarray) -> np.ndarray:
         return outputs * self.scale + self.mean
@@ -49,48 +51,82 @@ class Quantity:
 
 
 @dataclass(frozen=True)
+class Weight:
+    """How much each row counts, against the training rows' ``mean``."""
+
+    column: str
+    mean: float = 1.0
+
+    @classmethod
+    def fit(cls, table: RawTable, column: str) -> Self:
+        if not (mean := float(cls(column).encode(table).mean())):
+            raise DataError(f"{table.source}, column {quoted(column)}: every --weight is 0.")
+        return cls(column, mean)
+
+    def encode(self, table: RawTable) -> np.ndarray:
+        numbers = table.numbers(self.column, "A --weight must be one.")
+        table.refuse(numbers < 0, self.column, "is negative, which a --weight cannot be.")
+        return numbers / self.mean
+
+    def __str__(self) -> str:
+        return f"divided by its mean, {self.mean:.4g}"
+
+
+@dataclass(frozen=True)
 class Classes:
-    """Labels as 0 to k - 1."""
+    """Labels, of classes or groups, as 0 to k - 1."""
 
     column: str
     labels: list[str]
 
     @classmethod
-    def fit(cls, table: Table, column: str) -> Self:
-        labels = table._column(column).categories(whole_file=True)
-        where = f"{table.source}, column {quoted(column)}"
-        if len(labels) < 2:
-            raise DataError(f"{where} holds only {listing(labels)}; two or more classes are needed.")
-        if len(labels) > MAX_CATEGORIES:
-            raise DataError(f"{where}: {len(labels):,} classes, past the limit of {MAX_CATEGORIES:,}.")
-        return cls(column, labels)
+    def fit(cls, table: RawTable, column: str, least: int = 2) -> Self:
+        found = cls(column, []).extended(table)
+        if len(found.labels) < least:
+            raise DataError(
+                f"{table.source}, column {quoted(column)} holds only {listing(found.labels)}; "
+                "two or more classes are needed."
+            )
+        return found
 
-    def encode(self, table: Table) -> np.ndarray:
+    def extended(self, table: RawTable) -> Self:
+        """With the file's new labels after the known ones."""
+        labels = self.labels + new_values(table, self.column, self.labels)
+        if len(labels) > MAX_CATEGORIES:
+            where = f"{table.source}, column {quoted(self.column)}"
+            raise DataError(f"{where}: {len(labels):,} classes, past the limit of {MAX_CATEGORIES:,}.")
+        return replace(self, labels=labels)
+
+    @property
+    def known(self) -> list[str]:
+        return self.labels
+
+    def encode(self, table: RawTable) -> np.ndarray:
         return _known_positions(table, self.column, self.labels)
 
     def decode(self, outputs: np.ndarray) -> np.ndarray:
-        if outputs.ndim == 2 and outputs.shape[1] == len(self.labels):
-            outputs = outputs.argmax(axis=1)
-        if outputs.ndim != 1 or not np.isin(outputs, range(len(self.labels))).all():
-            raise DataError(f"Expected {len(self.labels)} scores or one class number for each row.")
-        return np.array(self.labels)[outputs.astype(np.int64)]
+        return _decode_classes(self.labels, outputs)
 
     def __str__(self) -> str:
-        return f"{listing(self.labels, most=5)} as 0 to {len(self.labels) - 1}"
+        return f"{listing(self.labels, most=5)} as 0{f' to {len(self.labels) - 1}' * (len(self.labels) > 1)}"
 
 
 @dataclass(frozen=True)
 class Split:
-    """Two sides as +1 and -1: by the values listed, or by a ``rule`` such as ``>=40``."""
+    """Two sides as +1 and -1: by the values listed, or by a ``rule`` such as ``>=40``.
+
+    Where they are ``numbered`` like classes, the sides are 1 and 0.
+    """
 
     column: str
     positive: list[str]
     negative: list[str]
     rule: str | None = None
+    numbered: bool = False
 
     @classmethod
-    def fit(cls, table: Table, column: str, choice: Choice | None, option: str) -> Self:
-        values = table._column(column).categories(whole_file=True)
+    def fit(cls, table: RawTable, column: str, choice: Choice | None, option: str) -> Self:
+        values = table.column(column).categories(whole_file=True)
         where = f"{table.source}, column {quoted(column)}"
         if choice is None:
             if len(values) != 2:
@@ -98,8 +134,7 @@ class Split:
                     f"{where} holds {listing(values)}, not two values. Say which is +1 with {option}, "
                     "as a value, a list, or a rule such as '>=40'."
                 )
-            # The later of the two, which makes +1 of 1, yes, true and >50K, unless the other is good news.
-            choice = [max(reversed(values), key=lambda value: key(value) in _AFFIRMATIVE)]
+            choice = [usual_positive(values)]
 
         spelling = {key(value): value for value in values}
         if isinstance(choice, Sequence) and not isinstance(choice, str):
@@ -120,22 +155,35 @@ class Split:
             raise DataError(f"{where}: {len(values):,} values, past the limit of {MAX_CATEGORIES:,}.")
         return cls(column, positive, list(spelling.values()))
 
-    def encode(self, table: Table) -> np.ndarray:
+    def encode(self, table: RawTable) -> np.ndarray:
         """The sides of a target. A third label is refused where training saw exactly two."""
-        if len(self.positive) == len(self.negative) == 1:
+        if len(self.positive) == len(self.negative) == 1 and not self.numbered:
             _known_positions(table, self.column, self.negative + self.positive)
         return self.sides(table)
 
-    def sides(self, table: Table) -> np.ndarray:
+    def sides(self, table: RawTable) -> np.ndarray:
         if self.rule and (rule := _RULE.fullmatch(self.rule)):
-            numbers = table._numbers(self.column, f"The rule {self.rule} needs one.")
-            return np.where(_COMPARISONS[rule[1]](numbers, float(rule[2])), 1.0, -1.0)
-        return np.where(table._column(self.column).positions(self.positive) >= 0, 1.0, -1.0)
+            numbers = table.numbers(self.column, f"The rule {self.rule} needs one.")
+            is_positive = _COMPARISONS[rule[1]](numbers, float(rule[2]))
+        else:
+            is_positive = table.column(self.column).positions(self.positive) >= 0
+        return is_positive.astype(np.int64) if self.numbered else np.where(is_positive, 1.0, -1.0)
 
-    def unseen(self, table: Table) -> np.ndarray:
+    def extended(self, table: RawTable) -> Self:
+        """With the file's new values on the negative side."""
+        new = [] if self.rule else new_values(table, self.column, self.known)
+        return replace(self, negative=self.negative + new)
+
+    @property
+    def known(self) -> list[str]:
+        return self.positive + self.negative
+
+    def findings(self, table: RawTable) -> Findings:
         if self.rule:
-            return np.zeros(len(table), dtype=bool)
-        return table._column(self.column).positions(self.positive + self.negative) < 0
+            return Findings()
+        unseen = table.column(self.column).positions(self.known) < 0
+        fate = f"counts as {quoted(self.labels[0])}"
+        return Findings(unseen=unseen, note=unseen_note(table, self.column, unseen, self.known, fate))
 
     @property
     def labels(self) -> list[str]:
@@ -144,27 +192,39 @@ class Split:
         return [self.negative[0] if len(self.negative) == 1 else f"not {positive}", positive]
 
     def decode(self, outputs: np.ndarray) -> np.ndarray:
+        if self.numbered:
+            return _decode_classes(self.labels, outputs)
         return np.array(self.labels)[(outputs > 0).astype(np.int64)]
 
     def __str__(self) -> str:
         negative = listing(self.negative, most=4) or "the rest"
-        return f"{self.rule or listing(self.positive, most=4)} as +1, {negative} as -1"
+        one, other = ("1", "0") if self.numbered else ("+1", "-1")
+        return f"{self.rule or listing(self.positive, most=4)} as {one}, {negative} as {other}"
 
 
-def _known_positions(table: Table, column: str, labels: list[str]) -> np.ndarray:
-    positions = table._column(column).positions(labels)
-    table._refuse(positions < 0, column, f"is none of the labels seen in training: {listing(labels)}.")
+def usual_positive(values: list[str]) -> str:
+    """The later of the two, which makes +1 of 1, yes, true and >50K, unless the other is good news."""
+    return max(reversed(values), key=lambda value: key(value) in _AFFIRMATIVE)
+
+
+def new_values(table: RawTable, column: str, known: list[str]) -> list[str]:
+    keys = set(map(key, known))
+    return [value for value in table.column(column).categories(whole_file=True) if key(value) not in keys]
+
+
+def _decode_classes(labels: list[str], outputs: np.ndarray) -> np.ndarray:
+    # A model has two scores even while only one class is known.
+    if outputs.ndim == 2 and outputs.shape[1] in (len(labels), max(len(labels), 2)):
+        outputs = outputs[:, : len(labels)].argmax(axis=1)
+    if outputs.ndim != 1 or not np.isin(outputs, range(len(labels))).all():
+        raise DataError(f"Expected {len(labels)} scores or one class number for each row.")
+    return np.array(labels)[outputs.astype(np.int64)]
+
+
+def _known_positions(table: RawTable, column: str, labels: list[str]) -> np.ndarray:
+    positions = table.column(column).positions(labels)
+    remedy = "New ones join only with --problem classification (in Python, by encoding.extended)."
+    table.refuse(
+        positions < 0, column, f"is none of the labels seen in training: {listing(labels)}. {remedy}"
+    )
     return positions
-
-
-def fit_target(
-    table: Table, column: str, task: str, positive: Choice | None, scale: bool
-) -> Quantity | Classes | Split:
-    if task == "multiclass":
-        if positive is not None:
-            raise DataError("--positive does not apply to a multiclass task.")
-        return Classes.fit(table, column)
-    two_classes = len(table._column(column).categories(whole_file=True)) == 2
-    if task == "binary" or two_classes or positive is not None:
-        return Split.fit(table, column, positive, "--positive")
-    return Quantity.fit(table, column, standardize=scale)

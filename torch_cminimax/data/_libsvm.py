@@ -12,7 +12,7 @@ from torch_cminimax.data._errors import DataError, quoted
 from torch_cminimax.data._files import File
 from torch_cminimax.data._limits import MAX_FEATURES, MAX_MAGNITUDE
 from torch_cminimax.data._options import Options
-from torch_cminimax.data._table import Defaults, Table
+from torch_cminimax.data._raw import Defaults, RawTable
 
 _LABEL = rf"{NUMBER.pattern}|\d+(?:,\d+)+|[^\s\d:,;|][^\s:,;|]*"
 _ROW = re.compile(rf"\s*(?:(?:{_LABEL})\s+)?(?:qid:\S+\s+)?-?\d+: *[^\s:,;|]+(?:\s|$)", re.IGNORECASE)
@@ -26,7 +26,7 @@ def looks_like_libsvm(text: str) -> bool:
     return 2 * sum(bool(_ROW.match(line)) for line in telling) >= max(len(telling), 1)
 
 
-def read_libsvm(file: File, text: str, options: Options) -> Table:
+def read_libsvm(file: File, text: str, options: Options) -> RawTable:
     if "qid:" in text:
         text = _QUERY.sub("", text)
         file.notes.append("qid values are not used")
@@ -48,26 +48,27 @@ def read_libsvm(file: File, text: str, options: Options) -> Table:
         matrix = _parse(
             [_mend(row, f"{file.source}, line {n}") for n, row in zip(numbers, rows, strict=True)]
         )
-    table = Table(
+    table = RawTable(
         file.source,
         {"label": Column.of(np.array(labels, dtype=object))},
         np.array(numbers),
         tuple(file.notes),
-        _matrix=matrix,
-        _first_feature=0 if (matrix.indices == 0).any() else 1,
-        _defaults=Defaults(target="label"),
+        matrix=matrix,
+        first_feature=0 if (matrix.indices == 0).any() else 1,
+        defaults=Defaults(target="label"),
+        is_typed=True,
     )
     _check_labels(table, labels)
     check_matrix(table)
     return table
 
 
-def check_matrix(table: Table) -> None:
+def check_matrix(table: RawTable) -> None:
     """Refuse numbered features that are too many or not finite."""
-    assert table._matrix is not None
-    table._refuse_entry(table._matrix.indices > MAX_FEATURES, f"past the limit of {MAX_FEATURES:,} features.")
-    usable = np.abs(table._matrix.data) <= MAX_MAGNITUDE
-    table._refuse_entry(~usable, "the value is NaN, infinite or too large for float32.")
+    assert table.matrix is not None
+    table.refuse_entry(table.matrix.indices > MAX_FEATURES, f"past the limit of {MAX_FEATURES:,} features.")
+    usable = np.abs(table.matrix.data) <= MAX_MAGNITUDE
+    table.refuse_entry(~usable, "the value is NaN, infinite or too large for float32.")
 
 
 def _parse(rows: list[str]) -> scipy.sparse.csr_array:
@@ -94,11 +95,11 @@ def _mend(row: str, where: str) -> str:
     return " ".join(f"{index}:{values[index]}" for index in sorted(values))
 
 
-def _check_labels(table: Table, labels: list[str]) -> None:
+def _check_labels(table: RawTable, labels: list[str]) -> None:
     several = np.array(["," in label for label in labels])
-    table._refuse(several, "label", "is several labels; multi-label files are not supported.")
+    table.refuse(several, "label", "is several labels; multi-label files are not supported.")
     for row, label in enumerate(labels):
         if label.casefold() == "nan":
-            raise DataError(f"{table._where(row)}: the label is NaN.")
-    if table._column("label").mostly_numbers:
-        table._numbers("label", "Most labels in this file are numbers.")
+            raise DataError(f"{table.where(row)}: the label is NaN.")
+    if table.column("label").mostly_numbers:
+        table.numbers("label", "Most labels in this file are numbers.")

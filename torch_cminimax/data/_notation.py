@@ -1,82 +1,224 @@
-"""Numbers as people write them: decimal commas, thousands separators, currency and percent signs."""
+"""Cells that can be read in several ways, such as ``2.400`` and ``01/02/2024``, and what settles them."""
 
-import re
-from dataclasses import replace
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from torch_cminimax.data._column import NUMBER, Column
-from torch_cminimax.data._table import Table
-
-_TO_ASCII = str.maketrans("−－．０１２３４５６７８９", "--.0123456789")
-_ACCOUNTANTS_MINUS = re.compile(r"\((.+)\)|(.+)-")
-_DRESSED = re.compile(r"([+-]?)[$€£¥]?\s?([+-]?)([\d.,][\d.,'’\s]*?)([eE][+-]?\d+)?\s?([$€£¥%]?)")
-_DIGITS = {
-    mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}(?:[{group}'’\s]\d{{3}})+)(?:[{mark}](\d*))?")
-    for mark, group in (".,", ",.")
-}
+from torch_cminimax.data._dates import date_readings, holds_dates, usual_order
+from torch_cminimax.data._errors import Refusals, quoted
+from torch_cminimax.data._numerals import holds_numbers, number_readings, unit_signs
+from torch_cminimax.data._raw import RawTable
 
 
-def readings(text: str) -> dict[str, str]:
-    """The plain spelling of a number under each decimal mark that makes sense of it."""
-    text = text.translate(_TO_ASCII)
-    if negative := _ACCOUNTANTS_MINUS.fullmatch(text):
-        text = f"-{negative[1] or negative[2]}"
-    if not (dressed := _DRESSED.fullmatch(text)):
-        return {}
-    sign, inner_sign, digits, exponent, unit = dressed.groups("")
-    found = {}
-    for mark, pattern in _DIGITS.items():
-        if parts := pattern.fullmatch(digits):
-            whole, fraction = re.sub(r"\D", "", parts[1]), f".{parts[2]}" if parts[2] else ""
-            plain = f"{sign}{inner_sign}{whole}{fraction}{exponent}{'e-2' if unit == '%' else ''}"
-            if NUMBER.fullmatch(plain):
-                found[mark] = plain
+class _Convention(NamedTuple):
+    flag: str
+    ways: dict[str, str]
+    """Each value of the flag, in words."""
+    readings: Callable[[Column], dict[int, dict[str, str]]]
+    usual: Callable[[str, set[str]], str]
+    """Which of the possible ways to read a cell when nothing else tells, or "" if that would be a guess."""
+    doubt: str
+
+
+_DECIMALS = _Convention(
+    "--decimal",
+    {".": "with a decimal point", ",": "with a decimal comma"},
+    number_readings,
+    lambda text, _: "." if NUMBER.fullmatch(text) else "",
+    "can be read two ways. Give --decimal '.' or ','.",
+)
+_DATES = _Convention(
+    "--date-order",
+    {"dmy": "day first", "mdy": "month first", "ymd": "year first"},
+    date_readings,
+    usual_order,
+    "does not tell day from month. Give --date-order dmy or mdy, or ymd for the year first.",
+)
+
+
+@dataclass
+class Respelled:
+    """A table whose numbers are spelled as Python does and whose dates as ISO does, and what came of that."""
+
+    table: RawTable
+    notation: "Notation"
+    notes: list[str] = field(default_factory=list)
+    guesses: list[str] = field(default_factory=list)
+    refusals: Refusals = field(default_factory=Refusals)
+
+
+@dataclass(frozen=True)
+class Notation:
+    """How the training file writes its columns. It settles what a later file leaves open.
+
+    Attributes:
+        decimal: The decimal mark of each column of numbers, or "" while no cell has shown it.
+        date_order: Likewise, the order of day, month and year in each column of dates.
+        units: The currency and percent signs in each column of numbers, with "" for numbers without one.
+    """
+
+    decimal: dict[str, str]
+    date_order: dict[str, str]
+    units: dict[str, list[str]]
+
+    @classmethod
+    def infer(
+        cls,
+        table: RawTable,
+        columns: Collection[str],
+        dates: Collection[str] = (),
+        labels: Collection[str] = (),
+    ) -> Respelled:
+        """Read these columns of a first file. ``dates`` may hold dates, and ``labels`` need not be numbers."""
+        cells = _without_quotes(table, columns).cells
+        date_order = {name: "" for name in columns if name in dates and holds_dates(name, cells[name])}
+        decimal = {name: "" for name in columns if name not in date_order and holds_numbers(cells[name])}
+        found = cls(decimal, date_order, {}).read(table, columns)
+        if codes := [name for name in labels if name in found.refusals.by_column]:
+            found = cls({name: "" for name in decimal if name not in codes}, date_order, {}).read(
+                table, columns
+            )
+        return found
+
+    def read(self, table: RawTable, columns: Collection[str]) -> Respelled:
+        """Read these columns of any file. The notation that comes back has learned what was open."""
+        table, options = _without_quotes(table, columns), table.options
+        found = Respelled(table, self)
+        numbers = {name: self.decimal[name] for name in columns if name in self.decimal}
+        dates = {name: self.date_order[name] for name in columns if name in self.date_order}
+        units = {name: _check_units(found, name, self.units.get(name, [])) for name in numbers}
+        numbers = _settle(found, _DECIMALS, numbers, options.decimal, "." if table.is_typed else None)
+        dates = _settle(found, _DATES, dates, options.date_order)
+        for name in dates:
+            _blank_other_words(found, name, table.cells[name])
+        return replace(
+            found, notation=Notation(self.decimal | numbers, self.date_order | dates, self.units | units)
+        )
+
+
+def read_without_notation(table: RawTable, columns: Collection[str]) -> Respelled:
+    """For an encoding of version 1, which saved none: each file goes by all of its own cells, quotes and all."""
+    numbers = {
+        name: "" for name, column in table.cells.items() if not table.is_typed and holds_numbers(column)
+    }
+    found = Respelled(table, Notation({}, {}, {}))
+    _settle(found, _DECIMALS, numbers, table.options.decimal)
+    found.refusals.by_column = {
+        name: why for name, why in found.refusals.by_column.items() if name in columns
+    }
     return found
 
 
-def is_numeric(text: str) -> bool:
-    return bool(NUMBER.fullmatch(text) or readings(text))
+def _without_quotes(table: RawTable, columns: Iterable[str]) -> RawTable:
+    missing = table.options.missing or ()
+    return table.with_cells({name: table.cells[name].without_quotes(missing) for name in columns})
 
 
-def plain_numbers(table: Table, decimal: str | None) -> Table:
-    """Respell the table's numbers the way Python does.
+def _settle(
+    found: Respelled,
+    convention: _Convention,
+    saved: Mapping[str, str],
+    given: str | None,
+    stated: str | None = None,
+) -> dict[str, str]:
+    """Respell the columns of ``saved``, and give it back with its gaps filled.
 
-    ``1,234`` and ``1.234`` can be read two ways. They follow ``decimal``, else the other numbers of their column,
-    else those of the file. With nothing to go by, a point is a decimal point and a comma is refused.
+    A column goes by the flag, else its own cells, else the format, else the training file, else the file's other
+    columns. In a file that plainly differs from the training file, the last two change places.
     """
-    if decimal != "," and not any(_has_dressed_numbers(column) for column in table._cells.values()):
-        return table
-    spellings = {name: [readings(text) for text in column.texts] for name, column in table._cells.items()}
-    spellings = {name: found for name, found in spellings.items() if _mostly(found, table._cells[name])}
-    marks = {
-        name: {mark for ways in found if len(ways) == 1 for mark in ways} for name, found in spellings.items()
-    }
-    marks_of_file = set().union(*marks.values())
+    cells, every_way = found.table.cells, set(convention.ways)
+    readings = {name: cells[name].parsed(convention.readings) for name in saved}
+    possible = {name: every_way.intersection(*ways.values()) for name, ways in readings.items()}
+    of_file = every_way.intersection(*possible.values())
+    differs = any(ways and saved[name] and saved[name] not in ways for name, ways in possible.items())
 
-    cells = dict(table._cells)
-    for name, found in spellings.items():
-        column = cells[name]
-        evidence = {decimal} if decimal else marks[name] or marks_of_file
-        if len(evidence) != 1:
-            unclear = np.array([len(set(ways.values())) > 1 for ways in found]) & np.isnan(column.values)
-            table._refuse(unclear[column.codes], name, "can be read two ways. Give --decimal '.' or ','.")
-        mark = "," if evidence == {","} else "."
-        texts = [_choose(ways, mark) or text for ways, text in zip(found, column.texts, strict=True)]
-        cells[name] = Column.from_codes(column.codes, texts)
-    notes = ["decimal commas (see --decimal)"] if "," in marks_of_file and decimal is None else []
-    return replace(table, _cells=cells, notes=(*table.notes, *notes))
+    learned, columns = dict(saved), {}
+    for name, own in possible.items():
+        hints = [own, {stated or ""}, of_file if differs else set(), {saved[name]}, of_file]
+        fitting = (ways for hint in hints if len(ways := hint & (own or every_way)) == 1)
+        way = given or "".join(next(fitting, ""))
+        way = way or _usual_way(found, convention, name, own)
+        plain = {code: ways.get(way) or next(iter(ways.values())) for code, ways in readings[name].items()}
+        columns[name], learned[name] = cells[name].respelled(plain), saved[name] or way
+        if way:
+            _note_exceptions(found, convention, name, way, way if given or stated else learned[name])
+    found.table = found.table.with_cells(columns)
+    return learned
 
 
-def _choose(ways: dict[str, str], mark: str) -> str:
-    """The reading under the given mark, else the only one there is."""
-    return ways.get(mark) or next(iter(ways.values()), "")
+def _note_exceptions(found: Respelled, convention: _Convention, name: str, way: str, expected: str) -> None:
+    """Of cells that are read otherwise than their column is, and of a column read otherwise than expected."""
+    table, column, words = found.table, found.table.cells[name], convention.ways
+    readings = column.parsed(convention.readings)
+    if (rows := _rows(column, [code for code, ways in readings.items() if way not in ways])).any():
+        found.notes.append(
+            f"{table.sample(name, rows)} cannot be read {words[way]}, and is read the other way"
+        )
+    changed = [code for code, ways in readings.items() if way in ways and ways[way] != ways.get(expected)]
+    if (rows := _rows(column, changed)).any():
+        found.notes.append(
+            f"{table.sample(name, rows)} is read {words[way]}, as this file shows, though the training file was "
+            f"read {words[expected]} (see {convention.flag})"
+        )
 
 
-def _has_dressed_numbers(column: Column) -> bool:
-    return any(map(readings, column.texts[np.isnan(column.values)]))
+def _usual_way(found: Respelled, convention: _Convention, name: str, possible: set[str]) -> str:
+    """With nothing to go by, take the usual way and say so, or refuse the cells that have none."""
+    table, column = found.table, found.table.cells[name]
+    doubtful = (
+        code for code, ways in column.parsed(convention.readings).items() if len(set(ways.values())) > 1
+    )
+    usual = {code: convention.usual(column.texts[code], possible) for code in doubtful}
+    with found.refusals.about(name):
+        table.refuse(_rows(column, [code for code, way in usual.items() if not way]), name, convention.doubt)
+    if way := max(usual.values(), default=""):
+        example = quoted(column.written[next(iter(usual))].strip())
+        found.guesses.append(
+            f"{example} in {quoted(name)} could be read two ways, and is read {convention.ways[way]} "
+            f"(see {convention.flag})"
+        )
+    return way
 
 
-def _mostly(found: list[dict[str, str]], column: Column) -> bool:
-    numeric = np.array([bool(ways) for ways in found])[column.codes]
-    return bool(2 * numeric.sum() > (~column.missing).sum())
+def _check_units(found: Respelled, name: str, saved: list[str]) -> list[str]:
+    """Note a column whose numbers are not all of one unit. Gives the training file's units."""
+    column = found.table.cells[name]
+    signs = unit_signs(column)
+    here = [sign for sign in pd.unique(signs) if sign is not None]
+    together = {*here, *saved}
+    if here and len(together if "%" in together else together - {""}) > 1:
+        examples = [
+            f"{quoted(column.examples(signs == sign)[0])} ({_first_line(found.table, signs == sign)})"
+            for sign in here
+        ]
+        trained = " and ".join(f"numbers in {sign}" if sign else "plain numbers" for sign in saved)
+        found.notes.append(
+            f"{quoted(name)} mixes units: {', '.join(examples)}"
+            + f", where training had {trained}" * (set(here) != set(saved) and bool(saved))
+            + ("; 1% is read as 0.01" if "%" in together else "; currencies are not converted")
+        )
+    return saved or here
+
+
+def _blank_other_words(found: Respelled, name: str, written: Column) -> None:
+    """A word among dates, such as "never", is a missing cell. A file of mostly words is refused."""
+    dates = written.parsed(date_readings)
+    codes = [code for code, text in enumerate(written.texts) if text and code not in dates]
+    if 2 * (rows := _rows(written, codes)).sum() > (~written.missing).sum() and len(codes) > len(dates):
+        with found.refusals.about(name):
+            found.table.refuse(
+                rows, name, "is no date or time, which this column held in training. See --missing."
+            )
+    found.table = found.table.with_cells({name: found.table.cells[name].respelled(dict.fromkeys(codes, ""))})
+
+
+def _rows(column: Column, codes: list[int]) -> np.ndarray:
+    return np.isin(column.codes, codes)
+
+
+def _first_line(table: RawTable, rows: np.ndarray) -> str:
+    return table.lines_of(np.flatnonzero(rows)[:1])

@@ -1,17 +1,19 @@
 """The options that settle what a reader cannot tell from a file."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 
 from torch_cminimax.data._errors import DataError, quoted, suggestion
 
-_GRID = {"header", "skip_lines", "columns", "decimal", "missing"}
+_GRID = {"header", "skip_lines", "columns", "decimal", "date_order", "missing"}
 OPTIONS_OF_FORMAT = {
     "csv": _GRID | {"delimiter", "charset"},
     "excel": _GRID | {"sheet"},
     "libsvm": {"charset", "skip_lines"},
     "npz": set(),
-    "parquet": {"missing"},
+    "parquet": {"missing", "date_order"},
+    "arff": {"charset", "missing", "date_order"},
+    "jsonl": {"charset", "skip_lines", "missing", "date_order"},
 }
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -35,11 +37,13 @@ class Options:
     charset: str | None = None
     header: bool | None = None
     skip_lines: int | None = None
-    columns: list[str] | None = None
-    missing: list[str] | None = None
+    columns: Sequence[str] | None = None
+    missing: Sequence[str] | None = None
     sheet: str | int | None = None
+    date_order: str | None = None
 
     def __post_init__(self) -> None:
+        self.columns, self.missing = as_list(self.columns) or None, as_list(self.missing) or None
         if self.format is not None and self.format not in OPTIONS_OF_FORMAT:
             raise DataError(
                 f"--format {quoted(self.format)} is unknown. {suggestion(self.format, OPTIONS_OF_FORMAT)}"
@@ -50,6 +54,8 @@ class Options:
                 raise DataError(f"--delimiter is one character, tab or space, not {quoted(self.delimiter)}.")
         if self.decimal not in (None, ".", ","):
             raise DataError(f"--decimal is '.' or ',', not {quoted(self.decimal)}.")
+        if self.date_order not in (None, "dmy", "mdy", "ymd"):
+            raise DataError(f"--date-order is dmy, mdy or ymd, not {quoted(self.date_order)}.")
         if self.skip_lines is not None and self.skip_lines < 0:
             raise DataError(f"--skip-lines cannot be negative, and is {self.skip_lines}.")
 

@@ -11,10 +11,10 @@ from torch_cminimax.data._catalog import NamedDataset
 from torch_cminimax.data._errors import DataError
 from torch_cminimax.data._fetch import cache_folder, find
 from torch_cminimax.data._files import load
-from torch_cminimax.data._table import Table
+from torch_cminimax.data._raw import RawTable
 
 
-def read_bundled(dataset: NamedDataset) -> Table:
+def read_bundled(dataset: NamedDataset) -> RawTable:
     name = dataset.name.removeprefix("sklearn-").replace("-", "_")
     unscaled = {"scaled": False} if name == "diabetes" else {}
     bunch = getattr(sklearn.datasets, f"load_{name}")(as_frame=True, **unscaled)
@@ -23,21 +23,21 @@ def read_bundled(dataset: NamedDataset) -> Table:
     return table_from_frame(dataset.name, bunch.frame, notes=[], missing=[])
 
 
-def make_wireless(dataset: NamedDataset) -> Table:
+def make_wireless(dataset: NamedDataset) -> RawTable:
     """Channels whose one feature is their noise, drawn uniformly, and whose label is their gain, 1."""
     channels = int(dataset.name.removeprefix("wireless-"))
     noise = np.random.default_rng(0).uniform(0, {500: 10, 1000: 50}[channels], (channels, 1))
     return table_from_arrays(dataset.name, noise, {"label": np.ones(channels)}, notes=[])
 
 
-def make_matrix_games(dataset: NamedDataset) -> Table:
+def make_matrix_games(dataset: NamedDataset) -> RawTable:
     """Noisy copies of one 4 × 5 matrix of payoffs. The label is not used."""
     generator = np.random.default_rng(0)
     payoffs = generator.standard_normal(20) + generator.standard_normal((2000, 20))
     return table_from_arrays(dataset.name, payoffs, {"label": np.zeros(len(payoffs))}, notes=[])
 
 
-def read_mnist(dataset: NamedDataset) -> Table:
+def read_mnist(dataset: NamedDataset) -> RawTable:
     """MNIST with its pixels between 0 and 1."""
     assert dataset.file is not None
     files = (dataset.file, dataset.file.replace("images-idx3", "labels-idx1"))

@@ -4,20 +4,35 @@ import glob
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path, PurePosixPath
+from typing import Any
 
+from torch_cminimax.data._arff import looks_like_arff, read_arff
 from torch_cminimax.data._binary import read_excel, read_npz, read_parquet
-from torch_cminimax.data._catalog import DATASETS, MAIN_MEMBERS, NamedDataset, lookup, recognize
+from torch_cminimax.data._catalog import (
+    DATASETS,
+    MAIN_MEMBERS,
+    NamedDataset,
+    credited,
+    lookup,
+    misfit,
+    recognize,
+)
 from torch_cminimax.data._delimited import read_delimited
 from torch_cminimax.data._errors import DataError, listing, nearest
 from torch_cminimax.data._fetch import fetch
 from torch_cminimax.data._files import File, load
+from torch_cminimax.data._json_lines import looks_like_json_lines, read_json_lines
+from torch_cminimax.data._layout import Layout
 from torch_cminimax.data._libsvm import looks_like_libsvm, read_libsvm
-from torch_cminimax.data._options import OPTIONS_OF_FORMAT, Options, as_list
+from torch_cminimax.data._options import OPTIONS_OF_FORMAT, Options
 from torch_cminimax.data._provided import make_matrix_games, make_wireless, read_bundled, read_mnist
+from torch_cminimax.data._raw import RawTable
 from torch_cminimax.data._table import Table
 
 _BINARY_READERS = {"npz": read_npz, "parquet": read_parquet, "excel": read_excel}
+_TEXT_READERS = {"csv": read_delimited, "libsvm": read_libsvm, "arff": read_arff, "jsonl": read_json_lines}
 _PROVIDERS = {
     "sklearn": read_bundled,
     "mnist": read_mnist,
@@ -32,6 +47,7 @@ def read(
     format: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    date_order: str | None = None,
     charset: str | None = None,
     header: bool | None = None,
     skip_lines: int | None = None,
@@ -44,9 +60,11 @@ def read(
 
     Args:
         source: A path, or a name from ``DATASETS``. A file that exists wins over a name.
-        format: ``"csv"`` (any delimited text), ``"libsvm"``, ``"npz"``, ``"parquet"`` or ``"excel"``.
+        format: ``"csv"`` (any delimited text), ``"libsvm"``, ``"arff"``, ``"jsonl"``, ``"npz"``, ``"parquet"``
+            or ``"excel"``.
         delimiter: The character between cells, or ``"tab"`` or ``"space"``.
         decimal: The decimal mark, ``"."`` or ``","``.
+        date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``, for dates such as 01/02/2024.
         charset: The text's character set, such as ``"cp1250"``.
         header: Whether the first row names the columns.
         skip_lines: How many lines stand above the header or first row.
@@ -56,15 +74,29 @@ def read(
         member: The file to take from a zip archive.
 
     Raises:
-        DataError: If the rows cannot be read, or could be read in more than one way.
+        DataError: If the rows cannot be read, or could be read in more than one way. Cells are not
+            judged until an ``Encoding`` uses their column.
     """
-    names, blanks = as_list(columns) or None, as_list(missing) or None
-    options = Options(format, delimiter, decimal, charset, header, skip_lines, names, blanks, sheet)
+    options = Options(
+        format, delimiter, decimal, charset, header, skip_lines, columns, missing, sheet, date_order
+    )
+    return _read(source, options, member, None)
+
+
+def read_later(
+    source: str | os.PathLike[str], earlier: Layout, member: str | None = None, **options: Any
+) -> Table:
+    return _read(source, Options(**options), member, earlier)
+
+
+def _read(
+    source: str | os.PathLike[str], options: Options, member: str | None, earlier: Layout | None
+) -> Table:
     path = Path(os.path.expanduser(source))
     if os.path.exists(path) and not path.is_dir():
-        return _read_file(load(path, member, MAIN_MEMBERS), options)
+        return Table(_read_file(replace(load(path, member, MAIN_MEMBERS), earlier=earlier), options))
     if dataset := lookup(os.fspath(source)):
-        return _read_dataset(dataset, options, member)
+        return Table(_read_dataset(dataset, options, member))
     if os.path.isdir(path):
         raise DataError(f"{path} is a folder. Give one file.")
     near = nearest(path.name, [*DATASETS, *glob.glob("*", root_dir=path.parent)])
@@ -73,33 +105,48 @@ def read(
     )
 
 
-def _read_file(file: File, options: Options) -> Table:
+def _read_file(file: File, options: Options) -> RawTable:
     format = options.format or file.binary_format()
     if format in _BINARY_READERS:
         _check_options(file, options, format)
-        return recognize(_BINARY_READERS[format](file, options))
-    text = file.text(options.charset)
-    if format is None:
-        format = "libsvm" if options.delimiter is None and looks_like_libsvm(text) else "csv"
-    _check_options(file, options, format)
-    return recognize((read_libsvm if format == "libsvm" else read_delimited)(file, text, options))
+        table = _BINARY_READERS[format](file, options)
+    else:
+        text = file.text(options.charset)
+        _check_options(file, options, format := format or _text_format(text, options))
+        table = _TEXT_READERS[format](file, text, options)
+    return recognize(replace(table, options=options))
+
+
+def _text_format(text: str, options: Options) -> str:
+    if options.delimiter is not None:
+        return "csv"
+    # Whoever tells how to find the table in an ARFF file wants it read as delimited text.
+    if looks_like_arff(text) and (options.skip_lines, options.header, options.columns) == (None, None, None):
+        return "arff"
+    if looks_like_json_lines(text):
+        return "jsonl"
+    return "libsvm" if looks_like_libsvm(text) else "csv"
 
 
 def _check_options(file: File, options: Options, format: str) -> None:
     options.require_only({"format", *OPTIONS_OF_FORMAT[format]}, f"{file.source}, whose format is {format}")
 
 
-def _read_dataset(dataset: NamedDataset, options: Options, member: str | None) -> Table:
+def _read_dataset(dataset: NamedDataset, options: Options, member: str | None) -> RawTable:
     if dataset.file is None or dataset.url is None:
         options.require_only(set(), dataset.name)
         if member is not None:
             raise DataError(f"--member does not apply to {dataset.name}.")
         table = _PROVIDERS[dataset.name.split("-")[0]](dataset)
     else:
-        path = fetch(dataset)
-        if path.suffix == ".zip":
-            member = member or PurePosixPath(dataset.file).name
-        table = _read_file(load(path, member), options)
-    # Under the user's own column names, the set's defaults would name columns that are not there.
-    defaults = table._defaults if options.columns else dataset._defaults
-    return replace(table, notes=(f"data by {dataset.credit}", *table.notes), _defaults=defaults)
+        own_member = PurePosixPath(dataset.file).name if dataset.url.endswith(".zip") else None
+        path = fetch(dataset, partial(_fault_of_download, dataset, own_member))
+        table = _read_file(load(path, member or (own_member if path.suffix == ".zip" else None)), options)
+    return credited(table, dataset, renamed=bool(options.columns))
+
+
+def _fault_of_download(dataset: NamedDataset, member: str | None, path: Path) -> str | None:
+    try:
+        return misfit(_read_file(load(path, member), Options()), dataset)
+    except DataError as error:
+        return str(error).replace(str(path), "the download").rstrip(".")

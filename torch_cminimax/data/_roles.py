@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from torch_cminimax.data._errors import DataError, quoted
+from torch_cminimax.data._errors import DataError, Refusals, quoted
 from torch_cminimax.data._options import as_list
-from torch_cminimax.data._table import Table, fold
+from torch_cminimax.data._raw import RawTable, fold
 
 Names = str | int | Sequence[str | int]
 
@@ -18,62 +18,81 @@ class Roles:
 
     target: str
     protected: str | None
+    weight: str | None
     dropped: list[str]
     categorical: list[str]
     positive: str | None
     protected_group: str | None
 
     @property
+    def labels(self) -> list[str]:
+        """The columns that every row must have filled in."""
+        return [name for name in (self.target, self.protected, self.weight) if name is not None]
+
+    @property
     def not_features(self) -> set[str]:
-        return {self.target, *self.dropped, *filter(None, [self.protected])}
+        return {*self.labels, *self.dropped}
 
 
 def assign_roles(
-    table: Table,
+    table: RawTable,
     target: str | int | None,
     protected: str | int | None,
+    weight: str | int | None,
     drop: Names | None,
     categorical: Names | None,
     fairness: bool,
 ) -> Roles:
-    defaults = table._defaults
-    target = table._find(_default_target(table) if target is None else target, "--target")
+    defaults = table.defaults
+    if weight is not None:
+        weight = table.find(weight, "--weight")
+    target = table.find(_default_target(table, weight) if target is None else target, "--target")
     if protected is None and fairness:
         protected = defaults.protected
         if protected is None:
             raise DataError(f"Fairness needs a protected column of {table.source}. Name it with --protected.")
     if protected is not None:
-        protected = table._find(protected, "--protected")
+        protected = table.find(protected, "--protected")
     if protected == target:
         raise DataError(f"Column {quoted(target)} cannot be both --target and --protected.")
+    if weight is not None and weight in (target, protected):
+        raise DataError(
+            f"Column {quoted(weight)} cannot be both --weight and the target or protected column."
+        )
 
     usual_target = fold(target) == fold(defaults.target or "")
     usual_protected = protected is not None and fold(protected) == fold(defaults.protected or "")
     usual_drop = defaults.drop + (defaults.drop_with_protected if usual_protected else ())
-    dropped = [name for name in usual_drop if name not in (target, protected)]
+    dropped = [name for name in usual_drop if name not in (target, protected, weight)]
     dropped += [name for name in _find_all(table, drop, "--drop") if name not in dropped]
     roles = Roles(
         target,
         protected,
+        weight,
         dropped,
-        _find_all(table, categorical, "--categorical"),
+        [*_find_all(table, categorical, "--categorical"), *defaults.categorical],
         defaults.positive if usual_target else None,
         defaults.protected_group if usual_protected else None,
     )
     if target in roles.dropped:
         raise DataError(f"--drop names {quoted(target)}, which is the target. Choose another with --target.")
-    if numbered := [name for name in roles.categorical if name not in table._cells]:
+    if numbered := [name for name in roles.categorical if name not in table.cells]:
         raise DataError(f"--categorical does not apply to the numbered feature {numbered[0]}.")
     return roles
 
 
-def _default_target(table: Table) -> str:
-    if not table.columns:
+def _default_target(table: RawTable, weight: str | None) -> str:
+    if not (columns := [name for name in table.columns if name != weight]):
         raise DataError(f"{table.source} has features but no target. Add an array y, or give --target.")
-    named = [name for name in table.columns if fold(name) in _TARGET_NAMES]
-    return table._defaults.target or (named or table.columns)[-1]
+    named = [name for name in columns if fold(name) in _TARGET_NAMES]
+    return table.defaults.target or (named or columns)[-1]
 
 
-def _find_all(table: Table, names: Names | None, option: str) -> list[str]:
-    wanted = [names] if isinstance(names, str) and names in table._cells else as_list(names)
-    return list(dict.fromkeys(table._find(name, option) for name in wanted))
+def _find_all(table: RawTable, names: Names | None, option: str) -> list[str]:
+    wanted = [names] if isinstance(names, str) and names in table.cells else as_list(names)
+    found, refusals = [], Refusals()
+    for name in wanted:
+        with refusals.about(name):
+            found.append(table.find(name, option))
+    refusals.raise_any()
+    return list(dict.fromkeys(found))

@@ -4,13 +4,30 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
+from torch_cminimax.data._calendar import Date
+from torch_cminimax.data._errors import DataError
 from torch_cminimax.data._features import Number, Numbered, OneHot
-from torch_cminimax.data._labels import Classes, Quantity, Split
+from torch_cminimax.data._labels import Classes, Quantity, Split, Weight
 from torch_cminimax.data._layout import Layout
+from torch_cminimax.data._notation import Notation
 
 # These names, and those of the classes' fields, are the saved format: changing one needs a new version.
-VERSION = 1
-_PARTS = {part.__name__: part for part in (Number, OneHot, Numbered, Quantity, Classes, Split, Layout)}
+VERSION = 2
+_PARTS = {
+    part.__name__: part
+    for part in (Number, OneHot, Date, Numbered, Quantity, Classes, Split, Weight, Layout, Notation)
+}
+# Version 1 saved no notation, and goes on reading each file by its own cells.
+_ADDED_BY_VERSION_2: dict[str, Any] = {"weight": None, "notation": None, "empty": [], "notes": []}
+
+
+def migrated(saved: Any) -> Mapping[str, Any]:
+    version = saved.get("version") if isinstance(saved, Mapping) else None
+    if version not in (1, VERSION):
+        raise DataError(
+            f"Not a saved encoding of version 1 to {VERSION}, which this release reads: found {version}."
+        )
+    return {**_ADDED_BY_VERSION_2, **saved} if version == 1 else saved
 
 
 def to_plain(value: Any) -> Any:

@@ -1,9 +1,22 @@
 """Points of curves, sent straight to the loggers: ``self.log`` would round steps and counts to float32."""
 
+import math
 from collections.abc import Mapping
+from itertools import count
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+
+_GROWTH = 1.05
+
+
+def next_point(stage: int) -> int:
+    """The next stage after this one at which a curve has a point: one for every 5% that the stages grow."""
+    if stage < 1:
+        return 1
+    level = int(math.log(stage, _GROWTH))
+    near = max(stage + 1, int(_GROWTH ** (level + 1)) - 1)
+    return next(later for later in count(near) if int(math.log(later, _GROWTH)) > level)
 
 
 def log_by_stage(trainer: Trainer, values: Mapping[str, float], stage: int) -> None:

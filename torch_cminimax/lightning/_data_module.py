@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Literal
 
@@ -12,8 +13,16 @@ from torch.utils.data import Dataset
 from torch_cminimax import _checks
 from torch_cminimax._history import Batch
 from torch_cminimax.lightning._held_out import HeldOutRows, split, training_rows
+from torch_cminimax.lightning._refusals import refuse_tuners
 from torch_cminimax.lightning._sources import Cuts, IterableRows, TensorRows, open_source, too_short
-from torch_cminimax.lightning._stream import SizedStream, Stream, UnsizedStream, reopen_epoch
+from torch_cminimax.lightning._stream import (
+    Place,
+    SizedStream,
+    Stream,
+    UnsizedStream,
+    ask_for_the_loader_again,
+    reopen_epoch,
+)
 from torch_cminimax.lightning._trainer import find_optimizer, logging_interval, overrides
 from torch_cminimax.optim import ContinualOptimizer
 
@@ -28,6 +37,8 @@ class StreamingDataModule(LightningDataModule):
             or generator of rows; or a file's path or a data set's name.
         samples_per_stage: Rows in a stage. With ``None`` each item of ``data`` is a stage's batch.
         first_stage_samples: Rows in the first stage, such as a first load of old data.
+        stages_per_step: The most stages in one step of the Trainer, which then runs them by ``stream``. Steps
+            start at one stage, and end wherever ``SaddleMonitor`` measures by default.
         extra_stages: Stages with no new rows after the last row, as for a problem on fixed data.
         held_out: Rows to evaluate on: a share (float) or a number (int) of the last rows of ``data``, or
             other data of any of its kinds.
@@ -37,8 +48,8 @@ class StreamingDataModule(LightningDataModule):
             order, and tensors and iterators need none.
         read_options: For a file, keywords of ``torch_cminimax.data.read``.
         encoding: For a file, an ``Encoding``, or keywords of ``Encoding.fit``, which sees only training rows.
-            The task is "regression" unless given. A batch is then (features, target), or (features, target,
-            protected) with a protected attribute.
+            The task is "regression" unless given. A batch is then (features, target), followed by the protected
+            attribute (or its group numbers) and the weight, where the encoding has them.
 
     Attributes:
         encoding: A file's ``Encoding``, whose ``width`` is the number of features. None for other data.
@@ -50,6 +61,7 @@ class StreamingDataModule(LightningDataModule):
         *,
         samples_per_stage: int | None = 1,
         first_stage_samples: int | None = None,
+        stages_per_step: int = 1,
         extra_stages: int = 0,
         held_out: Any = None,
         first_row: int | Literal["next"] = 0,
@@ -62,7 +74,12 @@ class StreamingDataModule(LightningDataModule):
         self._cuts = Cuts(
             count_or_none("samples_per_stage", samples_per_stage),
             count_or_none("first_stage_samples", first_stage_samples),
+            _checks.count("stages_per_step", stages_per_step),
         )
+        if samples_per_stage is None and stages_per_step > 1:
+            raise ValueError(
+                "stages_per_step needs samples_per_stage, by which a step's rows are cut into stages."
+            )
         if samples_per_stage is None and first_stage_samples is not None:
             raise ValueError(
                 "first_stage_samples needs samples_per_stage. Otherwise make the first batch larger."
@@ -73,6 +90,7 @@ class StreamingDataModule(LightningDataModule):
         self._trainer_settings: dict[str, Any] = {}
         self._epoch_is_reopened = False
         self._last_stage_with_rows = 0
+        self._saved_place: Place | None = None
 
         self.encoding = encoding
         if _is_file(data):
@@ -103,11 +121,13 @@ class StreamingDataModule(LightningDataModule):
     def setup(self, stage: str) -> None:
         # Lightning's own use of torch, about which a user can do nothing.
         warnings.filterwarnings("ignore", r".*isinstance\(treespec, LeafSpec\)", FutureWarning, "lightning")
-        if stage == "fit" and self.trainer and not self._held_out:
-            self._change_for_this_fit("limit_val_batches", 0)
+        if stage == "fit" and self.trainer:
+            refuse_tuners(self.trainer)  # Before their own setup, whose complaints would mislead.
+            if not self._held_out:
+                self._change_for_this_fit("limit_val_batches", 0)
 
     def teardown(self, stage: str) -> None:
-        self._epoch_is_reopened = False
+        self._epoch_is_reopened, self._saved_place = False, None
         while self._trainer_settings:
             setattr(self.trainer, *self._trainer_settings.popitem())
 
@@ -115,17 +135,19 @@ class StreamingDataModule(LightningDataModule):
         self.teardown("fit")
 
     def state_dict(self) -> dict[str, Any]:
-        """Mostly what the data is recognized by. The position in it is the optimizer's."""
+        """Mostly what the data is recognized by. The position is the optimizer's; "place" only foretells it."""
         return {
             "first_row": self._first_row,
             "last_stage_with_rows": self._last_stage_with_rows,
+            "place": list(self._place()),
             "fingerprint": self._rows.fingerprint() if isinstance(self._rows, TensorRows) else None,
             "encoding": self.encoding and self.encoding.to_dict(),
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         saved, ours = state_dict, self.state_dict()
-        if saved["encoding"] and ours["encoding"] and saved["encoding"] != ours["encoding"]:
+        encoding = self.encoding
+        if saved["encoding"] and encoding and not encoding.extends(encoding.from_dict(saved["encoding"])):
             raise ValueError(
                 "The file is encoded otherwise than the saved run's was. Pass encoding=Encoding.from_dict("
                 f"torch.load(ckpt_path)[{type(self).__qualname__!r}]['encoding'])."
@@ -138,19 +160,24 @@ class StreamingDataModule(LightningDataModule):
                 "order, or only the new ones with first_row='next'."
             )
         self._last_stage_with_rows = saved["last_stage_with_rows"]
+        if fitting and "place" in saved:
+            self._saved_place = Place(*saved["place"])
 
     def train_dataloader(self) -> Stream:
-        trainer, optimizer = self.trainer, find_optimizer(self.trainer)
-        if trainer and optimizer and trainer.ckpt_path and not self._epoch_is_reopened:
+        """Lightning may ask before it has built or restored the optimizer, as to estimate the number of steps."""
+        trainer, place = self.trainer, self._saved_place or self._place()
+        optimizer = find_optimizer(trainer) if place == self._place() else None
+        if trainer and trainer.ckpt_path and not self._epoch_is_reopened and (optimizer or place.samples):
             raise RuntimeError("A stream resumes only with the RevealBatch callback. Add it to the Trainer.")
-        start = self._position(optimizer.samples) if optimizer else 0
-        without_rows = max(optimizer.stage - self._last_stage_with_rows, 0) if optimizer else 0
-        plan = self._cuts, start, optimizer, self._extra_stages, without_rows
+        start = 0 if self._first_row == "next" else max(place.samples - self._first_row, 0)
+        without_rows = max(place.stage - self._last_stage_with_rows, 0)
+        cuts = replace(self._cuts, start=start, stages_done=place.stage + bool(place.waiting))
+        plan = cuts, start, place, optimizer, self._extra_stages, without_rows
         if isinstance(self._rows, IterableRows):
             return UnsizedStream(self._rows, *plan)
         if start > len(self._rows):
             raise too_short(len(self._rows), start)
-        stream = SizedStream(self._rows, *plan, trainer.global_step if trainer and trainer.ckpt_path else 0)
+        stream = SizedStream(self._rows, *plan)
         if trainer and 0 < len(stream) < logging_interval(trainer):
             self._change_for_this_fit("log_every_n_steps", len(stream))
         return stream
@@ -167,31 +194,16 @@ class StreamingDataModule(LightningDataModule):
         wanted = module is None or overrides(module, "validation_step")
         return self.test_dataloader if wanted else super().val_dataloader
 
-    def _resume_from(self, checkpoint: dict[str, Any]) -> None:
-        """Called by ``RevealBatch``, as Lightning shows the whole checkpoint only to callbacks."""
-        reopen_epoch(checkpoint)
-        self._epoch_is_reopened = True
-
-    def _brings_new_rows(self, stream: Stream, optimizer: ContinualOptimizer) -> bool:
-        """Called by ``RevealBatch`` once for each batch."""
-        if is_new := stream.next_is_new():
-            self._last_stage_with_rows = optimizer.stage + 1
-        return is_new
-
     def _change_for_this_fit(self, setting: str, value: int) -> None:
         """Do what Lightning would otherwise ask the user to do, in a warning."""
         self._trainer_settings.setdefault(setting, getattr(self.trainer, setting))
         setattr(self.trainer, setting, value)
 
-    def _position(self, taken: int) -> int:
-        if self._first_row == "next":
-            self._first_row = taken
-        if self._first_row > taken:
-            raise ValueError(
-                f"first_row is {self._first_row}, but the optimizer has taken in only {taken} rows. "
-                "Pass the saved run's ckpt_path to fit, or give the rows in between too."
-            )
-        return taken - self._first_row
+    def _place(self) -> Place:
+        trainer, optimizer = self.trainer, find_optimizer(self.trainer)
+        if trainer is None or optimizer is None:
+            return Place()
+        return Place(optimizer.samples, optimizer.waiting, optimizer.stage, trainer.global_step)
 
     def _encode_files(self, data: Any, held_out: Any, options: Mapping[str, Any] | None) -> tuple[Any, Any]:
         from torch_cminimax.lightning import _files
@@ -200,9 +212,10 @@ class StreamingDataModule(LightningDataModule):
         if isinstance(held_out, Real):
             kept = training_rows(len(table), held_out)
             table, held_table, held_out = table[:kept], table[kept:], None
-        elif _is_file(held_out):
-            held_table = _files.read_table(held_out, options)
         self.encoding = _files.fit_encoding(table, self.encoding)
+        if _is_file(held_out):
+            held_table = _files.read_table(held_out, options, like=self.encoding)
+            self.encoding = self.encoding.extended(held_table)
         if held_table:
             held_out = _files.encode(held_table, self.encoding)
         return _files.encode(table, self.encoding), held_out
@@ -211,6 +224,32 @@ class StreamingDataModule(LightningDataModule):
 def find_data_module(trainer: Trainer) -> StreamingDataModule | None:
     data = getattr(trainer, "datamodule", None)
     return data if isinstance(data, StreamingDataModule) else None
+
+
+def resume_from(data: StreamingDataModule, checkpoint: dict[str, Any]) -> None:
+    """Called by ``RevealBatch``, as Lightning shows the whole checkpoint only to callbacks."""
+    reopen_epoch(checkpoint)
+    data._epoch_is_reopened = True
+
+
+def begin_training(data: StreamingDataModule, trainer: Trainer, optimizer: ContinualOptimizer) -> None:
+    """Called by ``RevealBatch`` when the optimizer is as training will find it."""
+    if data._first_row == "next":
+        data._first_row = optimizer.samples
+    if data._first_row > optimizer.samples:
+        raise ValueError(
+            f"first_row is {data._first_row}, but the optimizer has taken in only {optimizer.samples} rows. "
+            "Pass the saved run's ckpt_path to fit, or give the rows in between too."
+        )
+    data._saved_place = None
+    stream: Any = trainer.train_dataloader
+    if stream.place != data._place() or (optimizer.samples and stream.optimizer is not optimizer):
+        ask_for_the_loader_again(trainer)
+
+
+def note_new_rows(data: StreamingDataModule, optimizer: ContinualOptimizer) -> None:
+    """Called by ``RevealBatch`` before a stage that has some."""
+    data._last_stage_with_rows = optimizer.stage + 1
 
 
 def _is_file(data: Any) -> bool:

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._history import Batch
-from torch_cminimax.problems import Problem
+from torch_cminimax.problems import Classification, Problem, Regression
 
 
 def name_fields(batch: Batch, problem: Problem) -> dict[str, Tensor]:
-    """Unnamed fields are the problem's, in order. "index" may be missing, and "protected" may be extra."""
+    """Unnamed fields are the problem's, in order. "index" may be missing, and the rows' group may be extra."""
     if isinstance(batch, Mapping):
         return dict(batch)
     if hasattr(batch, "_asdict"):
@@ -20,8 +20,8 @@ def name_fields(batch: Batch, problem: Problem) -> dict[str, Tensor]:
     numbered = "index" in problem.fields and len(fields) == len(problem.fields)
     if numbered and not fields[problem.fields.index("index")].is_floating_point():
         return dict(zip(problem.fields, fields, strict=True))
-    if len(fields) == len(given) + 1 and "protected" not in given:
-        given.append("protected")
+    if len(fields) == len(given) + 1 and not {"protected", "group"} & set(given):
+        given.append("group" if isinstance(problem, Classification | Regression) else "protected")
     if len(fields) != len(given):
         raise ValueError(
             f"{type(problem).__name__} takes batches of ({', '.join(given)}), and this one has "
@@ -38,6 +38,7 @@ def problem_batch(fields: Mapping[str, Tensor], problem: Problem, first_row: int
     if missing := [name for name in problem.fields if name not in fields]:
         raise ValueError(
             f"{type(problem).__name__} needs the field {missing[0]!r}, and the data has only {list(fields)}. "
-            "Add it to the data. A file's protected attribute is named by encoding={'protected': COLUMN}."
+            "Add it to the data. A file's protected attribute is named by encoding={'protected': COLUMN}, "
+            "as a 'group' with 'number_groups': True, and its weights by 'weight': COLUMN."
         )
     return tuple(fields[name] for name in problem.fields)

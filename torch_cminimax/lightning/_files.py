@@ -1,8 +1,9 @@
 """Files and named data sets as tensors. Importing this loads pandas and scikit-learn."""
 
 import os
+from collections import namedtuple
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
@@ -10,19 +11,10 @@ from torch import Tensor
 from torch_cminimax.data import Encoding, Table, read
 
 
-class Rows(NamedTuple):
-    features: Tensor
-    target: Tensor
-
-
-class ProtectedRows(NamedTuple):
-    features: Tensor
-    target: Tensor
-    protected: Tensor
-
-
-def read_table(source: str | os.PathLike[str], options: Mapping[str, Any] | None) -> Table:
-    table = read(source, **(options or {}))
+def read_table(
+    source: str | os.PathLike[str], options: Mapping[str, Any] | None, like: Encoding | None = None
+) -> Table:
+    table = (like.read if like else read)(source, **(options or {}))
     rank_zero_info(repr(table))
     return table
 
@@ -30,14 +22,13 @@ def read_table(source: str | os.PathLike[str], options: Mapping[str, Any] | None
 def fit_encoding(table: Table, encoding: Encoding | Mapping[str, Any] | None) -> Encoding:
     if isinstance(encoding, Encoding):
         return encoding
-    return Encoding.fit(table, **{"task": "regression", **(encoding or {})})
+    fitted = Encoding.fit(table, **{"task": "regression", **(encoding or {})})
+    rank_zero_info(repr(fitted))  # It names the columns that were left out.
+    return fitted
 
 
-def encode(table: Table, encoding: Encoding) -> Rows | ProtectedRows:
+def encode(table: Table, encoding: Encoding) -> tuple[Tensor, ...]:
     rows = encoding.encode(table)
     for note in rows.notes:
         rank_zero_info(f"{table.source}: {note}")
-    assert rows.target is not None
-    if rows.protected is None:
-        return Rows(rows.features, rows.target)
-    return ProtectedRows(rows.features, rows.target, rows.protected)
+    return namedtuple("Rows", rows.fields)(**rows.fields)

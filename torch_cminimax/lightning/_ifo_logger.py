@@ -50,6 +50,18 @@ class IFOLogger(Callback):
         if not self._is_on_spike(last.stage):
             _mark(trainer, last)
 
+    def catch_up(self, trainer: Trainer, refreshes: list[tuple[int, int]]) -> None:
+        """Take in stages that ran within one step, given the stage and the calls of each that refreshed."""
+        optimizer, stages = require_optimizer(trainer, self), {stage for stage, _ in refreshes}
+        for stage, ifo in refreshes:
+            self.refreshes.append({"stage": stage, "ifo": ifo})
+            for side in (-1, 0, 1):
+                if not side or (
+                    stage + side not in stages and self._latest.stage < stage + side <= optimizer.stage
+                ):
+                    _mark(trainer, _Counts(stage + side, ifo=ifo + side, refreshed=not side))
+        self._latest = self._latest._replace(refreshes=optimizer.refreshes)
+
     def _count(self, trainer: Trainer) -> None:
         optimizer, before = require_optimizer(trainer, self), self._latest
         if optimizer.stage == before.stage:
@@ -57,13 +69,14 @@ class IFOLogger(Callback):
         refreshed = optimizer.refreshes > before.refreshes
         now = _Counts(optimizer.stage, optimizer.samples, optimizer.ifo, optimizer.refreshes, refreshed)
         # Only the stages around a spike are drawn, so those between cost nothing.
-        if refreshed and not self._is_on_spike(before.stage):
-            _mark(trainer, before)
+        if refreshed and not self._is_on_spike(now.stage - 1):
+            is_next = before.stage == now.stage - 1
+            _mark(trainer, before if is_next else _Counts(now.stage - 1, ifo=now.ifo - 1))
         if refreshed:
             self.refreshes.append({"stage": now.stage, "ifo": now.ifo})
         if self._is_on_spike(now.stage):
             _mark(trainer, now)
-        if _is_logged(trainer, now.stage):
+        if _is_logged(trainer, now.stage) or now.stage > before.stage + 1:
             _log(trainer, now)
         self._latest = now
 

@@ -7,12 +7,12 @@ from collections.abc import Mapping
 import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
-from torchmetrics.functional import mean_squared_error
 from torchmetrics.functional.classification import binary_auroc
 
 from torch_cminimax._history import Batch
 from torch_cminimax._lookup import predicts
 from torch_cminimax.lightning._fields import name_fields, problem_batch
+from torch_cminimax.lightning._held_out_loss import HeldOutLoss
 from torch_cminimax.problems import Problem
 
 
@@ -20,7 +20,7 @@ class HeldOutMeasures:
     """Takes held-out batches one by one, and keeps only their predictions and labels."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        self._problem, self._loss = problem, HeldOutLoss(problem.loss)
         self._columns: defaultdict[str, list[Tensor]] = defaultdict(list)
         self._rows, self._total_loss = 0, 0.0
 
@@ -30,10 +30,10 @@ class HeldOutMeasures:
         rows = next(iter(fields.values())).shape[0]
         if "index" not in problem.fields:  # Held-out rows have no variables of their own.
             self._rows += rows
-            self._total_loss += rows * float(problem.loss(problem_batch(fields, problem)))
+            self._total_loss += rows * self._loss(problem_batch(fields, problem))
         if predicts(type(problem)) and fields.keys() >= {"features", "target"}:
             fields["predictions"] = problem.predict(fields["features"])
-            for name in fields.keys() & {"predictions", "target", "protected"}:
+            for name in fields.keys() & {"predictions", "target", "protected", "group"}:
                 self._columns[name].append(fields[name])
 
     def compute(self) -> dict[str, float]:
@@ -57,33 +57,61 @@ def held_out_names(measures: Mapping[str, float | Tensor]) -> dict[str, float]:
 
 
 def _of_task(
-    task: str, predictions: Tensor, target: Tensor, protected: Tensor | None = None
+    task: str,
+    predictions: Tensor,
+    target: Tensor,
+    protected: Tensor | None = None,
+    group: Tensor | None = None,
 ) -> dict[str, Tensor]:
-    if task == "multiclass":
-        return {"accuracy": _share(predictions.argmax(1) == target)}
-    predictions, target = predictions.double().flatten(), target.double().flatten()
-    found = {"rmse": mean_squared_error(predictions, target, squared=False)} if task == "regression" else {}
+    """A baseline is what the best constant prediction achieves on the same rows."""
+    group = protected > 0 if group is None and protected is not None else group
+    group = None if group is None else group.flatten().unique(return_inverse=True)[1]
+    if task == "multiclass" and predictions.shape[1] != 2:
+        return _of_classes(predictions.argmax(1), target.long(), group)
+    scores = (predictions.diff() if task == "multiclass" else predictions).double().flatten()
+    target = target.double().flatten()
+    found = _of_numbers(scores, target, group) if task == "regression" else {}
     if task == "regression" and not (target.abs() == 1).all():
         return found
-    chosen, positive = predictions > 0, target > 0
-    found["accuracy"] = _share(chosen == positive)
+    chosen, positive = scores > 0, target > 0
+    found |= _of_classes(chosen, positive.long(), group)
     if positive.any() and not positive.all():
         # Ranks, as torchmetrics would pass scores through a sigmoid, which ties the large ones.
-        ranks = predictions.unique(return_inverse=True)[1].double()
+        ranks = scores.unique(return_inverse=True)[1].double()
         found["auc"] = binary_auroc(ranks / len(ranks), positive.long(), validate_args=False)
-    return found if protected is None else found | _of_fairness(chosen, positive, protected.flatten() > 0)
+    return found if group is None else found | _of_fairness(chosen, positive, group)
 
 
-def _of_fairness(chosen: Tensor, positive: Tensor, protected: Tensor) -> dict[str, Tensor]:
+def _of_numbers(predictions: Tensor, target: Tensor, group: Tensor | None) -> dict[str, Tensor]:
+    errors = (predictions - target).square()
+    found = {"rmse": errors.mean().sqrt(), "baseline_rmse": target.std(correction=0)}
+    return found if group is None else found | {"worst_group_rmse": _means(errors, group).max().sqrt()}
+
+
+def _of_classes(chosen: Tensor, target: Tensor, group: Tensor | None) -> dict[str, Tensor]:
+    right = (chosen == target).double()
+    found = {
+        "accuracy": right.mean(),
+        "baseline_accuracy": target.bincount().max().double() / len(target),
+        "balanced_accuracy": _means(right, target).mean(),
+    }
+    return found if group is None else found | {"worst_group_accuracy": _means(right, group).min()}
+
+
+def _of_fairness(chosen: Tensor, positive: Tensor, group: Tensor) -> dict[str, Tensor]:
     def gap(among: Tensor) -> Tensor:
-        """NaN when one group has no such rows."""
-        return (_share(chosen[among & protected]) - _share(chosen[among & ~protected])).abs()
+        """NaN unless two groups have such rows."""
+        rates = _means(chosen[among], group[among])
+        return rates.max() - rates.min() if len(rates) > 1 else torch.tensor(math.nan)
 
     return {
         "demographic_parity_difference": gap(torch.ones_like(positive)),
+        "equal_opportunity_difference": gap(positive),
         "equalized_odds_difference": torch.maximum(gap(positive), gap(~positive)),
     }
 
 
-def _share(flags: Tensor) -> Tensor:
-    return flags.double().mean()
+def _means(values: Tensor, group: Tensor) -> Tensor:
+    """For each group that has rows."""
+    counts = group.bincount()
+    return (group.bincount(values.double()) / counts)[counts > 0]

@@ -1,19 +1,22 @@
 """A problem and an optimizer as a LightningModule."""
 
+from collections import Counter
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.callbacks import SpikeDetection
 from torch import Tensor
 
 from torch_cminimax._history import Batch
-from torch_cminimax._lookup import find_method
+from torch_cminimax._lookup import default_method, find_method, has_hidden_layer, predicts
 from torch_cminimax.lightning._fields import name_fields, problem_batch
 from torch_cminimax.lightning._ifo_logger import IFOLogger
 from torch_cminimax.lightning._measures import HeldOutMeasures
+from torch_cminimax.lightning._progressive import Progressive
 from torch_cminimax.lightning._reveal_batch import RevealBatch
 from torch_cminimax.lightning._saddle_monitor import SaddleMonitor
-from torch_cminimax.lightning._trainer import find_callback, require_optimizer
+from torch_cminimax.lightning._trainer import find_callback, require_optimizer, starts_afresh
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.problems import Problem
 
@@ -23,11 +26,13 @@ class MinimaxModule(LightningModule):
 
     It brings ``RevealBatch``, ``IFOLogger`` and ``SaddleMonitor``, unless the Trainer has its own. A batch
     holds the problem's ``fields``, by name or in order. The row "index" is added where it is missing, and a
-    "protected" field that the problem does not take is kept for the fairness measures only.
+    "protected" field that the problem does not take is kept for the fairness measures only. Each row is
+    predicted before it is learned, and the monitor reports how well as ``progressive_...`` measures.
 
     Args:
         problem: The model, its adversary and their loss.
-        optimizer: An optimizer's class, or its name as on the command line. The default is ``AutoSaddle``.
+        optimizer: An optimizer's class, or its name as on the command line. The default is ``ReplayAdam``
+            for a problem with a hidden layer, unless a ``tol`` is given, and ``AutoSaddle`` otherwise.
         optimizer_options: The optimizer's keyword arguments, such as ``{"budget": 1000}``.
 
     Attributes:
@@ -38,7 +43,7 @@ class MinimaxModule(LightningModule):
     def __init__(
         self,
         problem: Problem,
-        optimizer: type[ContinualOptimizer] | str = "auto",
+        optimizer: type[ContinualOptimizer] | str | None = None,
         *,
         optimizer_options: dict[str, Any] | None = None,
     ) -> None:
@@ -49,9 +54,29 @@ class MinimaxModule(LightningModule):
                 "For another model, write a LightningModule and add the RevealBatch callback."
             )
         self.problem = problem
-        self._method, self._options = _find_method(optimizer), dict(optimizer_options or {})
+        self._options, self._is_default = dict(optimizer_options or {}), optimizer is None
+        self._method = _find_method(
+            default_method(has_hidden_layer(problem), self._options) if optimizer is None else optimizer
+        )
         self.monitor, self.ifo_logger = SaddleMonitor(), IFOLogger()
         self._measures = HeldOutMeasures(problem)
+        is_judged = predicts(type(problem)) and {"features", "target"} <= set(problem.fields)
+        self.progressive = Progressive(problem) if is_judged else None
+
+    def setup(self, stage: str) -> None:
+        if self.progressive and starts_afresh(self.trainer, stage):
+            self.progressive.sums.clear()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self.progressive:
+            checkpoint["progressive"] = dict(self.progressive.sums)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = [state.get("continual", {}).get("method") for state in checkpoint.get("optimizer_states", ())]
+        if self._is_default and saved == ["AutoSaddle"]:  # Release 0.1.0 took it for networks too.
+            self._method = find_method("auto")
+        if self.progressive:
+            self.progressive.sums = Counter(checkpoint.get("progressive", {}))
 
     def forward(self, features: Tensor) -> Tensor:
         return self.problem(features)
@@ -62,6 +87,11 @@ class MinimaxModule(LightningModule):
     def configure_callbacks(self) -> list[Callback]:
         self.monitor = find_callback(self.trainer, SaddleMonitor) or self.monitor
         self.ifo_logger = find_callback(self.trainer, IFOLogger) or self.ifo_logger
+        if find_callback(self.trainer, SpikeDetection):
+            raise ValueError(
+                "SpikeDetection watches the loss that training_step returns, and MinimaxModule computes none there. "
+                "Use EarlyStopping('loss', divergence_threshold=...), or a LightningModule of your own."
+            )
         needed = [RevealBatch(), self.ifo_logger, self.monitor]
         return [callback for callback in needed if not find_callback(self.trainer, type(callback))]
 

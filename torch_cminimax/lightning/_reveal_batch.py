@@ -2,29 +2,50 @@
 
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
-from torch.utils.data import DataLoader, IterableDataset
+from torch import Tensor
 
+from torch_cminimax import _torch_internals
+from torch_cminimax._engine.objective import lacks_gradients
 from torch_cminimax._history import Batch
-from torch_cminimax.lightning._data_module import find_data_module
-from torch_cminimax.lightning._stream import Stream
-from torch_cminimax.lightning._trainer import refuse_what_cannot_work, require_optimizer
+from torch_cminimax.lightning._data_module import (
+    begin_training,
+    find_data_module,
+    note_new_rows,
+    resume_from,
+)
+from torch_cminimax.lightning._ifo_logger import IFOLogger
+from torch_cminimax.lightning._progressive import Progressive
+from torch_cminimax.lightning._refusals import acts_on_grad, refuse_settings, refuse_what_never_comes
+from torch_cminimax.lightning._sources import TensorRows, count_rows
+from torch_cminimax.lightning._stream import Stream, running_iterators
+from torch_cminimax.lightning._trainer import find_callback, progressive_of, require_optimizer
+from torch_cminimax.lightning._workers import WorkerCheck
+from torch_cminimax.optim._base import feed_of, run_feed
+from torch_cminimax.optim._core.feed import joined
 
 
 class RevealBatch(Callback):
     """Has the optimizer observe each batch before its step, and no row twice.
 
-    The fit ends after one epoch, whatever ``max_epochs`` is. Trainer settings that would have no effect on
-    these optimizers are refused. If the module defines ``rows_to_observe(batch)``, its result is observed in
+    The fit ends after one epoch, whatever ``max_epochs`` is. Settings and callbacks that would have no
+    effect, or a wrong one, are refused. If the module defines ``rows_to_observe(batch)``, its result is observed in
     place of the batch.
     """
 
     _last_fit: tuple[Any, ...] = ()
+    _gradients: list[tuple[Tensor, int]] | None = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if stage == "fit":
-            refuse_what_cannot_work(trainer, pl_module)
+        if stage != "fit":
+            return
+        refuse_settings(trainer, pl_module)
+        if (trainer.max_epochs or 0) > 1:
+            rank_zero_info("A stream is read once, so this fit ends after one epoch.")
+        if trainer.max_epochs:  # Here, before a schedule asks for estimated_stepping_batches.
+            trainer.fit_loop.max_epochs = 1
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.global_step and not trainer.ckpt_path:
@@ -41,44 +62,83 @@ class RevealBatch(Callback):
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        if trainer.state.fn == "fit" and (data := find_data_module(trainer)):
-            data._resume_from(checkpoint)
+        if trainer.state.fn != "fit":
+            return
+        if (data := find_data_module(trainer)) is None:
+            raise ValueError(
+                "A resumed loader starts again at its first row, so rows would count twice. Pass "
+                "datamodule=StreamingDataModule(loader, samples_per_stage=None), which skips the rows taken in."
+            )
+        resume_from(data, checkpoint)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        require_optimizer(trainer, self)
-        data = find_data_module(trainer)
+        optimizer, data = require_optimizer(trainer, self), find_data_module(trainer)
         self._last_fit = pl_module, data, trainer.optimizers, trainer.lr_scheduler_configs
-        if data is None:
-            _refuse_repeated_rows(trainer)
-        if (trainer.max_epochs or 0) > trainer.current_epoch + 1:
-            rank_zero_info("A stream is read once, so this fit ends after one epoch.")
-        trainer.fit_loop.max_epochs = trainer.current_epoch + 1
+        self._workers = WorkerCheck()
+        if data is not None:
+            begin_training(data, trainer, optimizer)
+        elif isinstance(trainer.train_dataloader, Stream):
+            raise ValueError(
+                "Pass the StreamingDataModule itself to fit, as datamodule=..., and not its loader."
+            )
+        refuse_what_never_comes(trainer, pl_module)
 
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Batch, batch_idx: int
     ) -> None:
         optimizer, data = require_optimizer(trainer, self), find_data_module(trainer)
         stream: Any = trainer.train_dataloader
-        if data is None or data._brings_new_rows(stream, optimizer):
+        if data is None:
+            self._workers.see(batch, running_iterators(trainer))
+        if data is None or stream.next_is_new():
             hook = getattr(pl_module, "rows_to_observe", None)
-            optimizer.observe(hook(batch) if hook else batch)
+            rows = hook(batch) if hook else batch
+            progressive, size = progressive_of(pl_module), stream.cuts.size if data else None
+            try:
+                if size and stream.cuts.stages_per_step > 1 and not stream.is_first_load():
+                    rows = self._stream_all_but_last(trainer, rows, size, progressive)
+            finally:
+                if data is not None:
+                    note_new_rows(data, optimizer)
+            optimizer.observe(rows)
+            if progressive:
+                with torch.no_grad():
+                    progressive.add(rows, progressive.predict(rows), optimizer.samples - count_rows(rows))
 
+    def _stream_all_but_last(
+        self, trainer: Trainer, rows: Batch, size: int, progressive: Progressive | None
+    ) -> Batch:
+        """Run the batch's stages but the last, which is the Trainer's step. Gives that one's rows."""
+        optimizer, whole = require_optimizer(trainer, self), TensorRows(rows)
+        if not (early := (len(whole) - 1) // size * size):
+            return rows
+        first_row = optimizer.samples
+        feed = feed_of(optimizer, whole.batch(0, early), size, progressive.predict if progressive else None)
+        try:
+            run_feed(optimizer, feed)
+        finally:
+            if progressive and feed.predictions:
+                progressive.add(rows, joined(feed.predictions), first_row)
+            if logger := find_callback(trainer, IFOLogger):
+                logger.catch_up(trainer, feed.refreshes)
+        return whole.batch(early, len(whole))
 
-def _refuse_repeated_rows(trainer: Trainer) -> None:
-    if trainer.ckpt_path:
-        raise ValueError(
-            "A resumed loader starts again at its first row, so rows would count twice. Pass "
-            "datamodule=StreamingDataModule(loader, samples_per_stage=None), which skips the rows taken in."
-        )
-    loader = trainer.train_dataloader
-    if isinstance(loader, Stream):
-        raise ValueError("Pass the StreamingDataModule itself to fit, as datamodule=..., and not its loader.")
-    if (
-        isinstance(loader, DataLoader)
-        and isinstance(loader.dataset, IterableDataset)
-        and loader.num_workers > 1
-    ):
-        raise ValueError(
-            f"Each of the loader's {loader.num_workers} workers would repeat its IterableDataset. "
-            "Use num_workers=1, or pass the data set to StreamingDataModule."
-        )
+    def on_after_backward(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.global_step == 0 and pl_module.automatic_optimization:
+            found = [p.grad for p in pl_module.parameters() if p.grad is not None]
+            self._gradients = [(gradient, _torch_internals.edits_of(gradient)) for gradient in found]
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        gradients, self._gradients = self._gradients or [], None
+        # zero_grad(set_to_none=False) edits them too, and does no harm.
+        if any(
+            _torch_internals.edits_of(gradient) != edits and gradient.any() for gradient, edits in gradients
+        ):
+            raise acts_on_grad("A hook after the backward pass, such as one that calls clip_grad_norm_,")
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        if lacks_gradients(exception) and (trainer.evaluating or trainer.sanity_checking):
+            exception.add_note(
+                "Lightning evaluates with gradients off. For a loss that takes gradients of its own, put "
+                "`with torch.enable_grad():` around it, and pass Trainer(inference_mode=False)."
+            )

@@ -9,23 +9,24 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import nn
 
-from torch_cminimax import _checks
+from torch_cminimax import _checks, losses
 from torch_cminimax._metrics.evaluation import mean_loss
 from torch_cminimax._metrics.gradient_mapping import gradient_mapping
-from torch_cminimax.lightning._curves import log_at_a_glance, log_by_ifo, log_by_stage
+from torch_cminimax.lightning._curves import log_at_a_glance, log_by_ifo, log_by_stage, next_point
 from torch_cminimax.lightning._data_module import find_data_module
+from torch_cminimax.lightning._held_out_loss import HeldOutLoss
 from torch_cminimax.lightning._measures import HeldOutMeasures, held_out_names, like_parameters
 from torch_cminimax.lightning._sources import count_rows
-from torch_cminimax.lightning._trainer import find_optimizer, require_optimizer, starts_afresh
+from torch_cminimax.lightning._trainer import find_optimizer, progressive_of, require_optimizer, starts_afresh
 from torch_cminimax.optim import ContinualOptimizer
+from torch_cminimax.optim._base import objective_of
 from torch_cminimax.problems import Problem
 
-_GROWTH = 1.05
 _COUNTERS = ("stage", "samples", "ifo", "refreshes")
 
 
 class SaddleMonitor(Callback):
-    """Logs the gradient mapping, the loss and held-out measures, against stages and against IFO calls.
+    """Logs the gradient mapping, the loss, its modules' reports and held-out measures, by stage and by IFO calls.
 
     A measurement reads all rows seen. So by default there is one each time the number of stages has grown by
     5%, and together they cost about 20 passes over the whole stream. The last stage is always measured.
@@ -40,7 +41,8 @@ class SaddleMonitor(Callback):
 
     Attributes:
         records: One dict of plain numbers for each measurement: "stage", "samples", "ifo", "refreshes",
-            "gradient_mapping", "loss", the ``metrics``, and "held_out_..." measures. Checkpoints hold it.
+            "gradient_mapping", "loss", what ``losses.report`` gives, the ``metrics``, and ``held_out_...``
+            and ``progressive_...`` measures. Checkpoints hold it.
     """
 
     def __init__(
@@ -86,8 +88,8 @@ class SaddleMonitor(Callback):
 
     def _is_due(self, stage: int) -> bool:
         if self.every:
-            return stage % self.every == 0
-        return stage <= 1 or int(math.log(stage, _GROWTH)) > int(math.log(stage - 1, _GROWTH))
+            return stage // self.every > (self.records[-1]["stage"] if self.records else 0) // self.every
+        return stage == next_point(stage - 1)
 
     def _record(self, trainer: Trainer, module: LightningModule) -> None:
         optimizer = require_optimizer(trainer, self)
@@ -95,6 +97,8 @@ class SaddleMonitor(Callback):
         if stage == (self.records[-1]["stage"] if self.records else 0):
             return
         values = self._on_rows_seen(optimizer) | _on_held_out_rows(trainer, module, optimizer)
+        if progressive := progressive_of(module):
+            values |= progressive.measures()
         self.records.append({name: getattr(optimizer, name) for name in _COUNTERS} | values)
         log_by_stage(trainer, values, stage)
         log_by_ifo(trainer, values, ifo)
@@ -103,6 +107,8 @@ class SaddleMonitor(Callback):
             magnitude = {"grad_map_log10": math.log10(distance)}
             log_at_a_glance(trainer, magnitude, stage)
             log_by_ifo(trainer, magnitude, ifo)
+        for name in values.keys() & {"fairness/gap", "progressive_accuracy", "progressive_rmse"}:
+            log_at_a_glance(trainer, {name.replace("/", "_"): values[name]}, stage)
         self._publish(trainer)
 
     def _publish(self, trainer: Trainer) -> None:
@@ -113,6 +119,7 @@ class SaddleMonitor(Callback):
 
     def _on_rows_seen(self, optimizer: ContinualOptimizer) -> dict[str, float]:
         values = {"gradient_mapping": gradient_mapping(optimizer, self.tau), "loss": mean_loss(optimizer)}
+        values |= losses.report(optimizer)
         return values | {name: float(metric(optimizer)) for name, metric in self.metrics.items()}
 
     def state_dict(self) -> dict[str, Any]:
@@ -134,10 +141,10 @@ def _on_held_out_rows(
             for batch in data.held_out_batches():
                 measures.add(batch)
             return measures.compute()
-        rows, total = 0, 0.0
+        rows, total, loss = 0, 0.0, HeldOutLoss(objective_of(optimizer).loss_fn)
         for batch in data.held_out_batches():
             rows += count_rows(batch)
-            total += count_rows(batch) * float(optimizer._run.loss_fn(like_parameters(batch, module)))
+            total += count_rows(batch) * loss(like_parameters(batch, module))
         return held_out_names({"loss": total / rows} if rows else {})
 
 

@@ -46,6 +46,9 @@ class SnapshotRefresh(Callback):
         method = type(optimizer)
         if method.take_snapshot is ContinualOptimizer.take_snapshot:
             raise TypeError(f"{method.__name__} keeps no snapshot between stages. Remove SnapshotRefresh.")
+        cuts = getattr(trainer.train_dataloader, "cuts", None)
+        if (self.every or self.keep) and cuts and cuts.stages_per_step > 1:
+            raise ValueError("SnapshotRefresh's every and keep act between steps. Set stages_per_step=1.")
         if hasattr(optimizer, "alpha"):
             # The paper's rule acts inside a stage, where only the optimizer can apply it at no extra cost.
             optimizer.alpha = None if self.every else self.alpha or optimizer.alpha or _PAPER_ALPHA

@@ -4,7 +4,7 @@ import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import chain, islice, pairwise
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, Tenso
 from torch_cminimax._history import Batch
 from torch_cminimax._history.schema import Schema
 from torch_cminimax._history.sparse import as_csr, slice_rows
+from torch_cminimax.lightning._curves import next_point
+from torch_cminimax.lightning._workers import checked
 
 
 @dataclass(frozen=True)
@@ -25,18 +27,30 @@ class Cuts:
 
     size: int | None
     first_size: int | None = None
+    stages_per_step: int = 1
+    start: int = 0
+    stages_done: int = 0
+    """At the row ``start``."""
 
     def size_at(self, position: int) -> int:
-        return (self.first_size if position == 0 else None) or self.size or 1
-
-    def inner_edges(self, start: int, stop: int) -> range:
-        return range(start + self.size_at(start), stop, self.size or 1)
+        if position == 0 and self.first_size:
+            return self.first_size
+        if (most := self.stages_per_step) == 1:
+            return self.size or 1
+        done = self.stages_done + Cuts(self.size, self.first_size).count(self.start, position)
+        return (self.size or 1) * min(most - done % most, next_point(done) - done)
 
     def count(self, start: int, stop: int) -> int:
-        return 1 + len(self.inner_edges(start, stop)) if start < stop else 0
+        if self.stages_per_step > 1:
+            return sum(1 for _ in self.spans(start, stop))
+        return 1 + len(range(start + self.size_at(start), stop, self.size or 1)) if start < stop else 0
 
     def spans(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
-        return pairwise(chain([start], self.inner_edges(start, stop), [stop]) if start < stop else ())
+        while start < stop:
+            end = start + self.size_at(start)
+            if end > stop and (start or not self.first_size):
+                end = stop - (stop - start) % (self.size or 1)  # A short last stage is a step by itself.
+            yield start, (start := min(end, stop) if end > start else stop)
 
 
 class TensorRows(Dataset[Batch]):
@@ -67,12 +81,12 @@ class TensorRows(Dataset[Batch]):
         return zlib.crc32(repr(first).encode())
 
     def part(self, start: int, stop: int) -> "TensorRows":
-        return TensorRows(self._batch(start, stop))
+        return TensorRows(self.batch(start, stop))
 
     def batches(self, start: int, cuts: Cuts) -> Iterator[Batch]:
-        return (self._batch(*span) for span in cuts.spans(start, len(self)))
+        return (self.batch(*span) for span in cuts.spans(start, len(self)))
 
-    def _batch(self, start: int, stop: int) -> Batch:
+    def batch(self, start: int, stop: int) -> Batch:
         return self._schema.build([slice_rows(field, start, stop) for field in self._fields])
 
 
@@ -101,9 +115,14 @@ class IterableRows:
         self._items, self._reads_once = items, isinstance(items, Iterator)
         # Several workers would each repeat the stream, and even one would lose an iterator's place.
         self._in_worker = workers > 0 and not isinstance(items, Iterator | DataLoader)
+        # Kept open between reads, as starting again would lose rows of an iterable that empties a queue.
+        self._iterator: Iterator[Any] | None = None
         self._position = 0
         # Lightning reads one batch ahead, so the optimizer may not have taken in the last two.
         self._recent: deque[tuple[int, Batch]] = deque(maxlen=2)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_iterator": None}
 
     def batches(self, start: int, cuts: Cuts) -> Iterator[Batch]:
         if self._in_worker:
@@ -111,24 +130,29 @@ class IterableRows:
         return self.read(start, cuts)
 
     def read(self, start: int, cuts: Cuts) -> Iterator[Batch]:
-        if not self._reads_once:
-            self._position = 0
-        elif start < self._position:
-            yield from self._again(start)
-        items = iter(self._items)
-        self._skip_to(start, items, cuts)
-        while (batch := _next_batch(items, cuts, self._position)) is not None:
-            self._recent.append((self._position, batch))
-            self._position += count_rows(batch)
+        """Any number of readers may take turns, as when the user looks at a batch during a fit."""
+        while (batch := self._batch_at(start, cuts)) is not None:
+            start += count_rows(batch)
             yield batch
 
-    def _again(self, start: int) -> list[Batch]:
-        if start not in dict(self._recent):
+    def _batch_at(self, start: int, cuts: Cuts) -> Batch | None:
+        if start in (recent := dict(self._recent)):
+            return recent[start]
+        if self._reads_once and start < self._position:
             raise ValueError(
                 f"The iterator was read to row {self._position} and cannot go back to row {start}. "
                 "Give StreamingDataModule a new one."
             )
-        return [batch for position, batch in self._recent if position >= start]
+        items, self._iterator = self._iterator, None  # One that ends or fails is not read on.
+        if items is None or start < self._position:
+            items, self._position = checked(self._items), self._position if self._reads_once else 0
+        self._skip_to(start, items, cuts)
+        if (batch := _next_batch(items, cuts, start)) is not None:
+            self._recent.append((start, batch))
+            self._iterator, self._position = items, start + count_rows(batch)
+        elif not self._reads_once:
+            self._recent.clear()  # The next pass may give other rows.
+        return batch
 
     def _skip_to(self, start: int, items: Iterator[Any], cuts: Cuts) -> None:
         if self._position >= start:

@@ -1,15 +1,27 @@
 """The stream as Lightning's fit loop sees it: one epoch, which a resumed run enters where it left off."""
 
-from collections import deque
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import repeat
+from typing import Any, NamedTuple
 
 import torch
+from lightning.pytorch import Trainer
 
 from torch_cminimax._history import Batch
 from torch_cminimax.lightning._sources import Cuts, Indexable, Source
 from torch_cminimax.optim import ContinualOptimizer
+from torch_cminimax.optim._base import history_of
+
+
+class Place(NamedTuple):
+    """How far a fit has come."""
+
+    samples: int = 0
+    waiting: int = 0
+    stage: int = 0
+    steps: int = 0
 
 
 @dataclass
@@ -23,31 +35,37 @@ class Stream:
     rows: Source
     cuts: Cuts
     start: int
+    place: Place
     optimizer: ContinualOptimizer | None
+    """None until it has been built and restored."""
     extra_stages: int
     stages_without_rows: int
     """Stages that the optimizer has run since its last new rows."""
-    _is_new: deque[bool] = field(default_factory=deque, init=False)
+    _revealed: int = field(default=0, init=False)
+    _rows_end_at: float = field(default=math.inf, init=False)
 
     def __iter__(self) -> Iterator[Batch]:
-        self._is_new.clear()
-        for batch, is_new in self._stages():
-            self._is_new.append(is_new)
-            yield batch
+        latest, extra, batches = self._latest_in_history(), self._extra_stages_left, 0
+        if self.place.waiting:
+            batches += 1
+            yield latest
+        for latest in self.rows.batches(self.start, self.cuts):
+            extra, batches = self.extra_stages, batches + 1
+            yield latest
+        self._rows_end_at = batches
+        if latest is not None:
+            yield from repeat(latest, extra)
 
     def next_is_new(self) -> bool:
-        """Call once for each batch, in order: whether the optimizer has yet to observe it."""
-        return self._is_new.popleft()
+        """Call once for each of the fit's batches, in order: whether the optimizer has yet to observe it."""
+        self._revealed += 1
+        return bool(self.place.waiting) < self._revealed <= self._rows_end_at
 
-    def _stages(self) -> Iterator[tuple[Batch, bool]]:
-        latest, extra = self._latest_in_history(), self._extra_stages_left
-        if self.optimizer and self.optimizer.waiting:
-            yield latest, False
-        for latest in self.rows.batches(self.start, self.cuts):
-            extra = self.extra_stages
-            yield latest, True
-        for _ in range(extra if latest is not None else 0):
-            yield latest, False
+    def is_first_load(self) -> bool:
+        """Whether the batch that ``next_is_new`` was just asked about is ``first_stage_samples``."""
+        return (
+            bool(self.cuts.first_size) and self.start == 0 and self._revealed == 1 + bool(self.place.waiting)
+        )
 
     @property
     def _extra_stages_left(self) -> int:
@@ -55,7 +73,7 @@ class Stream:
 
     def _latest_in_history(self) -> Batch | None:
         """One row only, as the history gives them dense."""
-        if self.optimizer is None or not (history := self.optimizer._run.history):
+        if self.optimizer is None or not (history := history_of(self.optimizer)):
             return None
         return history.schema.build(history.take_dense(torch.tensor([len(history) - 1])))
 
@@ -81,17 +99,24 @@ class UnsizedStream(Stream):
 @dataclass
 class SizedStream(Stream):
     rows: Indexable
-    steps_done: int
 
     def __post_init__(self) -> None:
-        unfinished = bool(self.optimizer and self.optimizer.waiting)
         new = self.cuts.count(self.start, len(self.rows))
         extra = self.extra_stages if new else self._extra_stages_left
-        self._length = self.steps_done + unfinished + new + extra
+        self._length = self.place.steps + bool(self.place.waiting) + new + extra
 
     def __len__(self) -> int:
         """The batches of the whole epoch, those before a checkpoint included."""
         return self._length
+
+
+def ask_for_the_loader_again(trainer: Trainer) -> None:
+    trainer.fit_loop._combined_loader = None
+    trainer.fit_loop.setup_data()
+
+
+def running_iterators(trainer: Trainer) -> object:
+    return trainer.fit_loop._combined_loader
 
 
 def reopen_epoch(checkpoint: dict[str, Any]) -> None:

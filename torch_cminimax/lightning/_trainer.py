@@ -1,11 +1,10 @@
-"""What the callbacks need of a Trainer, and the settings that they refuse."""
+"""What the callbacks need of a Trainer."""
 
 from typing import TypeVar
 
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import GradientAccumulationScheduler
-from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
 
+from torch_cminimax.lightning._progressive import Progressive
 from torch_cminimax.optim import ContinualOptimizer
 
 CallbackT = TypeVar("CallbackT", bound=Callback)
@@ -29,6 +28,11 @@ def overrides(module: LightningModule, hook: str) -> bool:
     return getattr(getattr(module, hook), "__func__", None) is not getattr(LightningModule, hook)
 
 
+def progressive_of(module: LightningModule) -> Progressive | None:
+    found = getattr(module, "progressive", None)
+    return found if isinstance(found, Progressive) else None
+
+
 def find_optimizer(trainer: Trainer | None) -> ContinualOptimizer | None:
     optimizers = trainer.optimizers if trainer else []
     return next((found for found in optimizers if isinstance(found, ContinualOptimizer)), None)
@@ -43,29 +47,3 @@ def require_optimizer(trainer: Trainer, needed_by: object) -> ContinualOptimizer
             "Have configure_optimizers return one, such as CSVRE, with both players as its groups."
         )
     return found[0]
-
-
-def refuse_what_cannot_work(trainer: Trainer, module: LightningModule) -> None:
-    strategy = trainer.strategy
-    if not isinstance(strategy, SingleDeviceStrategy | DDPStrategy) or isinstance(
-        strategy, DeepSpeedStrategy
-    ):
-        raise ValueError(
-            f"{type(strategy).__name__} cannot work: every rank needs the whole model and its own optimizer. "
-            "Use one device, or strategy='ddp'."
-        )
-    if trainer.gradient_clip_val or overrides(module, "configure_gradient_clipping"):
-        raise ValueError(
-            "Gradient clipping (gradient_clip_val, configure_gradient_clipping) acts on .grad, which these "
-            "optimizers do not read. Remove it, and lower lr or give the group a constraint instead."
-        )
-    if trainer.accumulate_grad_batches != 1 or find_callback(trainer, GradientAccumulationScheduler):
-        raise ValueError(
-            "Gradient accumulation (accumulate_grad_batches, GradientAccumulationScheduler) acts on .grad, "
-            "which these optimizers do not read. Remove it, and raise samples_per_stage instead."
-        )
-    if getattr(trainer.precision_plugin, "scaler", None) is not None:
-        raise ValueError(
-            f"precision={trainer.precision!r} uses a GradScaler, which has nothing to scale: these "
-            "optimizers take their own gradients in full precision. Use '32-true' or 'bf16-mixed'."
-        )

@@ -1,25 +1,26 @@
 """The methods, and the parts from which a new one is made."""
 
-from torch_cminimax._engine.inputs import Drawn, InPlace, Oracle, PerGroup, PerStep
-from torch_cminimax.optim._alsvre import ALSVRE
-from torch_cminimax.optim._auto_saddle import AutoSaddle
+import sys
+
 from torch_cminimax.optim._base import ContinualOptimizer
-from torch_cminimax.optim._csaga import CSAGA
-from torch_cminimax.optim._csvre import CSVRE
-from torch_cminimax.optim._csvrg import CSVRG
-from torch_cminimax.optim._extragradient import ExtraGradient
-from torch_cminimax.optim._katyusha import Katyusha
-from torch_cminimax.optim._lsvre import LSVRE
-from torch_cminimax.optim._mpcgs import MPCGS
-from torch_cminimax.optim._mpscgs import MPSCGS
-from torch_cminimax.optim._pvrsgda import PVRSGDA
-from torch_cminimax.optim._setting import Setting
-from torch_cminimax.optim._sgda import SGDA
-from torch_cminimax.optim._sparse_sgda import SparseSGDA
-from torch_cminimax.optim._spfw import SPFW
-from torch_cminimax.optim._stage import Stage
-from torch_cminimax.optim._svrg import SVRG
-from torch_cminimax.optim._vragda import VRAGDA
+from torch_cminimax.optim._continual.csaga import CSAGA
+from torch_cminimax.optim._continual.csvre import CSVRE
+from torch_cminimax.optim._continual.csvrg import CSVRG
+from torch_cminimax.optim._continual.sparse_sgda import SparseSGDA
+from torch_cminimax.optim._core import Drawn, InPlace, Oracle, PerGroup, PerStep, Setting, Stage
+from torch_cminimax.optim._finite_sum.alsvre import ALSVRE
+from torch_cminimax.optim._finite_sum.extragradient import ExtraGradient
+from torch_cminimax.optim._finite_sum.katyusha import Katyusha
+from torch_cminimax.optim._finite_sum.lsvre import LSVRE
+from torch_cminimax.optim._finite_sum.pvrsgda import PVRSGDA
+from torch_cminimax.optim._finite_sum.sgda import SGDA
+from torch_cminimax.optim._finite_sum.svrg import SVRG
+from torch_cminimax.optim._finite_sum.vragda import VRAGDA
+from torch_cminimax.optim._networks.replay_adam import ReplayAdam
+from torch_cminimax.optim._projection_free.mpcgs import MPCGS
+from torch_cminimax.optim._projection_free.mpscgs import MPSCGS
+from torch_cminimax.optim._projection_free.spfw import SPFW
+from torch_cminimax.optim._tuning_free.auto_saddle import AutoSaddle
 
 __all__ = [
     "ALSVRE",
@@ -43,7 +44,12 @@ __all__ = [
     "Oracle",
     "PerGroup",
     "PerStep",
+    "ReplayAdam",
     "Setting",
     "SparseSGDA",
     "Stage",
 ]
+
+# A pickle of release 0.1.0 looks for each class in a module right here, such as optim._csvrg.
+for _name in [name for name in sys.modules if name.startswith(f"{__name__}.") and name.count(".") == 3]:
+    sys.modules.setdefault(f"{__name__}._{_name.rpartition('.')[2]}", sys.modules[_name])

@@ -1,52 +1,33 @@
 """The base class of every method."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from numbers import Integral
-from typing import Any, ClassVar, Literal, TypedDict
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
-from torch.optim.optimizer import ParamsT
 
 from torch_cminimax import _checks, _torch_internals
 from torch_cminimax._engine.choice import ENGINES
-from torch_cminimax._engine.inputs import PerGroup, PerStep
-from torch_cminimax._engine.native.engine import NativeEngine
-from torch_cminimax._engine.objective import LossFn
-from torch_cminimax._history import Batch, InMemory, Storage
-from torch_cminimax.optim import _checkpoint
-from torch_cminimax.optim._groups import check_group, drop_repeated_params, step_sizes
-from torch_cminimax.optim._run import Run
-from torch_cminimax.optim._setting import Setting
-from torch_cminimax.optim._smoothness import Curvature, curvature
-from torch_cminimax.optim._stage import Stage
-
-Schedule = Callable[[Tensor, int], Tensor]
-"""A function of the inner steps t = 0, 1, ... (a float64 vector) and of the stage's number."""
-
-
-class RunOptions(TypedDict, total=False):
-    """The arguments of ``ContinualOptimizer`` that every method takes."""
-
-    batch_size: int
-    engine: str
-    seed: int | None
-    history: Storage | None
-    sharded: bool
-
-
-class Options(RunOptions, total=False):
-    """Those, and the arguments of methods that repeat a step of a given size."""
-
-    lr: float | Literal["auto"]
-    inner_steps: int | Callable[[int], int]
-    lr_schedule: Schedule | None
+from torch_cminimax._engine.objective import Objective
+from torch_cminimax._engine.survey import Survey
+from torch_cminimax._history import Batch, History, InMemory, Storage
+from torch_cminimax.optim._core import LossFn, ParamsT, PerGroup, PerStep, Setting, Stage, checkpoint
+from torch_cminimax.optim._core.feed import Feed, joined
+from torch_cminimax.optim._core.forgetting import forget, require_no_variable_per_row
+from torch_cminimax.optim._core.groups import check_group, drop_repeated_params, step_sizes
+from torch_cminimax.optim._core.readings import Readings
+from torch_cminimax.optim._core.run import Run
+from torch_cminimax.optim._core.setting import HasSettings, former_values
+from torch_cminimax.optim._core.stage import Progress
+from torch_cminimax.optim._core.steps import Schedule, scheduled
+from torch_cminimax.optim._curvature.smoothness import CURVATURE_FIELDS, Curvature, curvature, forget_rows
 
 
 @_torch_internals.sees_grad_scalers
-class ContinualOptimizer(Optimizer):
+class ContinualOptimizer(Optimizer, HasSettings, Readings):
     """An optimizer that tracks the saddle point of the mean loss over all rows seen.
 
     Call ``observe(batch)`` with new rows, then ``step()``. A method subclasses this and defines ``run_stage``.
@@ -64,16 +45,22 @@ class ContinualOptimizer(Optimizer):
         seed: Seeds the optimizer's own generator. By default it is drawn from torch's global generator.
         history: Where rows are kept: ``InMemory()`` (the default), ``OnDisk(...)`` or ``FromDataset(...)``.
         sharded: Whether to split the rows among the ranks when ``torch.distributed`` is running.
+        window: With a number, the loss is the mean over only so many latest rows, and older ones are not kept.
     """
 
     inner_steps: Setting[int | Callable[[int], int]] = Setting(_checks.count_or_function)
     lr_schedule: Setting[Schedule | None] = Setting(_checks.either(None, _checks.function))
     batch_size: Setting[int] = Setting(_checks.count)
+    window: Setting[int | None] = Setting(_checks.either(None, _checks.count), formerly=None)
 
     short_name: ClassVar[str]
     """The method's name on the command line, if not the class's."""
     projects: ClassVar[bool] = True
     """False in a method that touches the constraints only through ``linear_minimizer``."""
+    _for_networks: ClassVar[bool] = False
+    """True in a method that takes no differences of gradients, and so can train BatchNorm."""
+    _runs_streams: ClassVar[bool] = False
+    """True in a class whose own ``run_stage`` goes on to later stages. A subclass may count on seeing each one."""
 
     def __init__(
         self,
@@ -88,6 +75,7 @@ class ContinualOptimizer(Optimizer):
         seed: int | None = None,
         history: Storage | None = None,
         sharded: bool = True,
+        window: int | None = None,
     ) -> None:
         if not callable(loss_fn):
             raise TypeError(f"loss_fn must be a function from a batch to its mean loss, got {loss_fn!r}.")
@@ -99,15 +87,17 @@ class ContinualOptimizer(Optimizer):
             )
         if seed is not None and (not isinstance(seed, Integral) or not -(2**63) <= seed < 2**64):
             raise ValueError(f"seed must be a whole number of at most 64 bits, or None, got {seed!r}.")
-        self._settings: dict[str, Any] = {}
+        self._settings = {}
         self.inner_steps, self.lr_schedule, self.batch_size = inner_steps, lr_schedule, batch_size
+        self.window = window
+        if window:
+            require_no_variable_per_row(loss_fn, "window")
         lr = _checks.either("auto", _checks.positive)("lr", lr)
         super().__init__(params, {"lr": lr, "maximize": False, "constraint": None})
-        generator = torch.Generator().manual_seed(
-            int(torch.randint(2**62, (), device="cpu") if seed is None else seed)
-        )
+        seed = int(torch.randint(2**62, (), device="cpu") if seed is None else seed)
+        sharded, generator = _checks.flag("sharded", sharded), torch.Generator().manual_seed(seed)
         self._run = Run(
-            loss_fn, engine, history or InMemory(), _checks.flag("sharded", sharded), self.projects, generator
+            loss_fn, engine, history or InMemory(), sharded, self.projects, generator, self._for_networks
         )
 
     # What users call.
@@ -117,8 +107,9 @@ class ContinualOptimizer(Optimizer):
         if torch.is_inference_mode_enabled():
             with torch.inference_mode(False):
                 return self.observe(batch)
-        return self._run.observe(batch, self.param_groups[0]["params"][0].device)
+        return self._run.observe(batch, self.param_groups, self.window)
 
+    @_torch_internals.hooked_only_if_needed
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Run one stage, whole or not at all. ``closure`` is called once, first, and its value returned."""
         if _torch_internals.remove_grad_scaler_marks(self):
@@ -130,69 +121,56 @@ class ContinualOptimizer(Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 value = closure()
-        self._run.advance(self.param_groups, self.batch_size, self.run_stage, is_stage=True)
+        if self._run.history is not None:
+            self._run.history.reveal(0, self.window)  # It may have been changed.
+        settings = self._settings if self._shares_plans else None
+        self._run.advance(self.param_groups, self._least_batch_size, self._run_stage, settings)
         return value
+
+    def stream(
+        self, batch: Batch, *, samples_per_stage: int = 1, predict: Callable[[Batch], Any] | None = None
+    ) -> Any:
+        """Do what ``observe`` and ``step`` on each slice of ``batch`` in turn would do, but sooner.
+
+        After a failure or Ctrl-C the finished stages stand, no later row is kept, and ``samples`` tells where
+        to go on. The exception's ``predictions`` are then those of the finished stages, or None.
+
+        Args:
+            batch: Any number of rows.
+            samples_per_stage: The rows in a slice. The last may have fewer.
+            predict: Evaluated on each slice before its stage, with gradients off. It is compiled like the loss,
+                so it must depend on nothing but the slice and tensors, and have no other effect.
+
+        Returns:
+            What ``predict`` gave, joined along the first dimension, or None without it.
+        """
+        feed = feed_of(self, batch, samples_per_stage, predict)
+        try:
+            run_feed(self, feed)
+        except BaseException as error:
+            # They cannot be made again, as the model has since learned those rows.
+            vars(error)["predictions"] = joined(feed.predictions)
+            raise
+        return joined(feed.predictions)
+
+    def forget(self, rows: Iterable[int] | int) -> None:
+        """Drop rows by their numbers in order of arrival, from 0. The next stages track the others' saddle point.
+
+        It copies the rows that are kept, so give many numbers at once. A row that has already gone is passed over.
+        """
+        with torch.inference_mode(False):
+            forget(self._run, rows, self.param_groups, self._least_batch_size, self._drop_rows)
 
     def refresh(self) -> None:
         """Take a snapshot here, and the full operator over the rows of finished stages."""
-        if self._run.progress.rows:
-            self._run.advance(self.param_groups, self.batch_size, self.take_snapshot, is_stage=False)
+        if self._run.finished_rows:
+            self._run.between_stages(self.param_groups, self._least_batch_size, self.take_snapshot)
 
     def discard_waiting(self) -> int:
         """Forget the rows observed since the last stage, as when the loss fails on one. Returns their number."""
         waiting = self.waiting
-        self._run.discard_waiting()
+        self._run.rewind(0, self.window)
         return waiting
-
-    @property
-    def stage(self) -> int:
-        """Stages done."""
-        return self._run.progress.stage
-
-    @property
-    def samples(self) -> int:
-        """Rows seen, with those that wait for the next ``step``."""
-        return len(self._run.history or ())
-
-    @property
-    def waiting(self) -> int:
-        """Rows observed since the last stage."""
-        return self.samples - self._run.progress.rows
-
-    @property
-    def ifo(self) -> int:
-        """Per-row gradients that the method evaluated, set-up estimates included and metrics not."""
-        return self._run.progress.counts["ifo"]
-
-    @property
-    def refreshes(self) -> int:
-        """Full operators computed at a new snapshot."""
-        return self._run.progress.counts["refreshes"]
-
-    @property
-    def snapshot(self) -> list[Tensor] | None:
-        """A copy of the trainable parameters as of the last refresh, if there was one."""
-        w = self._run.progress.memory.get("snapshot")
-        return None if w is None else self._run.objective(self.param_groups).space.unflatten(w.clone())
-
-    @property
-    def step_sizes(self) -> list[float]:
-        """The step size that each group with trainable parameters had in the last stage."""
-        return list(self._run.progress.step_sizes)
-
-    @property
-    def engine(self) -> str:
-        """The engine in use. "auto" settles at the first stage, and may stay "auto" until then."""
-        return self._run.engine.name if self._run.engine else self._run.wanted_engine
-
-    def native_source(self) -> str:
-        """The loops that the native engine has generated so far, as the Python source given to Numba."""
-        engine = self._run.engine
-        if not isinstance(engine, NativeEngine):
-            raise RuntimeError(
-                f"There is no native source: the engine is {self.engine!r}, or no stage has run."
-            )
-        return engine.source()
 
     # What a method defines, and what it can use.
 
@@ -205,6 +183,13 @@ class ContinualOptimizer(Optimizer):
         raise TypeError(
             f"{type(self).__name__} keeps no snapshot between stages, so it has nothing to refresh."
         )
+
+    def drop_rows(self, stage: Stage) -> None:
+        """What ``forget`` does: take ``stage.left``, a vector of rows, out of what the memory holds of the rows.
+
+        The others number ``len(stage.rows)``, and cannot be read. A method that defines this also takes out
+        ``stage.left`` in ``run_stage``. One that does not has its memory emptied whenever rows leave.
+        """
 
     def automatic_lr(self, stage: Stage, z: Tensor) -> float:
         """The step size that ``lr="auto"`` stands for in this stage."""
@@ -221,13 +206,34 @@ class ContinualOptimizer(Optimizer):
         stage.step_sizes, schedule = sizes, self.lr_schedule
         if schedule is None:
             return PerGroup(sizes)
+        factors = scheduled(schedule, stage)
+        return PerGroup(PerStep(lambda *steps: (f := factors.block(*steps)).outer(f.new_tensor(sizes))))
 
-        def scheduled(start: int, stop: int) -> Tensor:
-            t = torch.arange(start, stop, dtype=torch.float64)
-            factors = torch.as_tensor(schedule(t, stage.number), dtype=t.dtype).expand(len(t))
-            return torch.outer(factors, t.new_tensor(sizes))
+    @property
+    def _least_batch_size(self) -> int:
+        return self.batch_size if isinstance(self.batch_size, int) else 1
 
-        return PerGroup(PerStep(scheduled))
+    @property
+    def _shares_plans(self) -> bool:
+        return vars(type(self._unwrapped)).get("_runs_streams", False)
+
+    def _run_stage(self, stage: Stage, z: Tensor) -> Tensor:
+        if stage.left:
+            require_no_variable_per_row(self._run.loss_fn, "window")
+            self._empty_unknown_memory(stage)
+        return self.run_stage(stage, z)
+
+    def _drop_rows(self, stage: Stage) -> None:
+        self._empty_unknown_memory(stage)
+        self.drop_rows(stage)
+        forget_rows(stage)
+
+    def _empty_unknown_memory(self, stage: Stage) -> None:
+        """A method from outside may hold sums over rows, and know nothing of rows that leave."""
+        method = type(self._unwrapped)
+        is_ours = method.run_stage.__module__.startswith("torch_cminimax.")
+        if not is_ours and method.drop_rows is ContinualOptimizer.drop_rows:
+            stage.memory = {name: value for name, value in stage.memory.items() if name in CURVATURE_FIELDS}
 
     def _curvature(self, stage: Stage, z: Tensor) -> Curvature:
         return curvature(stage, z, self.steps_in(stage) * (self.batch_size or 1))
@@ -245,26 +251,23 @@ class ContinualOptimizer(Optimizer):
         """All that is needed to go on exactly, the history included. With several ranks, all must call it."""
 
         def pack(_: Optimizer, state: dict[str, Any]) -> dict[str, Any]:
-            return _checkpoint.pack(state, self._method, self._settings, self.param_groups, self._run)
+            return checkpoint.pack(state, self._method, self._settings, self.param_groups, self._run)
 
         with self.register_state_dict_post_hook(pack, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from a saved state, with its settings and step sizes. A refused state changes nothing."""
-        unpacked: list[_checkpoint.Unpacked] = []
+        unpacked: list[Any] = []
 
         def unpack(_: Optimizer, state: dict[str, Any]) -> dict[str, Any]:
+            kind = type(self._unwrapped)
             with torch.inference_mode(False):
-                unpacked.append(
-                    _checkpoint.unpack(
-                        state, type(self._unwrapped), self._settings, self.param_groups, self._run
-                    )
-                )
+                unpacked.extend(checkpoint.unpack(state, kind, self._settings, self.param_groups, self._run))
             return state
 
         def commit(_: Optimizer) -> None:
-            ((constraints, settings, run),) = unpacked
+            constraints, settings, run = unpacked
             for group, constraint in zip(self.param_groups, constraints, strict=True):
                 group["constraint"] = constraint
             self._settings.update(settings)
@@ -288,11 +291,12 @@ class ContinualOptimizer(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         # Hooks and a scheduler's wrapper of step() belong to this very object, as in torch.
-        return {
-            k: v
-            for k, v in vars(self).items()
-            if k != "step" and not _torch_internals.holds_optimizer_hooks(k)
-        }
+        is_hooks = _torch_internals.holds_optimizer_hooks
+        return {k: v for k, v in vars(self).items() if k != "step" and not is_hooks(k)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._settings.update(former_values(type(self)) | self._settings)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ContinualOptimizer":
         twin = memo[id(self)] = object.__new__(type(self))
@@ -305,3 +309,39 @@ class ContinualOptimizer(Optimizer):
                 for p, twin_p in zip(mine["params"], theirs["params"], strict=True):
                     twin._run.originals[twin_p] = originals.get(p, p)
         return twin
+
+
+# What the rest of the package may know of an optimizer, beyond its public members.
+
+
+def objective_of(optimizer: ContinualOptimizer) -> Objective:
+    """The loss, rows and trainable parameters as they now are. There must be rows."""
+    return optimizer._run.objective(optimizer.param_groups)
+
+
+def feed_of(
+    optimizer: ContinualOptimizer, batch: Batch, size: int, predict: Callable[[Batch], Any] | None
+) -> Feed:
+    predict = _checks.either(None, _checks.function)("predict", predict)
+    return Feed(optimizer._run, batch, _checks.count("samples_per_stage", size), predict)
+
+
+def run_feed(optimizer: ContinualOptimizer, feed: Feed) -> None:
+    """``stream``, for a caller that wants more of the feed than its predictions."""
+    itself = optimizer._unwrapped
+    in_bulk = itself._shares_plans and not _torch_internals.has_step_hooks(itself)
+    with torch.inference_mode(False):
+        feed.run(itself.step, optimizer.param_groups, optimizer.window, in_bulk)
+
+
+def history_of(optimizer: ContinualOptimizer) -> History | None:
+    return optimizer._run.history
+
+
+def survey_of(optimizer: ContinualOptimizer) -> Survey:
+    return optimizer._run.survey
+
+
+def progress_of(optimizer: ContinualOptimizer) -> Progress:
+    """What the finished stages left, to be read only."""
+    return optimizer._run.progress

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torch_cminimax import _checks
 from torch_cminimax._history import Batch
+from torch_cminimax.losses._auc import share_tracking, square_surrogate
 from torch_cminimax.problems._base import Problem
 
 
@@ -55,15 +56,9 @@ class AUCMaximization(Problem):
         w, u, v, y = self.weight, self.positive_mean, self.negative_mean, self.adversary
         p = self.positive_share if self.share is None else self.share.detach().clamp(0, 1)
         score, positive = a @ w, (b > 0).to(w.dtype)
-        on_positives = (1 - p) * ((score - u).square() - 2 * (1 + y) * score)
-        on_negatives = p * ((score - v).square() + 2 * (1 + y) * score)
-        fit = (positive * on_positives + (1 - positive) * on_negatives).mean() - p * (1 - p) * y.square()
-        penalty = self.lam / 2 * (w.square().sum() + u.square() + v.square())
-        if self.share is None:
-            return fit + penalty
-        share = self.share.detach()
-        tracking = (share - positive.mean()) * (self.share - share)  # Zero, with the gradient that p needs.
-        return fit + penalty + tracking
+        fit = square_surrogate(score, positive, u, v, y, p)
+        total = fit + self.lam / 2 * (w.square().sum() + u.square() + v.square())
+        return total if self.share is None else total + share_tracking(self.share, positive)
 
     def param_groups(self) -> list[dict[str, Any]]:
         descending = [param for param in self.parameters() if param is not self.adversary]

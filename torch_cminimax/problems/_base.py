@@ -13,13 +13,13 @@ class Problem(nn.Module):
     Attributes:
         short_name: Its name on the command line, if not the class's in kebab case.
         task: What the targets are: real numbers, ±1, or class numbers.
-        fields: The names of a batch's tensors, in order, out of "features", "target", "protected" and
-            "index" (the row's number).
+        fields: The names of a batch's tensors, in order, out of "features", "target", "protected" (±1),
+            "group" (a number from 0), "weight" and "index" (the row's number).
     """
 
     short_name: ClassVar[str]
     task: ClassVar[Literal["regression", "binary", "multiclass"]] = "regression"
-    fields: ClassVar[tuple[str, ...]] = ("features", "target")
+    fields: tuple[str, ...] = ("features", "target")
 
     def loss(self, batch: Batch) -> Tensor:
         """The mean loss over the rows of ``batch``."""
@@ -30,7 +30,7 @@ class Problem(nn.Module):
         raise NotImplementedError
 
     def predict(self, features: Tensor) -> Tensor:
-        """Predicted targets for regression, and scores for classification: above zero means +1."""
+        """Predicted targets, or a score for each class, or for a binary task one score: above zero means +1."""
         raise NotImplementedError
 
     def measures(self, predictions: Tensor, target: Tensor) -> dict[str, Tensor]:

@@ -9,7 +9,6 @@ import hashlib
 import logging
 import os
 import tempfile
-from collections.abc import Callable
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -17,14 +16,15 @@ from typing import Any
 
 import platformdirs
 
-Kernel = Callable[[Any, int, int], None]
+Kernel = Any
+"""A C function of the address of a table of addresses, the first step, and the one after the last."""
 
-_ENTRY_POINT = "cminimax_kernel"
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 
 
 def cache_folder() -> Path:
-    return Path(os.environ.get("CMINIMAX_CACHE") or platformdirs.user_cache_dir("torch_cminimax")) / "kernels"
+    folder = os.environ.get("CMINIMAX_CACHE") or platformdirs.user_cache_dir("torch_cminimax")
+    return Path(os.path.expanduser(folder)) / "kernels"
 
 
 @cache
@@ -51,10 +51,9 @@ def _llvm() -> Any:
 def _toolchain() -> str:
     """Everything besides the source that decides the machine code."""
     llvm, here = _llvm(), Path(__file__)
-    settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
     processor = llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    own_code = here.read_bytes(), here.with_name("runtime.py").read_bytes()
-    return repr((version("numba"), version("llvmlite"), settings, processor, own_code))
+    own_code = [here.with_stem(name).read_bytes() for name in ("cache", "translation", "scalars", "routines")]
+    return repr((version("llvmlite"), processor, own_code))
 
 
 def _machine() -> Any:
@@ -65,33 +64,14 @@ def _machine() -> Any:
 
 
 def _compile(source: str) -> bytes:
-    from torch_cminimax._engine.native import runtime
+    from torch_cminimax._engine.native.translation import translate
 
     llvm, machine = _llvm(), _machine()
-    text, entry = runtime.to_llvm(source)
-    module = llvm.parse_assembly(text)
-    for function in module.functions:
-        if function.name == entry:
-            function.name = _ENTRY_POINT
-        elif not function.is_declaration:
-            function.linkage = "internal"
-    for variable in module.global_variables:
-        if not variable.is_declaration:
-            variable.linkage = "internal"
-    # Seeing that a kernel never raises removes the calls into Numba, so loading one needs no Numba.
-    passes = llvm.create_new_module_pass_manager()
-    for add in (
-        passes.add_ipsccp_pass,
-        passes.add_simplify_cfg_pass,
-        passes.add_global_dead_code_eliminate_pass,
-    ):
-        add()
-    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
-    foreign = [
-        f.name for f in module.functions if f.is_declaration and f.name.startswith(("numba", "NRT", "Py"))
-    ]
-    if foreign:
-        raise RuntimeError(f"the kernel calls back into Numba: {', '.join(foreign)}")
+    module = llvm.parse_assembly(translate(source))
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=3))
+    builder.getModulePassManager().run(module, builder)
     return bytes(machine.emit_object(module))
 
 
@@ -100,7 +80,7 @@ def _load(code: bytes) -> Kernel:
     linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
     linker.add_object_file(llvm.ObjectFileRef.from_data(code))
     linker.finalize_object()
-    kernel: Any = _SIGNATURE(linker.get_function_address(_ENTRY_POINT))
+    kernel: Any = _SIGNATURE(linker.get_function_address("kernel"))
     kernel.linker = linker  # It owns the code.
     return kernel
 
@@ -121,9 +101,10 @@ def _read(path: Path) -> bytes | None:
 def _write(path: Path, code: bytes) -> None:
     try:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".partial", delete=False) as file:
-            file.write(_checksum(path, code) + code)
-        os.replace(file.name, path)
+        with tempfile.TemporaryDirectory(dir=path.parent, suffix=".partial") as folder:
+            partial = Path(folder, path.name)
+            partial.write_bytes(_checksum(path, code) + code)
+            os.replace(partial, path)
     except OSError as error:
         _report_unwritable(path.parent, error.strerror)
 

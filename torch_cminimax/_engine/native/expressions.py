@@ -38,9 +38,7 @@ class Buffer:
 
     @property
     def type_name(self) -> str:
-        return type_name(
-            torch.uint8 if self.dtype == torch.bool else self.dtype
-        )  # Numba cannot point to bools.
+        return type_name(torch.uint8 if self.dtype == torch.bool else self.dtype)
 
 
 class Expr:
@@ -93,7 +91,9 @@ class Expr:
     def _binary(self, symbol: str, other: "Expr | float", dtype: torch.dtype | None = None) -> "Expr":
         template = "{0} " + symbol + " {1}"
         if dtype is None and not self.dtype.is_floating_point and self.dtype != torch.int64:
-            template = f"{type_name(self.dtype)}({template})"  # Numba widens small integers.
+            template = (
+                f"{type_name(self.dtype)}({template})"  # Kernels compute with whole numbers in 64 bits.
+            )
         return Expr(template, (self, self._like(other)), dtype or self.dtype)
 
     def _like(self, other: "Expr | float") -> "Expr":
@@ -112,6 +112,12 @@ class Expr:
 
     def __truediv__(self, other: "Expr | float") -> "Expr":
         return self if self._like(other).value == 1 else self._binary("/", other)
+
+    def __floordiv__(self, other: "Expr") -> "Expr":
+        return self._binary("//", other)
+
+    def __mod__(self, other: "Expr") -> "Expr":
+        return self._binary("%", other)
 
     def __neg__(self) -> "Expr":
         return self * -1

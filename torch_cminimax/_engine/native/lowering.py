@@ -10,6 +10,7 @@ from torch import fx
 from torch_cminimax._engine.native.expressions import type_name
 from torch_cminimax._engine.native.operators import OPERATORS, Call
 from torch_cminimax._engine.native.program import Program
+from torch_cminimax._engine.native.sparse import SparseRows
 from torch_cminimax._engine.native.values import Value
 from torch_cminimax._engine.tracing.tracer import arguments_of, outputs_of
 from torch_cminimax._engine.tracing.unsupported import Unsupported, is_users_call
@@ -33,9 +34,10 @@ def lower(graph: fx.Graph, inputs: Sequence[Value], program: Program) -> list[Va
     for node in calls:
         value = _apply(node, values, program)
         hoistable = node not in varying and not varying.isdisjoint(node.users)
-        values[node] = (
-            program.stored(value) if _is_worth_storing(value, len(node.users), hoistable) else value
-        )
+        # A cast is little arithmetic, but reading float64 at every step would double the memory traffic.
+        is_cast = hoistable and node.target is torch.ops.aten._to_copy.default
+        is_stored = is_cast or _is_worth_storing(value, len(node.users), hoistable)
+        values[node] = program.stored(value) if is_stored and not isinstance(value, SparseRows) else value
     return [values[node] for node in outputs_of(graph)]
 
 

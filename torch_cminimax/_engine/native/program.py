@@ -47,7 +47,7 @@ class Store:
 
 @dataclass(eq=False)
 class Routine:
-    """A call of a function in ``runtime`` with whole buffers, then whole numbers."""
+    """A call of a function in ``routines`` with whole buffers, then whole numbers."""
 
     name: str
     inputs: list[Buffer]

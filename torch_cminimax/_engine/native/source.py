@@ -1,12 +1,13 @@
-"""Writes a scheduled program as Python source for Numba. Every name is generated, and only numbers get in."""
+"""Writes a scheduled program as Python source. Every name is generated, and only numbers get in."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 from torch_cminimax._engine.native.expressions import Buffer, Expr, Index
 from torch_cminimax._engine.native.program import Routine, Store
 from torch_cminimax._engine.native.schedule import Schedule, Statement
+from torch_cminimax._engine.native.values import Ragged
 
 _MOST_STACK_BYTES = 128 << 10
 _STEPS_AHEAD = 4
@@ -26,7 +27,10 @@ class Prefetch:
 
 @dataclass
 class Interface:
-    """How a kernel meets its caller. ``addresses[k]`` is the memory of ``inputs[k]``, and then of the states."""
+    """How a kernel meets its caller. ``addresses[k]`` is the memory of ``inputs[k]``, and then of the states.
+
+    The last address is that of the kernel's scratch memory.
+    """
 
     inputs: list[Buffer]
     states: list[Buffer]
@@ -74,7 +78,11 @@ class _Writer:
         return self._known[item]
 
     def nest(self, statements: Sequence[Statement], reads_first: bool = False) -> None:
-        with self.block(*(f"for i{depth} in range({n}):" for depth, n in enumerate(statements[0].extents))):
+        with ExitStack() as loops:
+            loops.enter_context(self.block())
+            for depth, extent in enumerate(statements[0].extents):
+                length = self.code(extent.length) if isinstance(extent, Ragged) else extent
+                loops.enter_context(self.block(f"for i{depth} in range({length}):"))
             if reads_first:
                 for assignment in [self._assignment(s) for s in statements if isinstance(s, Store)]:
                     self.line(assignment)
@@ -109,16 +117,14 @@ class _Writer:
                     self.line(f"prefetch({field}, row + i1)")
 
 
-def write_source(schedule: Schedule, interface: Interface) -> str:
-    """The function ``kernel(addresses, first, last)``, which runs the steps from ``first`` up to ``last``."""
+def write_source(schedule: Schedule, interface: Interface) -> tuple[str, int]:
+    """The function ``kernel(addresses, first, last)``, and the bytes of scratch memory that it needs.
+
+    It runs the steps from ``first`` up to ``last``.
+    """
     writer = _Writer()
     writer.names |= {buffer: f"input{k}" for k, buffer in enumerate(interface.inputs)}
     writer.names |= {buffer: f"state{k}" for k, buffer in enumerate(interface.states)}
-    # The state is copied to memory of the kernel's own, which LLVM knows to overlap nothing.
-    for k, state in enumerate(interface.states):
-        writer.line(f"outside{k} = pointer(addresses[{len(interface.inputs) + k}], {state.type_name})")
-        with writer.block(f"for i0 in range({state.size}):"):
-            writer.line(f"state{k}[i0] = outside{k}[i0]")
     for nest in schedule.setup:
         writer.nest(nest)
     with writer.block("for t in range(first, last):"):
@@ -128,21 +134,28 @@ def write_source(schedule: Schedule, interface: Interface) -> str:
             writer.nest(nest)
         for updates in schedule.updates:
             writer.nest(updates, reads_first=True)
-    for k, state in enumerate(interface.states):
-        with writer.block(f"for i0 in range({state.size}):"):
-            writer.line(f"outside{k}[i0] = state{k}[i0]")
-    opening, closing = _memory(writer.names, interface.inputs)
-    return "\n".join(["def kernel(addresses, first, last):", *opening, *writer.lines, *closing, ""])
+    given, on_stack, scratch_bytes = _memory(writer.names, interface)
+    lines = [
+        f"def steps(first, last, {', '.join(given)}):",
+        *on_stack,
+        *writer.lines,
+        "def kernel(addresses, first, last):",
+        f"    steps(first, last, {', '.join(given.values())})",
+    ]
+    return "\n".join([*lines, ""]), scratch_bytes
 
 
-def _memory(names: dict[Buffer, str], inputs: list[Buffer]) -> tuple[list[str], list[str]]:
-    """The lines that set up every buffer, and those that release them."""
-    opening = [f"    input{k} = pointer(addresses[{k}], {b.type_name})" for k, b in enumerate(inputs)]
-    closing, stack_bytes = [], 0
-    for buffer in sorted((b for b in names if b not in inputs), key=lambda b: b.size):
-        stack_bytes += buffer.size * buffer.dtype.itemsize
-        place = "on_stack" if stack_bytes <= _MOST_STACK_BYTES else "on_heap"
-        opening.append(f"    {names[buffer]} = {place}({max(buffer.size, 1)}, {buffer.type_name})")
-        if place == "on_heap":
-            closing.append(f"    release({names[buffer]})")
-    return opening, closing
+def _memory(names: dict[Buffer, str], interface: Interface) -> tuple[dict[str, str], list[str], int]:
+    """The buffers that the caller gives, the lines that put others on the stack, and the bytes of scratch memory."""
+    outside = interface.inputs + interface.states
+    given = {names[b]: f"pointer(addresses[{k}], {b.type_name})" for k, b in enumerate(outside)}
+    on_stack, stack_bytes, scratch_bytes = [], 0, 0
+    for buffer in sorted((b for b in names if b not in outside), key=lambda b: b.size):
+        size = buffer.size * buffer.dtype.itemsize
+        stack_bytes += size
+        if stack_bytes <= _MOST_STACK_BYTES:
+            on_stack.append(f"    {names[buffer]} = on_stack({max(buffer.size, 1)}, {buffer.type_name})")
+        else:
+            given[names[buffer]] = f"pointer(addresses[{len(outside)}] + {scratch_bytes}, {buffer.type_name})"
+            scratch_bytes += (size // _CACHE_LINE + 1) * _CACHE_LINE
+    return given, on_stack, scratch_bytes

@@ -19,6 +19,23 @@ T = TypeVar("T")
 _COST_OF_A_CALL = 10
 
 
+class Ragged(int):
+    """The extent of a loop whose ``length`` the loops around it decide. As a number it is only a guess."""
+
+    length: Expr
+
+    def __new__(cls, length: Expr) -> "Ragged":
+        self = super().__new__(cls, 100)
+        self.length = length
+        return self
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Ragged) and other.length is self.length
+
+    def __hash__(self) -> int:
+        return hash(self.length)
+
+
 class Value:
     """A tensor whose entry at a position is ``at(position)``.
 

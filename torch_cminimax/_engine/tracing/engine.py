@@ -3,7 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torch_cminimax._engine.inputs import Argument, State, Step
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.tracing.step import TracedStep, Traces, trace_step
 from torch_cminimax._engine.tracing.unsupported import Unsupported, failing_as_unsupported
+from torch_cminimax._tensors import give_back_memory
 
 Arguments = dict[str, Argument]
 
@@ -27,15 +28,20 @@ class Loop(Protocol):
     def __call__(
         self, state: list[Tensor], steps: int, arguments: Arguments, fields: list[Tensor]
     ) -> list[Tensor]:
-        """The state after ``steps`` steps. Row numbers in ``arguments`` index the dense ``fields``."""
+        """The state after ``steps`` steps. Row numbers in ``arguments`` index ``fields``."""
 
 
 class TracingEngine(EagerEngine):
-    """Raises ``Unsupported`` when the loss is beyond it."""
+    """Raises ``Unsupported`` when the loss is beyond it, or, if it ``gives_way``, when the eager engine is faster."""
 
-    def __init__(self, objective: Objective) -> None:
+    rebuilding_cost: ClassVar[int]
+    """Of tracing a step again and building its loop, for ``Upkeep``."""
+    reads_sparse: ClassVar[bool] = False
+
+    def __init__(self, objective: Objective, gives_way: bool) -> None:
         super().__init__(objective)
-        self._traces = Traces(objective)
+        self._gives_way = gives_way
+        self._traces = Traces(objective, self.reads_sparse)
         self._codes: dict[Any, Counter[str]] = {}
         self._has_reported_churn = False
         self._loops: dict[Any, tuple[TracedStep, Loop]] = {}
@@ -47,26 +53,48 @@ class TracingEngine(EagerEngine):
     def _build(self, traced: TracedStep, arguments: Arguments) -> Loop:
         raise NotImplementedError
 
+    def _in_place(self) -> list[Tensor] | None:
+        """All rows as a loop takes them, if it can read them where they lie."""
+        fields = self._objective.history.resident()
+        return fields if fields is not None and fields[0].device == self._objective.space.device else None
+
+    def _fetched(self, fields: list[Tensor]) -> list[Tensor]:
+        """Copies of some rows as a loop takes them."""
+        return [field.to_dense().to(self._objective.space.device).contiguous() for field in fields]
+
+    def is_current(self, traced: TracedStep) -> bool:
+        return self._traces.are_current(traced.functions)
+
+    def note_steps(self, traced: TracedStep, steps: int) -> None:
+        self._traces.upkeep.saved += traced.gradients * steps
+
     def begin_stage(self) -> None:
         self._traces.begin_stage()
+        if self._gives_way:
+            self._traces.upkeep.settle()
 
     def repeat(
         self, step: Step, state: State, steps: int, arguments: Arguments, seed: int
     ) -> tuple[State, int]:
-        (traced, loop), fields = self._prepare(step, state, arguments), self._objective.history.resident()
+        (traced, loop), fields = self._prepare(step, state, arguments), self._in_place()
         tensors = [state] if isinstance(state, Tensor) else list(state)
-        if fields is not None and fields[0].device == self._objective.space.device:
+        if fields is not None:
             tensors = loop(tensors, steps, arguments, fields)
         else:
             for block in self._staged(steps, arguments, seed):
                 tensors = loop(tensors, *block)
+        self.note_steps(traced, steps)
         return tensors[0] if isinstance(state, Tensor) else tuple(tensors), traced.calls * steps
 
     def _prepare(self, step: Step, state: State, arguments: Arguments) -> tuple[TracedStep, Loop]:
+        if self._objective.takes_sparse:
+            give_back_memory(self._objective.space.size)
         states = (state,) if isinstance(state, Tensor) else state
         key = (step, *((s.shape, s.dtype) for s in states), *((k, _form(a)) for k, a in arguments.items()))
-        if (known := self._loops.get(key)) and self._traces.are_current(known[0].functions):
+        if (known := self._loops.get(key)) and self.is_current(known[0]):
             return known
+        if known:
+            self._traces.upkeep.spent += self.rebuilding_cost
         with failing_as_unsupported("tracing", runs_users_code=True):
             traced = trace_step(self._traces, step, state, _with_small_tables(arguments), self._keeps)
         with failing_as_unsupported("compiling", runs_users_code=False):
@@ -89,22 +117,26 @@ class TracingEngine(EagerEngine):
     def _staged(
         self, steps: int, arguments: Arguments, seed: int
     ) -> Iterator[tuple[int, Arguments, list[Tensor]]]:
-        """Blocks of steps, each with the rows it will read, fetched from disk, other ranks or sparse form."""
+        """Blocks of steps, each with the rows it will read, fetched from wherever they are."""
         history, device = self._objective.history, self._objective.space.device
         per_step = sum(a.value.shape[-1] for a in arguments.values() if a.kind == "rows" and a.per_step)
-        size = max(1, _STAGED_BYTES // max(1, per_step * history.schema.row_bytes)) if per_step else steps
+        stay_sparse = self.reads_sparse and history.ranks.size == 1
+        most = history.schema.rows_in(_STAGED_BYTES, stay_sparse)
+        size = max(1, most // per_step) if per_step else steps
         for start in range(0, steps, size):
             block = {
                 name: Argument(a.kind, a.value[start : start + size], True) if a.per_step else a
                 for name, a in arguments.items()
             }
             rows = {name: a for name, a in block.items() if a.kind == "rows"}
-            numbers = [a.value.reshape(-1) for a in rows.values()] or [torch.zeros(1, dtype=torch.int64)]
+            numbers = [a.value.reshape(-1) for a in rows.values()] or [
+                torch.zeros(1, dtype=torch.int64, device="cpu")
+            ]
             wanted, places = torch.cat(numbers).unique(return_inverse=True)
             for (name, a), place in zip(rows.items(), places.split([len(n) for n in numbers]), strict=False):
                 block[name] = Argument("rows", place.view_as(a.value), a.per_step)
             with randomness.seeded(seed + start, device):  # The user's data set may augment at random.
-                fields = [field.to(device).contiguous() for field in history.take_dense(wanted)]
+                fields = self._fetched(history.take(wanted))
             yield min(size, steps - start), block, fields
 
 
@@ -115,7 +147,7 @@ def _form(argument: Argument) -> Any:
     if not isinstance(value, Tensor):
         return argument.kind
     unbounded = argument.per_step or argument.kind == "table"
-    return argument.kind, argument.per_step, value.shape[unbounded:], value.dtype
+    return type(argument), argument.kind, argument.per_step, value.shape[unbounded:], value.dtype
 
 
 def _with_small_tables(arguments: Arguments) -> Arguments:
@@ -126,7 +158,7 @@ def _with_small_tables(arguments: Arguments) -> Arguments:
     def stand_in(a: Argument) -> Argument:
         if a.kind == "table":
             return Argument("table", a.value.new_zeros((2, *a.value.shape[1:])))
-        is_slots = a.kind == "tensor" and a.value.dtype == torch.int64
+        is_slots = type(a) is Argument and a.kind == "tensor" and a.value.dtype == torch.int64
         return (
             Argument(a.kind, torch.zeros_like(a.value[:1] if a.per_step else a.value), a.per_step)
             if is_slots

@@ -53,6 +53,10 @@ class TracedFunction:
     def __call__(self, tensors: Sequence[Tensor], captured: Sequence[Tensor], tracer: Tracer) -> Tensor:
         return replay(self._graph, [*tensors, *captured], tracer)[0]
 
+    @property
+    def is_checked_by_tracing(self) -> bool:
+        return self._recording is None
+
     def is_current(self) -> bool:
         recording = self._recording
         if recording is None:
@@ -71,7 +75,7 @@ class TracedFunction:
         return True
 
     def _trace(self) -> Tracer:
-        source, tracer = self._source, Tracer()
+        source, tracer = self._source, Tracer(captures_numbers=self._recording is None)
         for tensor in (*source.params, *source.examples):
             tracer.add_input(tensor)
         follower = _Follower(tracer, self._recording, source.examples[0].device)

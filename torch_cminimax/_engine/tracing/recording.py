@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode, redispatch_function
+from torch.autograd.graph import get_gradient_edge
+from torch.overrides import TorchFunctionMode
 
 from torch_cminimax._engine.tracing.unsupported import Unsupported, users_call
-from torch_cminimax._engine.vetting import refuse_batch_statistics
+from torch_cminimax._engine.watch import refuse_what_cannot_work
 
 # These take a scalar tensor wherever they take a number, which can then change without a new trace.
 _ARITHMETIC = {"add", "radd", "iadd", "sub", "rsub", "isub", "mul", "rmul", "imul", "div", "rdiv", "idiv"}
@@ -70,7 +71,8 @@ class Recording(TorchFunctionMode):
         self.calls: list[Call] = []
         self.numbers: list[float] = []
         self.captured: dict[int, Tensor] = {}
-        self.device_type = "cuda" if given[0].is_cuda else "cpu"
+        self._device = given[0].device
+        self.device_type = self._device.type if torch.amp.is_autocast_available(self._device.type) else "cpu"
         self._function = function
         self._known = {id(tensor) for tensor in given}
         self._uses: Counter[int] = Counter()
@@ -81,12 +83,12 @@ class Recording(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "").strip("_")
-        refuse_batch_statistics(func, kwargs)
+        refuse_what_cannot_work(func, kwargs)
         data = (args[1:] if name == "new_tensor" else args, kwargs)
         makes_constant = name in _FROM_DATA and not any(
             isinstance(x, Tensor) for x in (*data[0], *kwargs.values())
         )
-        if _converts_to_python(func) or (makes_constant and list(tensors_in(data))):
+        if converts_to_python(func) or (makes_constant and list(tensors_in(data))):
             raise _reads_value(func)
         for tensor in tensors_in((args, kwargs)):
             if id(tensor) not in self._known:
@@ -104,7 +106,8 @@ class Recording(TorchFunctionMode):
 
     def _lift(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[int | str, int]:
         places: dict[int | str, int] = {}
-        if any(tensor.is_floating_point() for tensor in tensors_in(args)):
+        # The numbers will lie on the model's device, where arithmetic on the host cannot read them.
+        if any(tensor.is_floating_point() and tensor.device == self._device for tensor in tensors_in(args)):
             for key, value in _by_key(args, kwargs).items():
                 if _is_number(value) and (isinstance(key, int) or key in ("min", "max")):
                     places[key] = len(self.numbers)
@@ -189,15 +192,18 @@ class NoValuesIntoPython(TorchFunctionMode):
     """For a backward pass, whose Python code, from a hook or an ``autograd.Function``, no recording sees."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if _converts_to_python(func):
+        if converts_to_python(func):
             raise _reads_value(func)
-        if func is not torch.autograd.grad:
-            return func(*args, **(kwargs or {}))
+        kwargs = kwargs or {}
+        if func is not torch.autograd.grad or kwargs.get("materialize_grads"):
+            return func(*args, **kwargs)
+        # Given edges and no tensors, the call does not come back here, so the mode can stay on during it.
+        outputs, inputs = ([get_gradient_edge(tensor) for tensor in tensors] for tensors in args)
         with self:
-            return redispatch_function(func, types, args, kwargs or {})
+            return func(outputs, inputs, **kwargs)
 
 
-def _converts_to_python(func: Any) -> bool:
+def converts_to_python(func: Any) -> bool:
     return getattr(func, "__name__", "") in _TO_PYTHON
 
 

@@ -13,46 +13,52 @@ from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.tracing.function import Source, TracedFunction
 from torch_cminimax._engine.tracing.tracer import Tracer, simplify
 from torch_cminimax._engine.tracing.unsupported import failing_as_unsupported
+from torch_cminimax._engine.tracing.upkeep import CHECK_BY_TRACING, Upkeep
+from torch_cminimax._engine.tracing.weighted import weighted_source
+from torch_cminimax._history import Batch
+from torch_cminimax._history.sparse import as_csr, select_rows
 
-_PROJECTION = 0
+Key = tuple[str, int]
+"""What is traced, and for how many rows: a "gradient", a "weighted" one, a "prediction" or the projection."""
+_PROJECTION = "projection", 0
 
 
 class Traces:
     """The traces of one objective: its gradient for each batch size, and its projection."""
 
-    def __init__(self, objective: Objective) -> None:
-        self.objective = objective
-        self._functions: dict[int, TracedFunction] = {}
+    def __init__(self, objective: Objective, reads_sparse: bool) -> None:
+        self.objective, self.upkeep = objective, Upkeep()
+        self.predict: Callable[[Batch], Any] | None = None
+        self._reads_sparse = reads_sparse
+        self._functions: dict[Key, TracedFunction] = {}
         self._checked: set[TracedFunction] = set()
         self._constraints: list[Any] = []
 
     def begin_stage(self) -> None:
         self._checked.clear()
 
-    def gradient(self, rows: int) -> TracedFunction:
-        return self._get(rows)
-
-    def projection(self) -> TracedFunction:
-        return self._get(_PROJECTION)
-
-    def are_current(self, used: dict[int, TracedFunction]) -> bool:
+    def are_current(self, used: dict[Key, TracedFunction]) -> bool:
         if self._checked.issuperset(used.values()):
             return True
         with failing_as_unsupported("tracing", runs_users_code=True):
-            return all(self._get(key) is function for key, function in used.items())
-
-    def keyed(self, functions: list[TracedFunction]) -> dict[int, TracedFunction]:
-        keys = {function: key for key, function in self._functions.items()}
-        return {keys[function]: function for function in functions}
+            return all(self.get(key) is function for key, function in used.items())
 
     def example_rows(self, rows: int) -> list[Tensor]:
         objective = self.objective
-        return [field[[0] * rows].to(objective.space.device) for field in objective.first_row]
+        fields, indices = [], torch.zeros(rows, dtype=torch.int64, device="cpu")
+        for field, kind in zip(objective.first_row, objective.history.schema.fields, strict=True):
+            stays_sparse = kind.sparse and self._reads_sparse and objective.takes_sparse
+            fields.append(
+                select_rows(as_csr(field) if stays_sparse else field, indices).to(objective.space.device)
+            )
+        return fields
 
-    def _get(self, key: int) -> TracedFunction:
+    def get(self, key: Key) -> TracedFunction:
         function = self._functions.get(key)
         if function in self._checked:
             return function
+        if function is not None and function.is_checked_by_tracing:
+            self.upkeep.spent += CHECK_BY_TRACING
         if function is None or not (self._cannot_have_changed(key) or function.is_current()):
             self._functions.pop(key, None)
             with randomness.seeded(0, self.objective.space.device):
@@ -62,7 +68,7 @@ class Traces:
         self._checked.add(function)
         return function
 
-    def _cannot_have_changed(self, key: int) -> bool:
+    def _cannot_have_changed(self, key: Key) -> bool:
         space = self.objective.space
         return (
             key == _PROJECTION
@@ -73,17 +79,26 @@ class Traces:
             and space.has_only_built_in_constraints
         )
 
-    def _source(self, key: int) -> Source:
+    def _source(self, key: Key) -> Source:
         objective, space = self.objective, self.objective.space
         if key == _PROJECTION:
             return Source(list, lambda tensors: space.project(tensors[0]), lambda z: z, [space.read()], [])
+        kind, examples = key[0], self.example_rows(key[1])
+        if kind == "prediction":
+            return Source(list, self._predict, Tensor.detach, examples, objective.params)
+        if kind == "weighted":
+            return weighted_source(objective, examples)
         return Source(
             prepare=lambda fields: [objective.serve(field) for field in fields],
-            users=lambda fields: objective.loss_fn(objective.history.schema.build(fields)),
+            users=objective.loss_of_served,
             finish=lambda loss: space.operator(objective.gradients(loss)),
-            examples=self.example_rows(key),
+            examples=examples,
             params=objective.params,
         )
+
+    def _predict(self, fields: list[Tensor]) -> Tensor:
+        assert self.predict is not None
+        return self.predict(self.objective.history.schema.build(fields))
 
 
 @dataclass
@@ -95,9 +110,11 @@ class TracedStep:
 
     graph: fx.Graph
     calls: int
-    functions: dict[int, TracedFunction]
+    gradients: int
+    """The batches that those calls come in."""
+    functions: dict[Key, TracedFunction]
     constants: list[Tensor]
-    examples: list[Tensor]
+    devices: set[torch.device]
 
     def captured(self) -> list[Tensor]:
         return [
@@ -108,21 +125,44 @@ class TracedStep:
 class _TracingOracle:
     def __init__(self, traces: Traces, tracer: Tracer, captured: dict[TracedFunction, list[Tensor]]) -> None:
         self._traces, self._tracer, self._captured = traces, tracer, captured
-        self.calls = 0
+        self.calls = self.gradients = 0
 
     def __call__(self, z: Tensor, rows: Any) -> Tensor:
-        space, count = self._traces.objective.space, len(rows[0])
-        self.calls += count
-        return self._run(self._traces.gradient(count), [*space.unflatten(z.to(space.model_dtype)), *rows])
+        return self._gradient("gradient", z, rows)
 
     def difference(self, z: Tensor, w: Tensor, rows: Any) -> Tensor:
         return self(z, rows) - self(w, rows)
 
-    def project(self, z: Tensor) -> Tensor:
-        return self._run(self._traces.projection(), [z])
+    def weighted(self, z: Tensor, rows: Any, weights: Tensor) -> tuple[Tensor, Tensor]:
+        both = self._gradient("weighted", z, [*rows, weights])
+        return both[: len(z)], both[len(z) :]
 
-    def _run(self, function: TracedFunction, tensors: list[Tensor]) -> Tensor:
+    def predict(self, z: Tensor, rows: Any) -> Tensor:
+        return self._on_rows("prediction", z, rows)
+
+    def project(self, z: Tensor) -> Tensor:
+        return self._run(_PROJECTION, [z])
+
+    def _gradient(self, kind: str, z: Tensor, rows: Any) -> Tensor:
+        self.calls += rows[0].shape[0]
+        self.gradients += 1
+        return self._on_rows(kind, z, rows)
+
+    def _on_rows(self, kind: str, z: Tensor, rows: Any) -> Tensor:
+        space = self._traces.objective.space
+        return self._run((kind, rows[0].shape[0]), [*space.unflatten(z.to(space.model_dtype)), *rows])
+
+    def _run(self, key: Key, tensors: list[Tensor]) -> Tensor:
+        function = self._traces.get(key)
         return function(tensors, self._captured[function], self._tracer)
+
+
+def predict_rows(
+    oracle: Any, unused: Tensor, *, z: Tensor, table: Tensor, rows: Tensor, slot: Tensor
+) -> Tensor:
+    """The step that evaluates ``Traces.predict``."""
+    table[slot] = oracle.predict(z, rows)[None]
+    return unused
 
 
 def trace_step(
@@ -130,13 +170,15 @@ def trace_step(
 ) -> TracedStep:
     space, tracer = traces.objective.space, Tracer(keeps)
     batch_sizes = sorted({a.value.shape[-1] for a in arguments.values() if a.kind == "rows"})
-    functions = [
-        *map(traces.gradient, batch_sizes),
-        *([traces.projection()] if traces.objective.projects else []),
-    ]
+    is_weighted = any(a.kind == "weights" for a in arguments.values())
+    kind = "weighted" if is_weighted else "prediction" if step is predict_rows else "gradient"
+    keys = [(kind, rows) for rows in batch_sizes] + [_PROJECTION] * traces.objective.projects
+    functions = {key: traces.get(key) for key in keys}
 
     def add(tensor: Tensor) -> Tensor:
-        return tracer.add_input(tensor.detach().contiguous().clone())
+        return tracer.add_input(
+            (tensor.contiguous() if tensor.layout == torch.strided else tensor).detach().clone()
+        )
 
     def add_argument(argument: Argument) -> Any:
         value = argument.value[0] if argument.per_step else argument.value
@@ -149,10 +191,19 @@ def trace_step(
 
     state = add(state) if isinstance(state, Tensor) else tuple(map(add, state))
     inputs = {name: add_argument(argument) for name, argument in arguments.items()}
-    captured = {function: [tracer.add_input(t.detach()) for t in function.captured] for function in functions}
+    captured = {
+        function: [tracer.add_input(t.detach()) for t in function.captured] for function in functions.values()
+    }
     oracle = _TracingOracle(traces, tracer, captured)
     with torch.no_grad(), tracer.active:
         inputs |= {name: space.spread(inputs[name]) for name, a in arguments.items() if a.kind == "groups"}
         result = step(oracle, state, **inputs)
     graph = tracer.finish([result] if isinstance(result, Tensor) else result)
-    return TracedStep(simplify(graph), oracle.calls, traces.keyed(functions), tracer.captured, tracer.inputs)
+    return TracedStep(
+        simplify(graph),
+        oracle.calls,
+        oracle.gradients,
+        functions,
+        tracer.captured,
+        {tensor.device for tensor in tracer.inputs},
+    )

@@ -2,35 +2,44 @@
 
 import operator as python_operator
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from torch import Tensor, fx
 from torch.fx.node import map_aggregate, map_arg
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from torch_cminimax import _torch_internals
 from torch_cminimax._engine.tracing.unsupported import Unsupported
 
 aten = torch.ops.aten
 
+_ARITHMETIC = {op.Tensor for op in (aten.add, aten.sub, aten.mul, aten.div, aten.mul_, aten.div_)}
+
 
 class Tracer:
     """Inside ``active``, every operator becomes a node, whose ``meta`` holds "shape", "dtype" and "origin".
 
     A tensor that the tracer has not seen becomes a further input, and is listed in ``captured``.
-    Operators that ``keeps`` rejects are replaced by their decompositions, where torch has one.
+    Operators that ``keeps`` rejects are replaced by their decompositions, where torch has one. With
+    ``captures_numbers``, a Python number in arithmetic is captured too, so that its value is no part of the graph.
     """
 
-    def __init__(self, keeps: Callable[[Any], bool] | None = None) -> None:
+    def __init__(self, keeps: Callable[[Any], bool] | None = None, captures_numbers: bool = False) -> None:
         self.graph = fx.Graph()
         self.inputs: list[Tensor] = []
         self.captured: list[Tensor] = []
         self.origin = "the method's step"
         self.written: list[tuple[Tensor, str]] = []
-        self.active = _torch_internals.dispatch_mode(self._dispatch)
-        self._keeps = keeps
-        # The tensors are held so that their ids stay theirs.
-        self._nodes: dict[int, tuple[Tensor, fx.Node]] = {}
+        self._keeps, self._captures_numbers = keeps, captures_numbers
+        # Weak, so that a trace needs no more memory than a run.
+        self._nodes = WeakTensorKeyDictionary()
+
+    @property
+    def active(self) -> AbstractContextManager[Any]:
+        """Made anew each time, since a cycle would keep the examples until the collector comes."""
+        return _torch_internals.dispatch_mode(self._dispatch)
 
     def add_input(self, tensor: Tensor) -> Tensor:
         self._bind(tensor, self.graph.placeholder(f"input{len(self.inputs)}"))
@@ -39,7 +48,7 @@ class Tracer:
 
     def computed(self, tensor: Tensor) -> bool:
         """Whether ``tensor`` came out of a traced operator, and not from Python data."""
-        node = self._nodes.get(id(tensor), (None, None))[1]
+        node = self._nodes.get(tensor)
         return node is not None and node.op != "placeholder"
 
     def finish(self, outputs: Sequence[Tensor]) -> fx.Graph:
@@ -49,15 +58,15 @@ class Tracer:
     def _node(self, value: Any) -> Any:
         if not isinstance(value, Tensor):
             return value
-        if id(value) not in self._nodes:
+        if value not in self._nodes:
             self.captured.append(self.add_input(value))
-        return self._nodes[id(value)][1]
+        return self._nodes[value]
 
     def _bind(self, result: Any, node: fx.Node) -> None:
         node.meta["origin"] = self.origin
         if isinstance(result, Tensor):
             node.meta.update(shape=tuple(result.shape), dtype=result.dtype)
-            self._nodes[id(result)] = result, node
+            self._nodes[result] = node
         elif isinstance(result, tuple | list):
             for k, item in enumerate(result):
                 self._bind(item, self.graph.call_function(python_operator.getitem, (node, k)))
@@ -66,6 +75,8 @@ class Tracer:
         if operator is aten.lift_fresh.default:
             return args[0]
         self._require_static(operator, args, kwargs)
+        if self._captures_numbers and operator in _ARITHMETIC and _is_real_and_number(*args[:2]):
+            args = args[0], args[0].new_tensor(args[1]), *args[2:]
         if self._keeps is not None:
             with self.active:
                 result = _torch_internals.decomposed(operator, args, kwargs, self._keeps(operator))
@@ -96,6 +107,11 @@ class Tracer:
             )
 
 
+def _is_real_and_number(tensor: Any, number: Any) -> bool:
+    is_real = isinstance(tensor, Tensor) and tensor.dtype in (torch.float32, torch.float64)
+    return is_real and type(number) in (int, float)
+
+
 def _is_attention_without_dropout(operator: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
     is_attention = "scaled_dot_product" in str(operator)
     return is_attention and not _torch_internals.arguments_by_name(operator, args, kwargs).get("dropout_p")
@@ -123,6 +139,9 @@ def replay(graph: fx.Graph, inputs: Sequence[Tensor], tracer: Tracer) -> tuple[T
             target = torch.reshape if node.target is aten.view.default else node.target
             args, kwargs = arguments_of(node, values)
             values[node] = target(*args, **kwargs)
+            for used in node.all_input_nodes:
+                if used.users.keys() <= values.keys():
+                    values[used] = None
     tracer.origin = origin
     return tuple(values[node] for node in outputs_of(graph))
 
@@ -140,7 +159,9 @@ def simplify(graph: fx.Graph) -> fx.Graph:
     first: dict[str, fx.Node] = {}
     for node in graph.nodes:
         if node.op == "call_function" and not node.is_impure():
-            node.replace_all_uses_with(first.setdefault(describe(node), node))
+            equal = first.setdefault(describe(node), node)
+            if equal is not node:
+                node.replace_all_uses_with(equal)
     graph.eliminate_dead_code()
     return graph
 

@@ -11,7 +11,7 @@ from types import FrameType
 import torch
 
 from torch_cminimax import _torch_internals
-from torch_cminimax._engine.vetting import NotAMeanError
+from torch_cminimax._engine.watch import NotAMeanError
 
 _LIBRARIES = (
     *(f"{folder}{os.sep}" for folder in (Path(torch.__file__).parent, Path(__file__).parents[1])),
@@ -55,8 +55,12 @@ def is_users_call(origin: str) -> bool:
     return not origin.startswith("the ")
 
 
+def users_frame() -> FrameType:
+    return next(filter(_is_users, _callers()))
+
+
 def users_call(func: object) -> str:
     """``func`` and the line of the user's that is calling it."""
-    frame = next(filter(_is_users, _callers()))
+    frame = users_frame()
     name = getattr(func, "__name__", str(func)).strip("_")
     return f"{name} at {frame.f_code.co_filename}:{frame.f_lineno}"

@@ -7,9 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 import yaml
-from filelock import FileLock, Timeout
 
-from torch_cminimax._runs.files import write_text
+from torch_cminimax._runs.files import locking, write_text
 from torch_cminimax.cli._compare.archive import Archive
 from torch_cminimax.cli._compare.contenders import read_contenders
 from torch_cminimax.cli._compare.experiment import Experiment
@@ -60,13 +59,8 @@ def _claimed(folder: Path) -> Iterator[None]:
     if folder.exists() and not (folder / _ARCHIVE).is_dir() and any(folder.iterdir()):
         raise FileExistsError(f"{folder} holds files, but no comparison. Choose a new or empty --out.")
     (folder / _ARCHIVE).mkdir(parents=True, exist_ok=True)
-    try:
-        lock = FileLock(folder / _ARCHIVE / ".lock").acquire(blocking=False)
-    except Timeout:
-        raise BlockingIOError(
-            f"Another comparison is writing {folder}. Wait, or choose another --out."
-        ) from None
-    with lock:
+    refusal = f"Another comparison is writing {folder}. Wait, or choose another --out."
+    with locking(folder / _ARCHIVE / ".lock", refusal):
         yield
 
 

@@ -2,8 +2,10 @@
 
 import itertools
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 from torch_cminimax import _checks
@@ -37,6 +39,16 @@ class Contender:
     @property
     def title(self) -> str:
         return f"{self.name} ({self.group})" if self.group else self.name
+
+    def neighbors(self, options: Options) -> Iterator[Options]:
+        """The choices one place away in one option: among numbers the next smaller, then the next larger."""
+        for key, value in options.items():
+            values = [other[key] for other in self.grid if other | {key: value} == options]
+            if all(isinstance(each, Real) for each in values):
+                values = sorted(set(values))
+            place = values.index(value)
+            for other in values[max(place - 1, 0) : place] + values[place + 1 : place + 2]:
+                yield options | {key: other}
 
     def check(self, problem: Problem) -> None:
         for options in self.grid:

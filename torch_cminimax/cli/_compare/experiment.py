@@ -61,7 +61,7 @@ class Experiment:
         kind = find_problem(settings.problem)
         settings = replace(settings, problem=name_of(kind), problem_options=problem_options(settings))
         inputs = load_inputs(settings, kind)
-        sizes = problem_sizes(kind, inputs)
+        sizes = problem_sizes(kind, inputs, settings.problem_options)
         require_room(settings, sizes, len(inputs.streamed))
         return cls(settings, _ordered(inputs.streamed, settings), inputs.held_out, sizes)
 
@@ -77,12 +77,14 @@ class Experiment:
         return build_problem(replace(self.settings, seed=seed), self.sizes).to(self.settings.device)
 
     def run(self, trial: Trial) -> Outcome:
-        """Stream the rows past one optimizer. Only its ``observe`` and ``step`` are timed."""
+        """Stream the rows past one optimizer. Only its own work is timed."""
         problem, budget = self.problem(trial.seed), trial.contender.calls_per_stage or math.inf
         optimizer = trial.contender.build(problem, trial.options, self.settings.engine, trial.seed)
         curve: list[Point] = []
         seconds, marks_passed = 0.0, -1
-        for stage in range(1, trial.stages + 1):
+        stage = 0
+        while stage < trial.stages:
+            first, stage = stage + 1, self._streamed_until(stage + 1, trial, marks_passed)
             rows = min(len(self.rows), self.settings.rows_in(stage))
             is_in_budget = optimizer.ifo < budget * stage
             if not is_in_budget and self._mark(stage / trial.stages, optimizer.ifo, seconds) == marks_passed:
@@ -90,16 +92,22 @@ class Experiment:
             batch = self._batch(optimizer.samples, rows) if rows > optimizer.samples else None
             started = self._clock()
             try:
-                if batch is not None:
+                if stage > first:
+                    optimizer.stream(batch, samples_per_stage=self.settings.samples_per_stage)
+                elif batch is not None:
                     optimizer.observe(batch)
-                if is_in_budget:
+                if is_in_budget and stage == first:
                     optimizer.step()
             except DivergenceError:
-                return Outcome(curve, optimizer.engine, diverged_at=stage)
+                return Outcome(curve, optimizer.engine, optimizer.stage + 1 if stage > first else stage)
             seconds += self._clock() - started
             if (mark := self._mark(stage / trial.stages, optimizer.ifo, seconds)) > marks_passed:
                 values = measure(
-                    self.metrics, optimizer, problem, partial(self._batch, 0, rows), self.held_out
+                    self.metrics,
+                    optimizer,
+                    problem,
+                    partial(self._batch, rows - optimizer.held, rows),
+                    self.held_out,
                 )
                 if not math.isfinite(values[self.metrics[0]]):
                     return Outcome(curve, optimizer.engine, diverged_at=stage)
@@ -110,6 +118,15 @@ class Experiment:
             if mark >= self.settings.points:
                 break
         return Outcome(curve, optimizer.engine)
+
+    def _streamed_until(self, stage: int, trial: Trial, marks_passed: int) -> int:
+        """How far the stages from this one on can be streamed: to the next measurement, if the stages alone set it."""
+        settings = self.settings
+        if not (trial.contender.calls_per_stage or settings.max_ifo or settings.max_seconds):
+            last = min(trial.stages, settings.stages_with(len(self.rows)))
+            while stage < last and self._mark(stage / trial.stages, 0, 0.0) <= marks_passed:
+                stage += 1
+        return stage
 
     def score(self, outcome: Outcome, metric: str) -> float:
         """A run's one figure: a stream's mean over its second half, or with extra stages the last value."""
@@ -131,7 +148,7 @@ class Experiment:
     @cached_property
     def _fields(self) -> list[Tensor]:
         fields = self.rows.fields | {"index": torch.arange(len(self.rows))}
-        return [fields[name].to(self.settings.device) for name in find_problem(self.settings.problem).fields]
+        return [fields[name].to(self.settings.device) for name in self.problem(self.settings.seed).fields]
 
     def _batch(self, start: int, stop: int) -> tuple[Tensor, ...]:
         return tuple(slice_rows(field, start, stop) for field in self._fields)

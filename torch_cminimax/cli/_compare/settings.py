@@ -69,7 +69,7 @@ class Comparison:
     lr: list[float | str] | None = flag(
         _several(kinds.step_size), "Step sizes to try, for each method that sets none.", metavar="A,B"
     )
-    tune_stages: int | None = flag(kinds.count, "Try each grid on only so many stages.", metavar="N")
+    tune_stages: int | None = flag(kinds.count, "Narrow each grid down on so many stages first.", metavar="N")
     patience: int | None = flag(
         kinds.count, "Leave a grid once so many values in a row did worse than an earlier one.", metavar="N"
     )

@@ -37,13 +37,14 @@ _FORMULAS: dict[str, Callable[..., Expr]] = {
     "relu": lambda x: maximum(x, 0),
     "maximum clamp_min": maximum,
     "minimum clamp_max": minimum,
-    "remainder": lambda a, b: Expr("{0} % {1}", (a, b), a.dtype),
+    "remainder": lambda a, b: a % b,
+    "floor_divide": lambda a, b: a // b,
     "atan2": lambda a, b: a.call("math.atan2", b),
     "exp2": lambda x: (x * math.log(2)).call("math.exp"),
-    "fmod": lambda a, b: a.call("np.fmod", b),
-    "floor": partial(_whole, "np.floor"),
-    "ceil": partial(_whole, "np.ceil"),
-    "trunc": partial(_whole, "np.trunc"),
+    "fmod": lambda a, b: a.call("fmod", b),
+    "floor": partial(_whole, "floor"),
+    "ceil": partial(_whole, "ceil"),
+    "trunc": partial(_whole, "trunc"),
     "logical_and bitwise_and": lambda a, b: a & b,
     "logical_or bitwise_or": lambda a, b: a | b,
     "logical_xor": lambda a, b: a.compare("!=", b),
@@ -95,14 +96,10 @@ def _divide(call: Call, a: Operand, b: Operand, rounding_mode: str | None = None
     if rounding_mode is None:
         return _by_formula(lambda a, b: a / b, call, a, b)
     if rounding_mode == "floor":
-        return _floor_divide(call, a, b)
-    wide = (call.value(x, torch.float64) for x in (a, b))
-    return call.program.map(lambda a, b: (a / b).call("np.trunc"), *wide)
-
-
-@lowers("floor_divide")
-def _floor_divide(call: Call, a: Operand, b: Operand) -> Value:
-    return _by_formula(lambda a, b: Expr("{0} // {1}", (a, b), a.dtype), call, a, b)
+        return _by_formula(lambda a, b: a // b, call, a, b)
+    if call.dtype.is_floating_point:
+        return _by_formula(lambda a, b: (a / b).call("trunc"), call, a, b)
+    return _by_formula(lambda a, b: (a - a.call("fmod", b)) // b, call, a, b)
 
 
 _POWERS: dict[float, Callable[[Expr], Expr]] = {
@@ -122,6 +119,8 @@ _POWERS: dict[float, Callable[[Expr], Expr]] = {
 def power(call: Call, base: Operand, exponent: Operand) -> Value:
     if not isinstance(exponent, Value) and exponent in _POWERS:
         return _by_formula(_POWERS[exponent], call, base)
+    if isinstance(exponent, int) and 0 < exponent < 64 and not call.dtype.is_floating_point:
+        return _by_formula(lambda x: math.prod([x] * exponent, start=_one(x)), call, base)
     floating = call.dtype if call.dtype.is_floating_point else torch.float64
     return call.program.map(
         lambda a, b: a.call("math.pow", b), *(call.value(x, floating) for x in (base, exponent))
@@ -130,7 +129,7 @@ def power(call: Call, base: Operand, exponent: Operand) -> Value:
 
 @lowers("round")
 def _round(call: Call, x: Value, decimals: int = 0) -> Value:
-    return _by_formula(lambda x, scale: _whole("np.rint", x * scale) / scale, call, x, 10**decimals)
+    return _by_formula(lambda x, scale: _whole("rint", x * scale) / scale, call, x, 10**decimals)
 
 
 @lowers("clamp")

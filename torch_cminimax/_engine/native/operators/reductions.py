@@ -10,6 +10,7 @@ import torch_cminimax._primitives  # noqa: F401  Defines torch.ops.cminimax.
 from torch_cminimax._engine.native.expressions import Expr, maximum, minimum, select
 from torch_cminimax._engine.native.operators.pointwise import power
 from torch_cminimax._engine.native.operators.registry import Call, lowers
+from torch_cminimax._engine.native.sparse import SparseRows
 from torch_cminimax._engine.native.values import Position, Value, replaced
 from torch_cminimax._engine.tracing.unsupported import Unsupported
 
@@ -177,11 +178,17 @@ def _spread(x: Value, new_dims: Sequence[int]) -> Value:
 
 @lowers("dot vdot mv")
 def _contract_last(call: Call, a: Value, b: Value) -> Value:
+    if isinstance(a, SparseRows):
+        return a.times(_spread(b, [1]))
     return _sum(call, call.program.map(Expr.__mul__, a, b), -1)
 
 
 @lowers("mm bmm")
 def _matrix_product(call: Call, a: Value, b: Value) -> Value:
+    if isinstance(a, SparseRows):
+        return a.times(b)
+    if isinstance(b, SparseRows):
+        return _matrix_product(call, b.permute([1, 0]), a.permute([1, 0])).permute([1, 0])
     rank = len(a.shape)
     return _sum(call, call.program.map(Expr.__mul__, _spread(a, [rank]), _spread(b, [rank - 2])), -2)
 

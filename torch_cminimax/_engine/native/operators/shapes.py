@@ -14,6 +14,7 @@ from torch_cminimax._engine.tracing.unsupported import Unsupported
 
 
 @lowers("_unsafe_view _reshape_alias squeeze unsqueeze detach alias clone _to_copy lift_fresh_copy")
+@lowers("_to_dense")
 @lowers("convert_element_type view_of", torch.ops.prims)
 def _same_entries(call: Call, x: Value, *_: Any, **__: Any) -> Value:
     return x

@@ -1,0 +1,40 @@
+format: null
+delimiter: null
+decimal: null
+charset: null
+header: null
+skip_lines: null
+columns: null
+missing: null
+sheet: null
+member: null
+target: y
+positive: null
+protected: sex
+protected_group: null
+drop: id
+categorical: null
+scale: null
+engine: eager
+device: cpu
+dtype: float32
+data: 0.csv
+problem: fairness
+problem_options:
+  beta: 0.5
+  lam: 0.0001
+  gamma: 0.0001
+samples_per_stage: 1
+first_stage_samples: null
+stages: null
+extra_stages: 0
+held_out: null
+seed: 0
+optimizer: csvrg
+lr: 0.05
+inner_steps: 2
+alpha: null
+batch_size: null
+optimizer_options: {}
+history: memory
+checkpoint_seconds: 5.0

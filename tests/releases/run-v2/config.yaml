@@ -1,0 +1,54 @@
+format: null
+delimiter: null
+decimal: null
+date_order: null
+charset: null
+header: null
+skip_lines: null
+columns: null
+missing: null
+sheet: null
+member: null
+target: approved
+positive: null
+protected: region
+protected_group: null
+weight: weight
+drop: id
+categorical: null
+scale: null
+engine: eager
+device: cpu
+dtype: float32
+fairness: null
+bound: null
+class_weight: null
+objective: null
+tail: null
+hidden: null
+penalty: null
+data: loans.csv
+problem: classification
+problem_options:
+  hidden: 0
+  penalty: auto
+  bound: 0.2
+  objective: mean
+  tail: 0.5
+  fairness: demographic_parity
+samples_per_stage: 4
+first_stage_samples: null
+stages: null
+extra_stages: 0
+held_out: 0.2
+seed: 0
+optimizer: auto
+lr: null
+inner_steps: null
+alpha: null
+batch_size: null
+window: 16
+optimizer_options:
+  budget: 20
+history: memory
+checkpoint_seconds: 5.0

@@ -1,0 +1,103 @@
+"""A run in its folder: set down, read back, and made ready to go on."""
+
+import shutil
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Generic, Self, TypeVar
+
+import yaml
+
+from torch_cminimax._errors import CheckpointError
+from torch_cminimax._runs.files import read_tensors, refusing_damage, write_json, write_tensors, write_text
+from torch_cminimax._runs.folder import RunFolder, Status
+from torch_cminimax._runs.model import load_encoding
+from torch_cminimax._runs.rows import Rows
+from torch_cminimax._runs.schedule import Schedule
+from torch_cminimax._runs.stream import Stream
+from torch_cminimax.data import Encoding
+
+SettingsT = TypeVar("SettingsT", bound=Schedule)
+
+OF_ONE_COMMAND = ("out", "resume", "add_all", "new_groups", "predictions")
+
+
+@dataclass(frozen=True)
+class Run(Generic[SettingsT]):
+    """Everything but the progress, which is the checkpoint's. Its folder must be locked."""
+
+    folder: RunFolder
+    settings: SettingsT
+    read_options: dict[str, Any]
+    sizes: dict[str, Any]
+    encoding: Encoding
+    stream: Stream
+    held_out: Rows | None
+
+    def create(self) -> None:
+        settings = {name: value for name, value in vars(self.settings).items() if name not in OF_ONE_COMMAND}
+        write_text(self.folder.config, yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
+        if self.held_out:
+            write_tensors(self.folder.held_out, self.held_out.state())
+        self._write(settings)
+
+    def save(self) -> None:
+        """Write what more rows change. The settings stay the first command's."""
+        self._write(self.folder.read_description()["settings"])
+
+    def _write(self, settings: dict[str, Any]) -> None:
+        # The encoding is first, so that no saved row has a class without a name.
+        write_json(self.folder.encoding, self.encoding.to_dict())
+        self.stream.save(self.folder.stream)
+        self.folder.describe({"sizes": self.sizes, "read_options": self.read_options, "settings": settings})
+
+    @classmethod
+    def open(cls, folder: RunFolder, kind: type[SettingsT]) -> Self:
+        description, stream, held_out = folder.read_description(), Stream.load(folder.stream), None
+        with refusing_damage(folder.description):
+            described = kind(**description["settings"]), description["read_options"], description["sizes"]
+        if any(part.held_out for part in stream.parts):
+            with refusing_damage(folder.held_out):
+                held_out = Rows.from_state(read_tensors(folder.held_out))
+        return cls(folder, *described, load_encoding(folder), stream, held_out)
+
+    @property
+    def full_stages(self) -> int:
+        return self.settings.full_stages(len(self.stream))
+
+    def is_finished(self, status: Status | None) -> bool:
+        return bool(
+            status and (status["stages"], status["samples"]) == (self.stream.stages, len(self.stream))
+        )
+
+    def require_checkpoint_fits(self, status: Status | None) -> None:
+        if not self.stream.first_kept <= (status["samples"] if status else 0) <= len(self.stream):
+            raise CheckpointError(
+                f"{self.folder.checkpoint} is missing, or is not this run's latest. "
+                "Restore it from a copy, or start a new run."
+            )
+
+    def drop_checkpointed_rows(self) -> None:
+        stream = self.stream.keeping_from(self.settings.rows_in(self.full_stages))
+        if len(stream.kept) < len(self.stream.kept):
+            replace(self, stream=stream).save()
+
+    def rewind(self) -> Path | None:
+        """Put the folder where training goes on from, and give that checkpoint, if any."""
+        folder, status = self.folder, self.folder.read_status()
+        # One unbroken stream would have no short or extra stages in its middle, so those are taken back.
+        if (not status or status["stream_rows"] < len(self.stream)) and folder.last_full_stage.exists():
+            status = folder.read_status(folder.last_full_stage)
+            folder.last_full_stage.replace(folder.checkpoint)
+        elif status and self._is_past_full_stages_of_fewer_rows(status):
+            raise CheckpointError(
+                f"{folder.last_full_stage} is missing. Restore it from a copy, or start a new run."
+            )
+        if status and status["samples"]:
+            return folder.checkpoint.absolute()
+        if folder.history.exists():
+            shutil.rmtree(folder.history)
+        return None
+
+    def _is_past_full_stages_of_fewer_rows(self, status: Status) -> bool:
+        rows = status["stream_rows"]
+        return rows < len(self.stream) and status["stages"] > self.settings.full_stages(rows)

@@ -1,0 +1,145 @@
+"""What each column of a first file becomes: numbers, categories, dates, or nothing."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from torch_cminimax.data._calendar import Date
+from torch_cminimax.data._column import Column
+from torch_cminimax.data._errors import DataError, counted, listing, quoted
+from torch_cminimax.data._features import Number, Numbered, OneHot, moments
+from torch_cminimax.data._limits import MAX_CATEGORIES
+from torch_cminimax.data._notation import Respelled
+from torch_cminimax.data._raw import RawTable, name_words
+from torch_cminimax.data._roles import Roles
+
+Feature = Number | OneHot | Date
+
+_FEW_CATEGORIES = 20
+_MANY_CATEGORIES = 200
+_FEW_SLIPS = 5
+_NAMES_OF_IDS = {"id", "uid", "uuid", "guid", "identifier"}
+
+
+@dataclass
+class FeatureChoice:
+    """The features of a first file, and the columns that are left out: ``empty``, ``text`` and ``copies``."""
+
+    features: list[Feature] = field(default_factory=list)
+    empty: list[str] = field(default_factory=list)
+    text: list[str] = field(default_factory=list)
+    copies: list[str] = field(default_factory=list)
+
+    @classmethod
+    def make(cls, table: RawTable, read: Respelled, roles: Roles, scale: bool) -> Self:
+        """A column that must be refused is added to the refusals of ``read``."""
+        choice, taken = cls(), roles.not_features
+        for name in (name for name in table.columns if name not in taken):
+            column = table.cells[name]
+            with read.refusals.about(name):
+                if name in roles.categorical:
+                    choice.features.append(_one_hot(table, name))
+                elif any(_is_copy(table, name, original) for original in roles.labels):
+                    choice.copies.append(name)
+                elif column.missing.all():
+                    choice.empty.append(name)
+                elif name in read.notation.date_order:
+                    choice.features.append(Date.fit(table, name))
+                elif _is_id_or_text(name, column):
+                    choice.text.append(name)
+                    read.refusals.by_column.pop(name, None)
+                else:
+                    choice.features.append(
+                        _number(table, name, scale) if column.mostly_numbers else _one_hot(table, name)
+                    )
+        return choice
+
+    def notes(self, table: RawTable) -> list[str]:
+        def shown(names: list[str]) -> str:
+            firsts = (table.cells[name].examples(~table.cells[name].missing)[0] for name in names)
+            return ", ".join(
+                f"{quoted(name)} ({quoted(first)}, ...)" for name, first in zip(names, firsts, strict=True)
+            )
+
+        ids = [part.column for part in self.features if _looks_like_id(part.column, table.cells[part.column])]
+        wide = [part for part in self.features if len(part.names) > _MANY_CATEGORIES]
+        notes = {
+            "left out as IDs, names or free text (to keep one, name it in --categorical)": shown(self.text),
+            "empty, so left out, and never used even if a later file fills them": listing(
+                self.empty, most=50
+            ),
+            "left out as copies of the target or the protected column": listing(self.copies),
+            "used as features, though numbered or named like IDs (see --drop)": listing(ids),
+            "a feature for each of many values (see --drop)": ", ".join(
+                f"{quoted(part.column)} ({len(part.names):,})" for part in wide
+            ),
+        }
+        return [f"{note}: {columns}" for note, columns in notes.items() if columns]
+
+
+def _number(table: RawTable, name: str, scale: bool) -> Number:
+    remedy = "Most of this column is numbers. Mend the cell, or see --missing, --categorical and --drop."
+    mean, deviation = moments(table.numbers(name, remedy))
+    return Number(name, mean, mean, deviation) if scale else Number(name, mean, 0.0, 1.0)
+
+
+def _one_hot(table: RawTable, name: str) -> OneHot:
+    column = table.cells[name]
+    if len(categories := column.categories()) > MAX_CATEGORIES:
+        raise DataError(
+            f"{table.source}, column {quoted(name)}: {len(categories):,} categories, past the limit of "
+            f"{MAX_CATEGORIES:,}. Leave it out with --drop."
+        )
+    return OneHot(name, categories + [""] * bool(column.missing.any()))
+
+
+def _is_copy(table: RawTable, name: str, original: str) -> bool:
+    """Whether the file has this label's column twice."""
+    first, second = sorted((name, original), key=len)
+    stem, _, number = second.rpartition(".")
+    if stem != first or not number.isdecimal() or original not in table.cells:
+        return False
+    one, other = table.cells[name], table.cells[original]
+    return np.array_equal(one.texts[one.codes], other.texts[other.codes])
+
+
+def _is_id_or_text(name: str, column: Column) -> bool:
+    filled, words = int((~column.missing).sum()), len(np.unique(column.codes[column.words]))
+    # Numbers with a few words among them are measurements with slips. With many, they are codes such as tickets.
+    slips = 0 if _NAMES_OF_IDS.intersection(name_words(name)) else max(_FEW_SLIPS, filled / 20)
+    if column.mostly_numbers and words <= slips:
+        return False
+    return len(column.categories()) > min(max(_FEW_CATEGORIES, filled / 2), MAX_CATEGORIES)
+
+
+def _looks_like_id(name: str, column: Column) -> bool:
+    words, numbers = name_words(name), column.numbers
+    if _NAMES_OF_IDS.intersection(words):
+        return True
+    if len(numbers) > _FEW_CATEGORIES and (np.diff(numbers) == 1).all():
+        return True
+    are_codes = (numbers == numbers.round()).all() and len(np.unique(numbers)) == len(numbers)
+    return bool(
+        are_codes
+        and words
+        and re.fullmatch(r"(?!.*(?:paid|valid|acid|bid|grid|fluid|solid)$).+id|index", words[-1])
+    )
+
+
+def describe(matrix: Numbered | None, columns: list[Feature]) -> str:
+    kinds = []
+    if matrix:
+        treatment = "scaled" if matrix.scale else "as they are"
+        kinds.append(f"numbered {matrix.first} to {matrix.last}, {treatment}")
+    if numbers := [part for part in columns if isinstance(part, Number)]:
+        treatment = (
+            "standardized" if any(part.center or part.scale != 1 for part in numbers) else "as they are"
+        )
+        kinds.append(f"{counted(len(numbers), 'column')} of numbers, {treatment}")
+    if one_hot := [part.column for part in columns if isinstance(part, OneHot)]:
+        kinds.append(f"one-hot {listing(one_hot)}")
+    if dates := [part.column for part in columns if isinstance(part, Date)]:
+        kinds.append(f"dates or times {listing(dates)}")
+    return "; ".join(kinds)

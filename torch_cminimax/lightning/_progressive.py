@@ -1,0 +1,57 @@
+"""Progressive validation: every row is predicted just before it is learned."""
+
+from collections import Counter
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_cminimax._history import Batch
+from torch_cminimax.problems import Problem
+
+_DIGITS = 7  # Later ones depend on how the stages were grouped into steps.
+
+
+class Progressive:
+    """Measures a problem's predictions as ``RevealBatch`` hands them over.
+
+    Attributes:
+        sums: Over all rows predicted so far. Checkpoints hold them.
+        listener: If set, it is called with the number of the first row and the predictions, as they are made.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.sums: Counter[str] = Counter()
+        self.listener: Callable[[int, Tensor], None] | None = None
+
+    def predict(self, rows: Batch) -> Tensor:
+        features = rows[self._problem.fields.index("features")]
+        return self._problem.predict(features.to(next(self._problem.parameters()).dtype))
+
+    def add(self, rows: Batch, predictions: Tensor, first_row: int) -> None:
+        """``predictions`` are for the first of these rows."""
+        if self.listener:
+            self.listener(first_row, predictions)
+        target = rows[self._problem.fields.index("target")][: len(predictions)].flatten()
+        scores, found = predictions.cpu().double(), {}
+        if self._problem.task == "multiclass":
+            label = target.cpu().long().clamp(0, scores.shape[1] - 1)  # -1 may stand for class 0.
+            found["accuracy"] = scores.argmax(1) == label
+            found["log_loss"] = torch.nn.functional.cross_entropy(scores, label, reduction="none")
+        else:
+            scores, target = scores.flatten(), target.cpu().double()
+            if self._problem.task == "regression":
+                found["squared_error"] = (scores - target).square()
+            found |= {"accuracy": (scores > 0) == (target > 0), "not_signs": target.abs() != 1}
+        self.sums.update(
+            {"rows": len(target)} | {name: values.sum().item() for name, values in found.items()}
+        )
+
+    def measures(self) -> dict[str, float]:
+        means = {name: total / self.sums["rows"] for name, total in self.sums.items() if name != "rows"}
+        if means.pop("not_signs", 0) and "squared_error" in means:
+            del means["accuracy"]
+        if "squared_error" in means:
+            means["rmse"] = means.pop("squared_error") ** 0.5
+        return {f"progressive_{name}": float(f"{value:.{_DIGITS}g}") for name, value in means.items()}

@@ -1,0 +1,183 @@
+"""A bound on how far the groups' rates of positive decisions may differ."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_cminimax import _checks
+from torch_cminimax.losses._inputs import by_row, group_numbers, is_positive, sums_by_cell
+from torch_cminimax.losses._term import GroupedTerm, Patience, by_group, multiplier_group
+
+_RATES = {
+    "demographic_parity": {1: "rate"},
+    "equal_opportunity": {1: "true_positive_rate"},
+    "equalized_odds": {0: "false_positive_rate", 1: "true_positive_rate"},
+}
+"""For each criterion, the rates that it compares between groups, by their line in the tables."""
+
+_SHARPNESS = 10.0
+"""The multipliers count σ(10·score) as a decision. A true step's jumps would shrink every step size."""
+_SCATTER = 0.08
+"""Over n rows, that count's rate scatters around the true one by up to about 0.08/√n."""
+_MOST_MARGIN = 0.005
+_SMALLEST_SCORES = 1e-3
+_CORRECTED = 0.5
+"""The share of a difference beyond that scatter which one audit corrects."""
+_PRICE, _MOST_MULTIPLIER = 0.5, 40.0
+"""A multiplier m stands for the price 0.5·m·√share. The cap keeps a hopeless bound from ruining the model."""
+_ROUNDING = 0.02
+"""Rounds the kink of |Σλ|. That moves the band a little off its best place, and never widens it."""
+
+
+class Fairness(GroupedTerm):
+    """Holds the groups' rates of ``score > 0`` within ``bound`` of each other. Add it to a classifier's loss.
+
+    Call it with ``(score, label, group)``, where the score is a logit and a label is 0/1 or ±1. Its value is
+    zero, so the loss that is logged stays the model's own. The bound holds on the rows seen, up to a few rows
+    of the smallest group. A group of fewer than 1 / bound rows is held to within one of its rows, and one with
+    no rows binds nothing. A bound that stays unmet gives one ``BoundWarning``.
+
+    All rates r lie in one band as wide as the bound. With a price λ for each group, and the rate r̄ of all
+    groups together, the gradients are those of::
+
+        Σ λ·(r − r̄) − (bound / 2)·(Σ |λ| + |Σ λ|)
+
+    The model sees each decision as σ(score), and the prices see it almost as it is. Now and then all rows
+    are counted, and what the prices still miss is corrected.
+
+    ``report`` gives "fairness/gap", and "fairness/rate_0" and "fairness/multiplier_0" (λ) for group 0, and so on.
+    The other criteria have ``true_positive_`` and ``false_positive_`` before "rate" and "multiplier".
+
+    Args:
+        criterion: Whose rates are compared: all rows' ("demographic_parity"), those of the positive class
+            ("equal_opportunity"), or those of each class ("equalized_odds").
+        groups: The number of groups, which are numbered from 0.
+        bound: The most by which two groups' rates may differ.
+
+    Reference: "Two-Player Games for Efficient Non-Convex Constrained Optimization", for the two views.
+    """
+
+    title = "fairness"
+    is_audited = True
+    keeps_its_value = False
+    correction: Tensor
+    """For each group, by how much its true rate exceeds the one that the prices see."""
+    usual_rates: Tensor
+    score_size: Tensor
+    """1 for logits. Scores that are much smaller are measured in their own size, or σ would see no decision."""
+    tables: Tensor
+    """All that a step needs of the statistics. See ``_tabulate``."""
+
+    def __init__(self, criterion: str, *, groups: int = 2, bound: float = 0.01) -> None:
+        super().__init__(groups, 2)
+        self.criterion, self.patience = _checks.one_of(*_RATES)("criterion", criterion), Patience()
+        self.multipliers = nn.Parameter(torch.zeros(2, *self.counts.shape))  # Above the band, and below it.
+        self.register_buffer("correction", torch.zeros(self.counts.shape))
+        self.register_buffer("usual_rates", torch.full(self.counts.shape, 0.5))
+        self.register_buffer("score_size", torch.tensor(1.0))
+        self.register_buffer("tables", torch.zeros(5, *self.counts.shape))
+        self.bound = bound
+
+    @property
+    def bound(self) -> float:
+        """It may be changed between stages."""
+        return self._bound
+
+    @bound.setter
+    def bound(self, bound: float) -> None:
+        if _checks.non_negative("bound", bound) > 1:
+            raise ValueError(
+                f"bound is a difference of two shares, such as 0.01 for one point, got {bound!r}."
+            )
+        self._bound = float(bound)
+        self._tabulate()
+
+    def param_groups(self) -> list[dict[str, Any]]:
+        return [multiplier_group(self.multipliers, least_smoothness=0.1, most=_MOST_MULTIPLIER)]
+
+    def forward(self, score: Tensor, label: Tensor, group: Tensor) -> Tensor:
+        return self._evaluate(*by_row(self, score=score, label=label, group=group))
+
+    def _value(self, *inputs: Tensor) -> Tensor:
+        score, label, group = inputs
+        scale, over_own_share, over_all_shares, allowance, shift = self.tables.unbind()
+        multipliers, cell = self.multipliers, self._cells(label.to(scale.dtype), self._places(group))
+        prices = scale * (multipliers[0] - multipliers[1])
+        net = prices.sum(1, keepdim=True)
+        price = (prices * over_own_share - net * over_all_shares).flatten()[cell]
+        score = score / self.score_size
+        smooth = score.sigmoid()
+        decision = smooth + ((_SHARPNESS * score).sigmoid() + shift.flatten()[cell] - smooth).detach()
+        allowed = (allowance * multipliers).sum() + self.bound / 2 * (
+            net.square() + _ROUNDING**2
+        ).sqrt().sum()
+        total = (price * decision).mean() - allowed
+        return total - total.detach()
+
+    def _tabulate(self) -> None:
+        counts, rows = self.counts.cpu().numpy(), max(int(self.rows), 1)
+        sizes = np.maximum(counts, 1)
+        # The root of the share gives every multiplier's gradient the same variance.
+        scale = _PRICE * np.sqrt(counts / rows)
+        # Narrower by the scatter, and for a tiny group so wide that whole rows can land in it.
+        margin = np.minimum(_SCATTER / np.sqrt(sizes), _MOST_MARGIN)
+        half_band = np.maximum(self.bound / 2 - margin, 1 / sizes - self.bound).clip(min=0)
+        compared = np.maximum(counts.sum(1, keepdims=True), sizes)
+        # The rows' prices sum to zero only with current shares. Less the usual rate, older ones do no harm.
+        shift = (self.correction - self.usual_rates).cpu().double().numpy()
+        tables = np.array([scale, rows / sizes, rows / compared, scale * half_band, shift])
+        self.tables.copy_(torch.from_numpy(tables))
+
+    def _cells(self, label: Tensor, group: Tensor) -> Tensor:
+        """Places in the flattened tables. The criteria differ only in a number, so one kernel serves them all."""
+        return group + self.groups * (label > (-2.0 if self.criterion == "demographic_parity" else 0.0))
+
+    def sums(self, *inputs: Tensor) -> Tensor:
+        score, label, group = inputs
+        cell = self._cells(is_positive(self, label), group_numbers(self, group, self.groups))
+        sharp = (_SHARPNESS * score / self.score_size).sigmoid()
+        sums = sums_by_cell(cell, self.counts.numel(), score > 0, sharp, score.square()).view(4, 2, -1)
+        if 0 not in _RATES[self.criterion]:
+            sums[:, 0] = 0
+        return sums
+
+    def recount(self, sums: Tensor | None, rows: int) -> None:
+        super().recount(sums, rows)
+        self._tabulate()
+
+    def audit(self, sums: Tensor) -> None:
+        counts, chosen, seen_as_chosen, squares = sums
+        sizes = counts.clamp(min=1)
+        scatter = (_SCATTER / sizes.sqrt()).maximum(1 / sizes)
+        missed = (chosen - seen_as_chosen) / sizes - self.correction.cpu()
+        self.correction += _CORRECTED * (missed - missed.clamp(-scatter, scatter)).to(self.correction)
+        size = float((2 * (squares.sum() / sizes.sum()).sqrt()).clamp(_SMALLEST_SCORES, 1.0))
+        if not 0.6 < size / float(self.score_size) < 1 / 0.6:
+            self.score_size.fill_(size)
+            self.correction.zero_()
+        self.usual_rates.copy_(chosen.sum(1, keepdim=True) / counts.sum(1, keepdim=True).clamp(min=1))
+        self._tabulate()
+        self.patience.note(
+            float(_largest_gap(chosen, counts, leeway=3 * scatter)) - self.bound,
+            int(self.audited_at),
+            f"The groups' rates stay {_largest_gap(chosen, counts):.3f} apart on the {int(self.rows):,} rows seen, "
+            f"and {self.criterion} was bounded by {self.bound:g}. The run goes on. Loosen the bound, merge small "
+            "groups, give the model an intercept and scaled features, or give the optimizer more steps.",
+        )
+
+    def findings(self, sums: Tensor) -> dict[str, Tensor]:
+        (counts, chosen, *_), prices = sums, self.tables[0] * (self.multipliers[0] - self.multipliers[1])
+        found = {"gap": _largest_gap(chosen, counts)}
+        for k, name in _RATES[self.criterion].items():
+            found |= by_group(name, chosen[k] / counts[k], counts[k])
+            found |= by_group(name.replace("rate", "multiplier"), prices[k], counts[k])
+        return found
+
+
+def _largest_gap(chosen: Tensor, counts: Tensor, leeway: Tensor | float = 0.0) -> Tensor:
+    """Between the rates of any two groups with rows, in any line of these tables, after each gives some leeway."""
+    rates = chosen / counts
+    highest, lowest = (rates - leeway).nan_to_num(0.0).amax(-1), (rates + leeway).nan_to_num(1.0).amin(-1)
+    return (highest - lowest).max().clamp(min=0)

@@ -1,0 +1,61 @@
+"""Checks of what the modules are called with. Shapes are checked at every call, and values once for each row."""
+
+import torch
+from torch import Tensor
+
+
+def by_row(owner: object, **given: Tensor) -> list[Tensor]:
+    """Each of ``given`` as a vector with one value a row."""
+    name = type(owner).__name__
+    shapes = {what: tuple(x.shape) if isinstance(x, Tensor) else () for what, x in given.items()}
+    for what, shape in shapes.items():
+        if not shape or shape[1:] not in ((), (1,)):
+            raise ValueError(
+                f"{name} takes {what} as a tensor with one value a row, and got shape {shape}. Compute losses with "
+                "reduction='none'. For two classes' logits, the score is logits[:, 1] - logits[:, 0]."
+            )
+    if len({shape[0] for shape in shapes.values()}) > 1:
+        raise ValueError(f"{name} needs one value a row in each argument, and got the shapes {shapes}.")
+    return [x[:, 0] if shapes[what][1:] else x for what, x in given.items()]
+
+
+def require_rows(values: Tensor, are_right: Tensor, complaint: str) -> None:
+    """``complaint`` has a place for the first wrong value."""
+    if not are_right.all():
+        raise ValueError(
+            f"{complaint.format(values[~are_right][0].item())} optimizer.discard_waiting() drops the rows that no "
+            "stage has taken."
+        )
+
+
+def group_numbers(owner: object, group: Tensor, groups: int) -> Tensor:
+    """``group`` as integers on the host."""
+    numbers = group.long()
+    require_rows(
+        group,
+        numbers.clamp(0, groups - 1) == group,
+        f"{type(owner).__name__} has {groups} groups, numbered 0 to {groups - 1}, and a row is in group {{:g}}. "
+        "Number the groups from 0, or raise groups=.",
+    )
+    return numbers.cpu()
+
+
+def is_positive(owner: object, label: Tensor) -> Tensor:
+    require_rows(
+        label,
+        label.sign() == label,
+        f"{type(owner).__name__} takes labels that are 0 and 1, or -1 and 1, and a row has {{:g}}. "
+        "Give label == the positive class.",
+    )
+    return (label > 0).cpu()
+
+
+def sums_by_cell(cell: Tensor, cells: int, *values: Tensor) -> Tensor:
+    """For each cell, its number of rows and the sum of each of ``values``."""
+    columns = torch.stack([torch.ones_like(cell, dtype=torch.float64), *(x.cpu().double() for x in values)])
+    return columns.new_zeros(len(columns), cells).index_add_(1, cell, columns)
+
+
+def sums_of(*values: Tensor) -> Tensor:
+    """The number of rows, and the sum of each of ``values``."""
+    return sums_by_cell(torch.zeros(len(values[0]), dtype=torch.int64, device="cpu"), 1, *values)[:, 0]

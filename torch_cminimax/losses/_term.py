@@ -1,0 +1,133 @@
+"""What the modules share."""
+
+import math
+import warnings
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torch_cminimax import _checks
+from torch_cminimax._constraints import Box
+from torch_cminimax._engine.survey import Surveyed
+from torch_cminimax._errors import BoundWarning
+
+_MOST_GROWTH = 1 / 16
+"""A group that has grown by more than this share is counted at once."""
+_PATIENT_AUDITS, _PATIENT_CALLS = 4, 30_000
+
+
+class Term(Surveyed):
+    """A module of ``losses``."""
+
+    title: ClassVar[str]
+    """What its names in a report start with."""
+
+    def param_groups(self) -> list[dict[str, Any]]:
+        """Its own variables, as parameter groups for the optimizer."""
+        return []
+
+    def findings(self, sums: Tensor) -> dict[str, Tensor]:
+        """What ``report`` says of it, given the sums over all rows."""
+        raise NotImplementedError
+
+
+class GroupedTerm(Term):
+    """A module that counts each group's rows, as the first of its sums. Its tables end in a dimension of groups."""
+
+    counts: Tensor
+    uncounted: Tensor
+    """Each group's rows since the last count."""
+
+    def __init__(self, groups: int, *leading: int) -> None:
+        super().__init__()
+        shape = (*leading, _checks.count("groups", groups))
+        for name in ("counts", "uncounted"):
+            self.register_buffer(name, torch.zeros(shape, dtype=torch.int64))
+
+    @property
+    def reads_all_rows(self) -> bool:
+        return True
+
+    @property
+    def groups(self) -> int:
+        return self.counts.shape[-1]
+
+    def grow(self, groups: int) -> None:
+        """Make room for so many groups, and keep what has been learned. The optimizer goes on by itself."""
+        added = _checks.count("groups", groups) - self.groups
+        if added < 0:
+            raise ValueError(f"There are {self.groups} groups already, so there cannot be {groups}.")
+        for tensor in (*self.parameters(), *self.buffers()):
+            if tensor.ndim and added:
+                resize(tensor, pad(tensor, (0, added)))
+
+    def recount(self, sums: Tensor | None, rows: int) -> None:
+        super().recount(sums, rows)
+        self.counts.copy_(torch.tensor(0) if sums is None else sums[0])
+        self.uncounted.zero_()
+
+    def note(self, sums: Tensor) -> None:
+        self.uncounted += sums[0].to(self.uncounted)
+
+    def is_outdated(self, sums: Tensor | None) -> bool:
+        uncounted = self.uncounted if sums is None else self.uncounted + sums[0].to(self.uncounted)
+        return bool((_MOST_GROWTH * self.counts < uncounted).any())
+
+    def _shares(self, like: Tensor) -> Tensor:
+        """Each group's share of the rows. One without rows counts as having one, to keep divisions finite."""
+        dtype = torch.promote_types(like.dtype, torch.float32)
+        return (self.counts.clamp(min=1).to(dtype) / self.rows.clamp(min=1).to(dtype)).to(like.device)
+
+    def _places(self, group: Tensor) -> Tensor:
+        """``group`` as indices. ``sums`` refuses a number out of range, with a better message than indexing."""
+        return group.long().clamp(0, self.groups - 1)
+
+
+class Patience(nn.Module):
+    """Warns once, when a bound has been missed at several audits running and the model comes no closer."""
+
+    excess: Tensor
+    audits: Tensor
+    since: Tensor
+    has_warned: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("excess", torch.tensor(0.0))
+        self.register_buffer("audits", torch.tensor(0))
+        self.register_buffer("since", torch.tensor(0))
+        self.register_buffer("has_warned", torch.tensor(False))
+
+    def note(self, excess: float, calls: int, message: str) -> None:
+        """``excess`` is by how much more than chance explains the bound is missed, after so many calls."""
+        if not excess >= 0.9 * float(self.excess) > 0:
+            self.excess.fill_(excess)
+            self.audits.zero_()
+            self.since.fill_(calls)
+        self.audits += 1
+        if self.audits >= _PATIENT_AUDITS and calls - self.since >= _PATIENT_CALLS and not self.has_warned:
+            self.has_warned.fill_(True)
+            warnings.warn(message, BoundWarning, stacklevel=2)
+
+
+def multiplier_group(multipliers: Tensor, least_smoothness: float, most: float = math.inf) -> dict[str, Any]:
+    """The rows that ``AutoSaddle`` probes may miss those that feel a multiplier, and so suggest any step."""
+    return {
+        "params": [multipliers],
+        "maximize": True,
+        "constraint": Box(0.0, most),
+        "least_smoothness": least_smoothness,
+    }
+
+
+def by_group(name: str, values: Tensor, counts: Tensor) -> dict[str, Tensor]:
+    return {f"{name}_{group}": values[group] for group, count in enumerate(counts.tolist()) if count}
+
+
+@torch.no_grad()
+def resize(tensor: Tensor, values: Tensor) -> None:
+    """Give a parameter values of another shape, as the same object, which is how optimizers know it."""
+    tensor.set_(values.detach().contiguous())  # type: ignore[call-overload]
+    tensor.grad = None

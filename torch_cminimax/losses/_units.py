@@ -1,0 +1,58 @@
+"""The units in which a module measures its own variables."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+_ROWS_FOR_A_UNIT = 64
+_FACTOR = 4.0
+"""A change of unit scales what the module's variables stand for. So it is seldom made, and downward by steps."""
+_LEAST_SHARE = 1e-4
+"""Of the largest size so far. In the unit of an exact fit's rounding errors, the step sizes shrink for good."""
+
+
+class Unit(nn.Module):
+    """The square root of the usual size of the first rows' values.
+
+    A squared loss in other units has weights that grow by this factor. A module measures its own variables
+    by it too, so that one step size suits them and the model in any units.
+    """
+
+    size: Tensor
+    rows: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("size", torch.tensor(1.0))
+        self.register_buffer("rows", torch.tensor(0))
+
+    @property
+    def is_settled(self) -> bool:
+        return int(self.rows) >= _ROWS_FOR_A_UNIT
+
+    def add(self, total_size: Tensor, rows: int) -> None:
+        if not self.is_settled and 0 < total_size < math.inf:
+            self.rows += rows
+            self.size.lerp_((total_size / rows).to(self.size), rows / int(self.rows))
+
+    def forward(self) -> Tensor:
+        return self.size.sqrt()
+
+
+class LossUnit(Unit):
+    """Starts as the first rows' unit, and then follows the losses, which may end far from the untrained model's."""
+
+    largest: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("largest", torch.tensor(0.0))
+
+    def follow(self, size: float) -> None:
+        if self.is_settled and size < math.inf:
+            old = float(self.size)
+            self.largest.clamp_(min=old)
+            size = max(size, _LEAST_SHARE * float(self.largest))
+            if not old / _FACTOR < size < old * _FACTOR:
+                self.size.fill_(max(size, old / _FACTOR))

@@ -1,0 +1,1 @@
+"""Methods whose stage costs far less than reading all rows."""

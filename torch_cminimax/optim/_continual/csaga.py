@@ -1,0 +1,178 @@
+"""CSAGA: continual SAGA, which trades memory for refreshes."""
+
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from torch_cminimax import _checks
+from torch_cminimax.optim._base import ContinualOptimizer
+from torch_cminimax.optim._core import (
+    Drawn,
+    InPlace,
+    LossFn,
+    Memory,
+    Oracle,
+    ParamsT,
+    PerStep,
+    Setting,
+    Stage,
+)
+from torch_cminimax.optim._core.options import Options
+
+State = tuple[Tensor, Tensor]
+"""z, and the table's total."""
+
+
+class _Table(Memory):
+    table: Tensor  # Each row's last operator, with room for more rows.
+    total: Tensor  # Their sum, in float64 so that it does not drift.
+    first_slot: int = 0  # Where the oldest row is. Under a window the table is a ring.
+
+
+def _check_single(name: str, value: object) -> int:
+    if _checks.count(name, value) != 1:
+        raise ValueError(f"CSAGA keeps every row's own operator, so {name} must be 1, got {value!r}.")
+    return 1
+
+
+class CSAGA(ContinualOptimizer):
+    """Variance reduction from a table of every row's last operator, so that it never pauses to refresh.
+
+    A new row enters the table with its operator at the current point. With g the table's mean, and u drawn
+    from all rows, an inner step costs one call::
+
+        z = Π(z − lr·(h_u(z) − table_u + g))
+        table_u = h_u at the z before, and g follows
+
+    The table holds rows × parameters numbers, on every rank and in every checkpoint.
+
+    Here z is all trainable parameters, Π projects onto the constraints, and h_u is row u's operator: its
+    gradient, with the max player's sign reversed.
+
+    Args:
+        params: Parameters, or groups of them. A group may set ``lr``, ``maximize`` and ``constraint``.
+        loss_fn: Gives the mean loss over the rows of a batch.
+        max_table_bytes: A stage whose table would be larger raises ``MemoryError`` and changes nothing.
+        lr: The step size, or "auto" to have it chosen from the rows.
+        inner_steps: Steps in a stage, or a function of the stage's number.
+        lr_schedule: A function of the inner steps and the stage's number, whose values multiply ``lr``.
+        batch_size: Must be 1.
+        window: With a number, the loss is the mean over only so many latest rows.
+        engine: "native", "compile", "eager", or "auto" for the fastest that can run the loss.
+        seed: Seeds the draws of rows. By default it comes from torch's global generator.
+        history: Where rows are kept: ``InMemory()`` (the default), ``OnDisk(...)`` or ``FromDataset(...)``.
+        sharded: Whether to split the rows among the ranks when ``torch.distributed`` is running.
+
+    Example:
+        >>> import torch, torch_cminimax as cm
+        >>> x, y = torch.zeros(1, requires_grad=True), torch.zeros(1, requires_grad=True)
+        >>> def loss_fn(a):  # At the saddle point, x and y are half the mean of the rows.
+        ...     return ((x - a) ** 2 / 2 + x * y - y**2 / 2).mean()
+        >>> groups = [{"params": [x]}, {"params": [y], "maximize": True}]
+        >>> optimizer = cm.CSAGA(groups, loss_fn, lr=0.1, inner_steps=80, engine="eager", seed=0)
+        >>> for rows in torch.tensor([[1.0, 3.0], [5.0, 7.0]]):
+        ...     optimizer.observe(rows)
+        ...     optimizer.step()
+        ...     print(f"{x.item():.1f}")
+        1.0
+        2.0
+
+    Reference: Defazio, Bach and Lacoste-Julien, "SAGA: A Fast Incremental Gradient Method With Support for
+    Non-Strongly Convex Composite Objectives".
+    """
+
+    batch_size: Setting[int] = Setting(_check_single)
+    max_table_bytes: Setting[int] = Setting(_checks.count)
+
+    def __init__(
+        self, params: ParamsT, loss_fn: LossFn, *, max_table_bytes: int = 2**30, **options: Unpack[Options]
+    ) -> None:
+        super().__init__(params, loss_fn, **options)
+        self.max_table_bytes = max_table_bytes
+
+    def automatic_lr(self, stage: Stage, z: Tensor) -> float:
+        saga_bound = 1 / (3 * self._curvature(stage, z).safe)
+        return min(super().automatic_lr(stage, z), saga_bound)
+
+    def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
+        memory, rows = _Table(stage.memory), len(stage.rows)
+        if not stage.old:
+            memory.clear()
+        if memory.exists and stage.left:
+            self._let_rows_leave(stage, memory)
+        z, table = stage.project(z), self._table_with_room(stage, z)
+        lr, steps = self.rates(stage, z), self.steps_in(stage)
+        new = torch.arange(len(stage.old) if memory.exists else 0, rows, device="cpu")[:, None]
+        drawn = torch.randint(rows, (steps, 1), generator=stage.generator, device="cpu")
+        entering, stepping = (_at(some, table, memory.first_slot) for some in (new, drawn))
+        _put_back_on_failure(
+            stage, table, torch.cat([entering["slot"].values, stepping["slot"].values]).unique()
+        )
+        total = memory.total if memory.exists else torch.zeros_like(z, dtype=stage.space.wide_dtype)
+        total = stage.repeat(_entering_step, total, len(new), z=z, **entering)
+        z, total = stage.repeat(_saga_step, (z, total), steps, lr=lr, share=1 / rows, **stepping)
+        memory.table, memory.total = table, total
+        return z
+
+    def drop_rows(self, stage: Stage) -> None:
+        if (memory := _Table(stage.memory)).exists:
+            is_kept = torch.ones(len(stage.rows) + len(stage.left), dtype=torch.bool, device="cpu")
+            is_kept[stage.left] = False
+            slots = (is_kept.nonzero()[:, 0] + memory.first_slot) % len(memory.table)
+            memory.table, memory.first_slot = memory.table[slots.to(memory.table.device)], 0
+            memory.total = memory.table.sum(0, dtype=memory.total.dtype)
+
+    def _let_rows_leave(self, stage: Stage, memory: _Table) -> None:
+        table, first = memory.table, memory.first_slot
+        slots = (torch.arange(first, first + len(stage.left), device="cpu") % len(table)).to(table.device)
+        _put_back_on_failure(stage, table, slots)
+        memory.total = memory.total - table[slots].sum(0, dtype=memory.total.dtype)
+        table[slots], memory.first_slot = 0.0, (first + len(stage.left)) % len(table)
+
+    def _table_with_room(self, stage: Stage, z: Tensor) -> Tensor:
+        memory, rows, row_bytes = _Table(stage.memory), len(stage.rows), z.numel() * z.element_size()
+        if rows * row_bytes > self.max_table_bytes:
+            raise MemoryError(
+                f"CSAGA's table of {rows:,} rows by {z.numel():,} parameters would take {rows * row_bytes:,} "
+                f"bytes, and max_table_bytes is {self.max_table_bytes:,}. Raise that setting (an optimizer can then "
+                "step again), or use AutoSaddle or CSVRG, which keep no table."
+            )
+        table = memory.table if memory.exists else z.new_zeros((0, len(z)))
+        if len(table) >= rows:
+            return table
+        height = min(max(rows, 3 * len(table) // 2), self.max_table_bytes // row_bytes)
+        if memory.first_slot:
+            table, memory.first_slot = table.roll(-memory.first_slot, 0), 0
+        return torch.nn.functional.pad(table, (0, 0, 0, height - len(table)))
+
+
+def _put_back_on_failure(stage: Stage, table: Tensor, slots: Tensor) -> None:
+    """The table is too large to copy, so only the slots that will change are."""
+    slots = slots.to(table.device)
+    before = table[slots]
+    stage.on_failure(lambda: table.__setitem__(slots, before))
+
+
+def _at(rows: Tensor, table: Tensor, first_slot: int) -> dict[str, Any]:
+    """Each step's row, for the oracle and as a place in the table."""
+    return {"row": Drawn(rows), "slot": PerStep((rows + first_slot) % len(table)), "table": InPlace(table)}
+
+
+def _entering_step(
+    oracle: Oracle, total: Tensor, *, z: Tensor, row: Tensor, slot: Tensor, table: Tensor
+) -> Tensor:
+    h = oracle(z, row)
+    table[slot] = h[None]
+    return total + h
+
+
+def _saga_step(
+    oracle: Oracle, state: State, *, lr: Tensor, share: float, row: Tensor, slot: Tensor, table: Tensor
+) -> State:
+    z, total = state
+    h, last = oracle(z, row), table[slot][0]
+    z = oracle.project(z - lr * (h - last + share * total.to(z.dtype)))
+    total = total + h - last
+    table[slot] = h[None]
+    return z, total

@@ -1,0 +1,75 @@
+"""``forget``: rows leave the method's memory, and then the history."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_cminimax._engine.objective import FullPrecision, LossFn
+from torch_cminimax.optim._core.run import Groups, Run
+from torch_cminimax.optim._core.stage import Stage
+
+
+def forget(run: Run, rows: Any, groups: Groups, batch_size: int, drop_rows: Callable[[Stage], None]) -> None:
+    require_no_variable_per_row(run.loss_fn, "forget")
+    arrivals, history, before = _arrivals(rows, run.samples), run.history, run.progress
+    if history is None or not len(arrivals):
+        return
+    finished, named = run.finished_rows, history.rows_of(arrivals)
+    named = named[named >= finished.start]
+    if np.count_nonzero(named >= 0) == len(history) > 0:
+        raise ValueError(
+            f"That would forget all {len(history):,} rows held, and the loss needs one. Observe other rows "
+            "first, or build a new optimizer."
+        )
+    leaving = named[named < finished.stop]
+
+    def work(stage: Stage, z: Tensor) -> None:
+        stage.left = torch.from_numpy(leaving - finished.start)
+        stage.rows = stage.old = range(len(finished) - len(leaving))
+        if stage.old:
+            drop_rows(stage)
+        else:
+            stage.memory.clear()
+
+    shard = history.shard
+    try:
+        if len(leaving):
+            run.between_stages(groups, batch_size, work)
+        if len(named) or history.first + finished.start:
+            history.drop(finished.start, named)
+    finally:
+        if history.shard is shard:
+            run.progress = before
+    # Even a row that had already left a window may be in the files of the last checkpoint.
+    history.shard.clear_up(saved_too=True)
+    if len(leaving) and run.finished_rows:
+        objective = run.objective(groups)
+        with history.holding(run.finished_rows), FullPrecision(objective.space.device), run.survey.watching():
+            run.survey.count(objective, on_failure=lambda undo: None)
+
+
+def _arrivals(rows: Any, samples: int) -> np.ndarray:
+    listed = rows.tolist() if hasattr(rows, "tolist") else rows
+    numbers = list(listed) if isinstance(listed, Iterable) else [listed]
+    for number in numbers:
+        if isinstance(number, bool) or not hasattr(number, "__index__"):
+            raise TypeError(
+                f"forget takes rows' numbers, and got {number!r}. For a mask, give mask.nonzero()[:, 0]."
+            )
+        if not 0 <= number < samples:
+            raise ValueError(
+                f"There is no row {number}: {samples:,} rows have been seen, and they are numbered from 0 in order "
+                "of arrival. Nothing was forgotten."
+            )
+    return np.unique(np.array([int(number) for number in numbers], np.int64))
+
+
+def require_no_variable_per_row(loss_fn: LossFn, what: str) -> None:
+    if "index" in getattr(problem := getattr(loss_fn, "__self__", None), "fields", ()):
+        raise ValueError(
+            f"{type(problem).__name__} has variables for each row, which would stay when the row has gone. "
+            f"So it cannot be used with {what}; start a new run on the rows to keep."
+        )

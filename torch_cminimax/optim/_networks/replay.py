@@ -1,0 +1,111 @@
+"""Draws that favour the rows which are fitted worst, with the weights that keep the gradient unbiased."""
+
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_cminimax._engine.objective import Objective
+from torch_cminimax._engine.weighting import CHECKS, obeys_weights
+from torch_cminimax._errors import EngineWarning
+from torch_cminimax.optim._core import Memory, Stage
+
+_UNIFORM_SHARE = 0.3
+"""Of the draws. So no row is starved, and no weight is above 1 / 0.3."""
+_KEPT = 0.9
+"""A size falls to no less than this share at a draw, since a row that is fitted once may not stay so."""
+_CANDIDATES_PER_DRAW = 4
+_CHECKED_ROWS = 14
+_UNKNOWN = -1.0
+
+
+class _Rows(Memory):
+    sizes: Tensor  # Of each row's gradient, on the host, with room for more rows.
+    first_size: int = 0  # Where the oldest row's is.
+    takes_weights: bool | None = None  # Whether the loss does. It is unknown while there are few rows.
+    checked_at: int = 0  # The step at which that was tried.
+
+
+class Replay:
+    """One stage's draws, from ``z`` after so many steps.
+
+    Attributes:
+        is_weighted: Whether the steps are to weight their rows, and to ``note`` their sizes.
+    """
+
+    def __init__(self, stage: Stage, objective: Objective, z: Tensor, steps: int) -> None:
+        self._stage, self._objective = stage, objective
+        memory = self._memory = _Rows(stage.memory)
+        self._sizes = self._table_with_room()
+        # BatchNorm would take its statistics from the favoured rows.
+        may_weight = not objective.norms.are_training
+        if may_weight and len(stage.rows) >= _CHECKED_ROWS and steps >= 10 * memory.checked_at:
+            self._check_the_loss(z)
+            memory.checked_at = max(steps, 1)
+        self.is_weighted = may_weight and memory.takes_weights is not False
+
+    def draw(self, steps: int, batch_size: int) -> tuple[Tensor, Tensor]:
+        """Row numbers and their weights, each shaped (steps, batch size)."""
+        rows, places = len(self._stage.rows), self._spread(steps, batch_size)
+        if not (self.is_weighted and self._memory.takes_weights):
+            return torch.from_numpy(_among(rows, places)), torch.from_numpy(np.ones_like(places))
+        # The candidates are few, so that a stage's cost does not grow with the rows.
+        most = _CANDIDATES_PER_DRAW * steps * batch_size
+        candidates = np.arange(rows) if rows <= most else _among(rows, self._spread(most))
+        sizes = self._sizes[candidates].astype(np.float64)
+        sizes = np.where(sizes == _UNKNOWN, sizes.max(), sizes).clip(min=1e-30)
+        odds = _UNIFORM_SHARE + (1 - _UNIFORM_SHARE) / sizes.mean() * sizes
+        chosen = odds.cumsum().searchsorted(len(odds) * places).clip(max=len(odds) - 1)
+        return torch.from_numpy(candidates[chosen]), torch.from_numpy(1 / odds[chosen])
+
+    def note(self, drawn: Tensor, sizes: Tensor) -> None:
+        """Keep the drawn rows' sizes. The table is too large to copy, so a stage that fails puts those back."""
+        table, rows = self._sizes, drawn.numpy().ravel()
+        before = table[rows]
+        self._stage.on_failure(lambda: table.put(rows, before))
+        found = self._objective.history.ranks.first(sizes).cpu().float().nan_to_num(0.0, 0.0).numpy()
+        np.multiply.at(table, rows, np.float32(_KEPT))
+        np.maximum.at(table, rows, found.ravel())
+
+    def _spread(self, *shape: int) -> np.ndarray:
+        """Numbers in [0, 1), one from each equal stretch. So a batch has every class of a sorted stream."""
+        jitter = torch.rand(shape, dtype=torch.float64, generator=self._stage.generator, device="cpu")
+        return (jitter.numpy() + np.arange(shape[-1])) / shape[-1]
+
+    def _table_with_room(self) -> np.ndarray:
+        memory, rows = self._memory, len(self._stage.rows)
+        if not memory.exists:
+            memory.sizes = torch.zeros(0, dtype=torch.float32, device="cpu")
+        memory.sizes, memory.first_size = memory.sizes.cpu(), memory.first_size + len(self._stage.left)
+        if len(known := memory.sizes[memory.first_size :]) < rows:
+            room = 0, rows + rows // 2 - len(known)
+            memory.sizes, memory.first_size = torch.nn.functional.pad(known, room, value=_UNKNOWN), 0
+        return memory.sizes.numpy()[memory.first_size :]
+
+    def _check_the_loss(self, z: Tensor) -> None:
+        stage, memory = self._stage, self._memory
+        rows = torch.from_numpy(_among(len(stage.rows), self._spread(_CHECKED_ROWS)))
+        takes_weights = obeys_weights(self._objective, z, rows)
+        stage.counts["ifo"] += CHECKS * _CHECKED_ROWS
+        if not takes_weights and memory.takes_weights is not False:
+            warnings.warn(
+                "ReplayAdam cannot give weights to the rows of this loss, so it draws them uniformly, "
+                "which fits more slowly. Keep the rows in the first dimension until one call makes a scalar of "
+                "them, as losses.mean() or F.cross_entropy(...) does. For a gradient inside the loss, pass "
+                "grad_outputs and take no sum.",
+                EngineWarning,
+                stacklevel=2,
+            )
+        memory.takes_weights = takes_weights
+
+
+def forget_sizes(stage: Stage) -> None:
+    """Take the rows that were forgotten out of the table."""
+    if (memory := _Rows(stage.memory)).exists:
+        sizes = np.delete(memory.sizes.cpu().numpy()[memory.first_size :], np.asarray(stage.left))
+        memory.sizes, memory.first_size = torch.from_numpy(sizes), 0
+
+
+def _among(rows: int, places: np.ndarray) -> np.ndarray:
+    return (rows * places).astype(np.int64).clip(max=rows - 1)

@@ -1,0 +1,1 @@
+"""Methods that touch the sets only through ``linear_minimizer``."""

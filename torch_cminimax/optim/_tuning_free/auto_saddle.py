@@ -1,0 +1,217 @@
+"""AutoSaddle: variance reduction that chooses its own step sizes, inner steps and refreshes."""
+
+import math
+import warnings
+from typing import Any, Literal, Unpack
+
+import torch
+from torch import Tensor
+
+from torch_cminimax import _checks
+from torch_cminimax._errors import ToleranceWarning
+from torch_cminimax.optim._base import ContinualOptimizer, progress_of
+from torch_cminimax.optim._core import LossFn, Memory, ParamsT, Setting, Stage
+from torch_cminimax.optim._core.groups import step_sizes
+from torch_cminimax.optim._core.options import MachineOptions
+from torch_cminimax.optim._core.steps import Snapshot, drop_from_snapshot
+from torch_cminimax.optim._curvature.smoothness import smoothness_by_player
+from torch_cminimax.optim._tuning_free.account import SAVED_ROWS, Account, Balance
+from torch_cminimax.optim._tuning_free.adaptive_steps import gradient_mapping
+from torch_cminimax.optim._tuning_free.batch_size import suitable_batch_size
+from torch_cminimax.optim._tuning_free.descent import Descent, Watch, gain_of
+
+_BUDGET, _BUDGET_WITH_TOL, _LEAST_BUDGET = 300, 100_000, 10
+_FEWEST_STEPS = 16
+_PATIENCE = 50
+"""Under ``tol``, a stage gives up once its second half and so many runs more gained less than a tenth."""
+
+
+class _Tolerance(Memory):
+    first_run: float = _FEWEST_STEPS  # The steps that a stage tries first.
+    missed_rows: int = 0  # The rows since ``tol`` was last met.
+    warned_of: float | None = None  # The ``tol`` of the last warning.
+
+
+def _check_budget(name: str, value: object) -> int:
+    if _checks.count(name, value) < _LEAST_BUDGET:
+        raise ValueError(f"{name} must be at least {_LEAST_BUDGET} calls for each row, got {value!r}.")
+    return _checks.count(name, value)
+
+
+class AutoSaddle(ContinualOptimizer):
+    """Tracks the saddle point with nothing to tune: say what it may spend, or how close it must stay.
+
+    It keeps a snapshot w and the mean operator g of all rows at w, which a new row joins for one call. Half
+    of the other calls go to refreshes. With u drawn from all rows, the rest go to steps::
+
+        z = Π(z − s·(h_u(z) − h_u(w) + g) − p·(z − w))
+
+    and a stage ends at a weighted mean of its steps. Each player's size s is at most 1 / L, or more with batches,
+    and lower where the differences h_u(z) − h_u(w) call for it. The pull p is zero unless the players circle each
+    other. After steps that make matters worse the next ones are shorter, and far worse ones are undone.
+
+    Here z is all trainable parameters, Π projects onto the constraints, and h_u is row u's operator: its
+    gradient, with the max player's sign reversed.
+
+    Args:
+        params: Parameters, or groups of them. A group may set ``lr``, ``maximize`` and ``constraint``.
+            A group's own ``lr`` takes the place of that limit. A group's ``least_smoothness`` is a known lower
+            bound on its L, for variables that only rare rows touch.
+        loss_fn: Gives the mean loss over the rows of a batch.
+        budget: Gradient calls for each new row, all included: 300 by default. With ``tol`` it is a cap,
+            100,000 by default. A stage with no new rows gets ``budget`` and about two calls a row seen.
+        tol: Spend only what it takes to keep ``gradient_mapping(optimizer)`` below this. If the cap does
+            not suffice, there is one ``ToleranceWarning``, and the run goes on.
+        batch_size: Rows drawn for each inner step. "auto" is 1 where a step costs little besides its rows, as on
+            the native engine, and more for sparse rows and on the other engines. The step size grows with it.
+        window: With a number, the loss is the mean over only so many latest rows.
+        engine: "native", "compile", "eager", or "auto" for the fastest that can run the loss.
+        seed: Seeds the draws of rows. By default it comes from torch's global generator.
+        history: Where rows are kept: ``InMemory()`` (the default), ``OnDisk(...)`` or ``FromDataset(...)``.
+        sharded: Whether to split the rows among the ranks when ``torch.distributed`` is running.
+
+    Example:
+        >>> import torch, torch_cminimax as cm
+        >>> x, y = torch.zeros(1, requires_grad=True), torch.zeros(1, requires_grad=True)
+        >>> def loss_fn(a):  # At the saddle point, x and y are half the mean of the rows.
+        ...     return ((x - a) ** 2 / 2 + x * y - y**2 / 2).mean()
+        >>> groups = [{"params": [x]}, {"params": [y], "maximize": True}]
+        >>> optimizer = cm.AutoSaddle(groups, loss_fn, engine="eager", seed=0)
+        >>> for rows in torch.tensor([[1.0, 3.0], [5.0, 7.0]]):
+        ...     optimizer.observe(rows)
+        ...     optimizer.step()
+        ...     print(f"{x.item():.1f}")
+        1.0
+        2.0
+    """
+
+    short_name = "auto"
+    _runs_streams = True
+    batch_size: Setting[Any] = Setting(_checks.either("auto", _checks.count))
+    budget: Setting[int | None] = Setting(_checks.either(None, _check_budget))
+    tol: Setting[float | None] = Setting(_checks.either(None, _checks.positive))
+
+    def __init__(
+        self,
+        params: ParamsT,
+        loss_fn: LossFn,
+        *,
+        budget: int | None = None,
+        tol: float | None = None,
+        batch_size: int | Literal["auto"] = "auto",
+        **options: Unpack[MachineOptions],
+    ) -> None:
+        if given := options.keys() & {"lr", "inner_steps", "lr_schedule"}:
+            raise TypeError(
+                f"AutoSaddle chooses its own steps, and takes no {min(given)}. Set budget or tol."
+            )
+        super().__init__(params, loss_fn, **options)
+        self.budget, self.tol, self.batch_size = budget, tol, batch_size
+
+    @property
+    def measured_gradient_mapping(self) -> float | None:
+        """The exact value at the last refresh, over the rows seen by ``measured_stage``."""
+        return Watch(progress_of(self).memory).measured
+
+    @property
+    def measured_stage(self) -> int | None:
+        """The stage in which, or after which, the last refresh took place."""
+        return Watch(progress_of(self).memory).measured_stage
+
+    @property
+    def estimated_gradient_mapping(self) -> float | None:
+        """Under ``tol``, the value after the last stage as its steps suggest it. It is no bound."""
+        return Watch(progress_of(self).memory).estimated
+
+    @property
+    def backoffs(self) -> int:
+        """How often steps were undone."""
+        return progress_of(self).counts["backoffs"]
+
+    def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
+        held, watch, is_first = Snapshot(stage.memory), Watch(stage.memory), not Snapshot(stage.memory).exists
+        if is_first:
+            z, watch.caution = stage.project(z), 1.0
+            Balance(stage.memory).clear()
+        elif watch.output is not None and not torch.equal(z, watch.output):
+            z, watch.was_moved = stage.project(z), True
+        batch_size = self.batch_size
+        if batch_size == "auto":
+            batch_size = suitable_batch_size(stage, self._run.wanted_engine, self._calls_per_row)
+        account = Account(stage, self._calls_per_row, batch_size)
+        account.earn()
+        if is_first:
+            held.snapshot, held.mean = z, stage.operator(z, stage.rows)
+        owed = 0 if is_first else len(stage.new) + len(stage.left)
+        ceilings = _ceilings(stage, z, account.credit - owed, batch_size)
+        if ceilings and not stage.new:
+            account.limit += 2 * (len(stage.rows) + batch_size)  # For steps and a refresh.
+
+        descent = Descent(stage, z, account, ceilings, batch_size)
+        if not is_first:
+            descent.follow_rows()
+        if ceilings and self.tol:
+            self._reach(stage, descent, account, self.tol)
+        elif ceilings:
+            descent.spend()
+        if self.tol is None:
+            return descent.plan.carry_on(descent.take_later_stage, descent.finish)
+        z = descent.finish()
+        self._warn_if_out_of_reach(stage, self.tol)
+        return z
+
+    def take_snapshot(self, stage: Stage, z: Tensor) -> None:
+        held, balance, watch = Snapshot(stage.memory), Balance(stage.memory), Watch(stage.memory)
+        held.snapshot, held.mean = z, stage.full_operator(z)
+        watch.measured, watch.measured_stage = (
+            float(gradient_mapping(stage.space, z, held.mean)),
+            stage.number - 1,
+        )
+        if balance.exists:
+            balance.limit += len(stage.rows)  # The caller asked for this one, so the budget does not pay.
+
+    def drop_rows(self, stage: Stage) -> None:
+        drop_from_snapshot(stage)
+
+    @property
+    def _calls_per_row(self) -> int:
+        return self.budget or (_BUDGET_WITH_TOL if self.tol else _BUDGET)
+
+    def _reach(self, stage: Stage, descent: Descent, account: Account, tol: float) -> None:
+        """Take ever longer runs of steps until the gradient mapping is below ``tol`` or stops falling."""
+        memory, longest = _Tolerance(stage.memory), account.longest_run
+        first = wanted = memory.first_run
+        runs, best_run, best = 0, 0, math.inf
+        while runs < 2 * best_run + _PATIENCE:
+            if not (steps := min(int(wanted), account.affordable_steps(account.credit))):
+                break
+            error, is_exact = descent.run_and_measure(steps)
+            Watch(stage.memory).estimated, runs = error, runs + 1
+            if error <= (tol if is_exact else tol / 2):  # The true value scatters around an estimate.
+                first *= 0.9 if runs == 1 else 1.5
+                memory.first_run, memory.missed_rows = min(max(first, _FEWEST_STEPS), longest), 0
+                return
+            if error < 0.9 * best:
+                best_run, best = runs, error
+            wanted = min(2 * wanted, longest)
+        memory.missed_rows += max(1, len(stage.new))
+
+    def _warn_if_out_of_reach(self, stage: Stage, tol: float) -> None:
+        memory, error = _Tolerance(stage.memory), Watch(stage.memory).measured or 0.0
+        if memory.missed_rows >= SAVED_ROWS and error > tol and memory.warned_of != tol:
+            memory.warned_of = tol
+            warnings.warn(
+                f"tol={tol:g} is out of reach at stage {stage.number}, with a cap of "
+                f"{self._calls_per_row:,} calls for each row: the gradient mapping was last "
+                f"measured as {error:.3g}. The run goes on. Raise tol or budget, scale the features, or use "
+                "float64.",
+                ToleranceWarning,
+                stacklevel=2,
+            )
+
+
+def _ceilings(stage: Stage, z: Tensor, credit: int, batch_size: int) -> list[float]:
+    """Each group's largest step size, or none while calls are being saved to find them."""
+    steepness = smoothness_by_player(stage, z, credit)
+    gain = gain_of(batch_size)
+    return step_sizes(stage.space.groups, lambda: [gain / L for L in steepness]) if steepness else []

@@ -1,0 +1,156 @@
+"""Logistic regression, with a bound on unfairness if one is wanted."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad, softplus
+
+from torch_cminimax import _checks, losses
+from torch_cminimax._history import Batch
+from torch_cminimax.losses._inputs import by_row, require_rows
+from torch_cminimax.losses._term import resize
+from torch_cminimax.problems._penalty import Penalty
+from torch_cminimax.problems._supervised import Objective, Supervised
+
+
+class Classification(Supervised):
+    """Logistic regression with an intercept, for two or more classes: the mean cross-entropy plus λ‖w‖².
+
+    A batch is (features, class number), then the group if there is ``fairness`` or the objective is
+    "worst_group", then the weight if ``weighted``. ``fields`` lists them. With two classes, class 1 is the
+    positive one, and -1 may stand for class 0. ``predict`` gives a score for each class, and their softmax is the
+    probabilities.
+
+    Args:
+        features: The number of features, which should be of about unit size.
+        classes: The number of classes.
+        groups: The number of groups, at most 100.
+        hidden: The width of a ReLU layer, or 0 for a linear model. Its first weights are drawn from torch's
+            global generator.
+        penalty: λ. "auto" is 1 / 2n for n rows, which is scikit-learn's ``LogisticRegression(C=1)``.
+        class_weight: A weight for each class, or "balanced" to make every class count alike.
+        weighted: Whether each row has a weight, 0 or more. The groups' rates count rows, whatever they weigh.
+        fairness: A criterion of ``losses.Fairness``, for two classes.
+        bound: The most by which two groups' rates may then differ.
+        objective: What is made least: the "mean" loss, the mean loss of the "worst_group", or that of the worst
+            share ``tail`` of the rows ("cvar").
+        tail: That share. Keep it above twice the error rate: below that, the best classifier has no opinion.
+    """
+
+    task = "multiclass"
+    class_weights: Tensor | None
+
+    def __init__(
+        self,
+        features: int,
+        *,
+        classes: int = 2,
+        groups: int = 2,
+        hidden: int = 0,
+        penalty: float | Literal["auto"] = "auto",
+        class_weight: Literal["balanced"] | Sequence[float] | None = None,
+        weighted: bool = False,
+        fairness: str | None = None,
+        bound: float = 0.01,
+        objective: Objective = "mean",
+        tail: float = 0.5,
+    ) -> None:
+        classes = _check_classes(classes, fairness)
+        super().__init__(features, 1 if classes == 2 else classes, groups, hidden, objective, tail)
+        self.fairness = None if fairness is None else losses.Fairness(fairness, groups=groups, bound=bound)
+        is_balanced = isinstance(class_weight, str) and class_weight == "balanced"
+        self.balanced = losses.Balanced(classes) if is_balanced else None
+        self.register_buffer("class_weights", None if is_balanced else _class_weights(class_weight, classes))
+        self.penalty = _CheckingPenalty(penalty, 0.5, weighted or self.class_weights is not None)
+        self.penalty.classes = classes
+        self._choose_fields(weighted, class_weight is not None)
+
+    @property
+    def classes(self) -> int:
+        return self.penalty.classes
+
+    def loss(self, batch: Batch) -> Tensor:
+        rows = self._named(batch)
+        scores = self._outputs(rows["features"])
+        target, weight = by_row(
+            self, target=rows["target"], weight=rows.get("weight", torch.ones_like(scores[:, 0]))
+        )
+        label = target.long().clamp(0, self.classes - 1)  # The penalty refuses others, with a clear message.
+        if self.classes == 2:
+            row_losses = softplus(torch.where(label == 1, -scores[:, 0], scores[:, 0]))
+        else:
+            row_losses = -scores.log_softmax(1).gather(1, label[:, None])[:, 0]
+        if self.class_weights is not None:
+            weight = weight * self.class_weights[label]
+        row_losses = weight * row_losses
+        fit = self._fit(row_losses, rows) if self.balanced is None else self.balanced(row_losses, label)
+        total = self.penalty(weight, fit, self._squares(), target)
+        return total if self.fairness is None else total + self.fairness(scores, label, rows["group"])
+
+    def predict(self, features: Tensor) -> Tensor:
+        scores = self._outputs(features)
+        return pad(scores, (1, 0)) if self.classes == 2 else scores
+
+    @torch.no_grad()
+    def grow(self, *, classes: int | None = None, groups: int | None = None) -> None:
+        """Make room for so many classes and groups, and keep what has been learned.
+
+        The optimizer goes on by itself. A new class starts out rare, and has the class weight 1.
+        """
+        added = 0 if classes is None else _check_classes(classes, self.fairness) - self.classes
+        super().grow(groups=groups)
+        if added <= 0:
+            return
+        weight, intercept = self.weight.detach(), self.intercept.detach()
+        if self.classes == 2:
+            weight, intercept = torch.cat([-weight, weight]) / 2, torch.cat([-intercept, intercept]) / 2
+        rare = intercept.mean() - self.penalty.rows.clamp(min=2).log()
+        resize(self.weight, pad(weight, (0, 0, 0, added)))
+        resize(self.intercept, torch.cat([intercept, rare.to(intercept).expand(added)]))
+        self.penalty.classes += added
+        if self.class_weights is not None:
+            self.class_weights = pad(self.class_weights, (0, added), value=1.0)
+        if self.balanced is not None:
+            self.balanced.grow(self.classes)
+
+
+class _CheckingPenalty(Penalty):
+    """Also called with the target, as it is the one part that sees every new row."""
+
+    classes: int
+
+    @property
+    def reads_new_rows(self) -> bool:
+        return True
+
+    def sums(self, *inputs: Tensor) -> Tensor:
+        target, least = inputs[-1], -1 if self.classes == 2 else 0
+        require_rows(
+            target,
+            target.long().clamp(least, self.classes - 1) == target,
+            f"There are {self.classes} classes, numbered 0 to {self.classes - 1}, and a row has the target {{:g}}. "
+            "Number the classes from 0, or raise classes=.",
+        )
+        return super().sums(*inputs)
+
+
+def _check_classes(classes: int, fairness: object) -> int:
+    if _checks.count("classes", classes) < 2:
+        raise ValueError("classes must be at least 2. A class needs no rows yet to be counted.")
+    if fairness is not None and classes > 2:
+        raise ValueError(
+            f"Fairness compares rates of a positive decision, so it needs two classes, not {classes}. Make one "
+            "class the positive one, or take objective='worst_group'."
+        )
+    return int(classes)
+
+
+def _class_weights(given: object, classes: int) -> Tensor | None:
+    if given is None:
+        return None
+    listed = given.tolist() if hasattr(given, "tolist") else given
+    if not isinstance(listed, list | tuple) or len(listed) != classes:
+        raise ValueError(f"class_weight must be 'balanced' or a list of {classes} numbers, got {given!r}.")
+    return torch.tensor([_checks.non_negative("A class's weight", weight) for weight in listed])

@@ -1,0 +1,58 @@
+"""Least squares, for use rather than from a paper."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torch_cminimax._history import Batch
+from torch_cminimax.losses._inputs import by_row
+from torch_cminimax.problems._penalty import RidgePenalty
+from torch_cminimax.problems._supervised import Objective, Supervised
+
+
+class Regression(Supervised):
+    """Ridge regression with an intercept: the mean squared error plus λ‖w‖².
+
+    A batch is (features, target), then the group if the objective is "worst_group", then the weight if
+    ``weighted``. ``fields`` lists them.
+
+    Args:
+        features: The number of features, which should be of about unit size.
+        groups: The number of groups, at most 100.
+        hidden: The width of a ReLU layer, or 0 for a linear model. Its first weights are drawn from torch's
+            global generator.
+        penalty: λ. "auto" is α / n for n rows, where α, between 0.01 and 10, follows the share of the target's
+            variance that stays unexplained.
+        weighted: Whether each row has a weight, 0 or more.
+        objective: What is made least: the "mean" loss, the mean loss of the "worst_group", or that of the worst
+            share ``tail`` of the rows ("cvar").
+        tail: That share.
+    """
+
+    def __init__(
+        self,
+        features: int,
+        *,
+        groups: int = 2,
+        hidden: int = 0,
+        penalty: float | Literal["auto"] = "auto",
+        weighted: bool = False,
+        objective: Objective = "mean",
+        tail: float = 0.1,
+    ) -> None:
+        super().__init__(features, 1, groups, hidden, objective, tail)
+        self.penalty = RidgePenalty(penalty, 1.0, weighted)
+        self._choose_fields(weighted)
+
+    def loss(self, batch: Batch) -> Tensor:
+        rows = self._named(batch)
+        features, prediction = rows["features"], self.predict(rows["features"])
+        target, weight = by_row(
+            self, target=rows["target"], weight=rows.get("weight", torch.ones_like(prediction))
+        )
+        fit = self._fit(weight * (prediction - target).square(), rows)
+        return self.penalty(weight, fit, self._squares(), features, target, prediction)
+
+    def predict(self, features: Tensor) -> Tensor:
+        return self._outputs(features)[:, 0]
