@@ -28,8 +28,10 @@ def curve(
     return points
 
 
-def plot(panels: Mapping[str, Mapping[str, Curve]], x: str, y: str, file: Path, scale: str = "log") -> None:
-    """One panel for each title, with a line for each name."""
+def plot(
+    panels: Mapping[str, Mapping[str, Curve]], x: str, y: str, file: Path | None, scale: str = "log"
+) -> None:
+    """One panel for each title, with a line for each name. It is saved if a file is named."""
     figure = Figure(figsize=(max(2.6 * len(panels), 5.2), 3.0), layout="constrained")
     axes = figure.subplots(1, len(panels), squeeze=False)[0]
     for axis, (title, curves) in zip(axes, panels.items(), strict=True):
@@ -37,5 +39,11 @@ def plot(panels: Mapping[str, Mapping[str, Curve]], x: str, y: str, file: Path, 
             axis.plot(*zip(*points, strict=True), label=name, linewidth=1.3)
         axis.set(title=title, xlabel=x, yscale=scale)
     axes[0].set_ylabel(y)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    figure.savefig(file, dpi=90)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=max(2, len(panels)),
+        frameon=False,
+    )
+    if file:
+        figure.savefig(file, dpi=90)

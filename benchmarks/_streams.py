@@ -1,7 +1,7 @@
 """Real data sets as streams of one row a stage, and the error of an optimizer that follows one."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from statistics import geometric_mean
@@ -36,16 +36,15 @@ class Stream:
         return tuple(field[order] for field in fields)
 
     def stages(
-        self, method: Callable[..., cm.ContinualOptimizer], scale: float = 1.0
+        self, method: Callable[..., cm.ContinualOptimizer], wanted: Iterable[int], scale: float = 1.0
     ) -> Iterator[cm.ContinualOptimizer]:
-        """The optimizer after each stage, in float64 from a start at zero. ``scale`` multiplies the loss."""
+        """The optimizer after each of the ``wanted`` stages, in float64 from zero. ``scale`` multiplies the loss."""
         fields = self.fields()
         problem = PROBLEMS[self.problem](fields[0].shape[1]).double()
         loss = problem.loss if scale == 1 else lambda batch: scale * problem.loss(batch)
         optimizer = method(problem.param_groups(), loss, seed=0)
-        for batch in zip(*(field.split(1) for field in fields), strict=True):
-            optimizer.observe(batch)
-            optimizer.step()
+        for stage in wanted:
+            optimizer.stream(tuple(field[optimizer.samples : stage] for field in fields))
             yield optimizer
 
     def error(self, method: Callable[..., cm.ContinualOptimizer], scale: float = 1.0) -> tuple[float, float]:
@@ -53,9 +52,8 @@ class Stream:
         rows, errors = len(self.fields()[0]), []
         audited = set(torch.linspace(rows // 2, rows, AUDITS).long().tolist())
         try:
-            for optimizer in self.stages(method, scale):
-                if optimizer.stage in audited:
-                    errors.append(cm.gradient_mapping(optimizer, tau=0.1 / scale) / scale)
+            for optimizer in self.stages(method, sorted(audited), scale):
+                errors.append(cm.gradient_mapping(optimizer, tau=0.1 / scale) / scale)
         except cm.DivergenceError:
             return math.inf, math.nan
         return geometric_mean(max(error, 1e-16) for error in errors), optimizer.ifo / rows

@@ -1,10 +1,11 @@
-"""Which engine is fastest at which size, on one thread: python -m benchmarks.crossover"""
+"""Which engine is fastest at which size, on one thread."""
 
 import time
 
 import torch
 
 import torch_cminimax as cm
+from benchmarks._common import parser
 
 # A network's inputs, its hidden units and the batch size.
 SIZES = [
@@ -46,11 +47,16 @@ def microseconds_per_step(engine: str, inputs: int, hidden: int, batch_size: int
     return 1e6 * (min(seconds(steps + 1) for _ in range(3)) - seconds(1)) / steps
 
 
-if __name__ == "__main__":
+def main() -> None:
+    sizes = SIZES[:1] if parser(__doc__).parse_args().tiny else SIZES
     torch.set_num_threads(1)
     print("| parameters | batch size | product | native, µs a step | compile | eager |\n" + "|---" * 6 + "|")
-    for inputs, hidden, batch_size in SIZES:
+    for inputs, hidden, batch_size in sizes:
         size = (inputs + 11) * hidden + 10
         native, *others = (microseconds_per_step(engine, inputs, hidden, batch_size) for engine in ENGINES)
         ratios = " | ".join(f"{other / native:.2f}×" for other in others)
         print(f"| {size:,} | {batch_size} | {size * batch_size:,} | {native:,.0f} | {ratios} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

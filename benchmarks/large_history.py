@@ -1,4 +1,4 @@
-"""A history several times a memory cap, on disk and in a data set: python -m benchmarks.large_history (Linux)"""
+"""A history several times a memory cap, on disk and in a data set. Linux only."""
 
 import resource
 import subprocess
@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 
 import torch_cminimax as cm
+from benchmarks._common import parser
 from torch_cminimax.problems import RobustRegression
 
 CAP = 1 << 30
@@ -21,21 +22,24 @@ class Rows(torch.utils.data.Dataset):
 
     pool = torch.randn(FEATURES + ROWS, generator=torch.Generator().manual_seed(0)) / FEATURES**0.5
 
+    def __init__(self, rows: int) -> None:
+        self.rows = rows
+
     def __len__(self) -> int:
-        return ROWS
+        return self.rows
 
     def __getitem__(self, row: int) -> tuple[torch.Tensor, torch.Tensor]:
         return self.pool[row : row + FEATURES], self.pool[row].sign()
 
 
-def stream(storage: str, folder: Path) -> str:
-    history = {"InMemory": cm.InMemory(), "OnDisk": cm.OnDisk(folder), "FromDataset": cm.FromDataset(Rows())}[
+def stream(storage: str, folder: Path, rows: Rows) -> str:
+    history = {"InMemory": cm.InMemory(), "OnDisk": cm.OnDisk(folder), "FromDataset": cm.FromDataset(rows)}[
         storage
     ]
     problem = RobustRegression(FEATURES)
     optimizer = cm.CSVRG(problem.param_groups(), problem.loss, lr=1e-2, alpha=0.5, history=history, seed=0)
     try:
-        for batch in torch.utils.data.DataLoader(Rows(), batch_size=ROWS_A_STAGE):
+        for batch in torch.utils.data.DataLoader(rows, batch_size=ROWS_A_STAGE):
             optimizer.observe(batch)
             optimizer.step()
     except RuntimeError as error:
@@ -45,20 +49,28 @@ def stream(storage: str, folder: Path) -> str:
     torch.save(optimizer.state_dict(), folder / "state.pt")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     return (
-        f"peak {peak / 2**20:,.0f} MiB, {peak / (4 * FEATURES * ROWS):.2f}× the rows; "
+        f"peak {peak / 2**20:,.0f} MiB, {peak / (4 * FEATURES * len(rows)):.2f}× the rows; "
         f"checkpoint {(folder / 'state.pt').stat().st_size / 2**20:.1f} MiB; ‖x‖ = {problem.weight.norm():.6g}"
     )
 
 
-if __name__ == "__main__":
-    if len(sys.argv) == 1:
-        print(
-            f"{4 * FEATURES * ROWS / 2**30:.0f} GiB of rows under a cap of {CAP / 2**30:.0f} GiB", flush=True
-        )
-        for storage in STORAGES:
-            subprocess.run([sys.executable, __file__, storage], check=True)
-    else:
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--only", choices=STORAGES, help="run this one, in this process")
+    given = options.parse_args()
+    rows = Rows(ROWS_A_STAGE if given.tiny else ROWS)
+    if given.only:
         torch.set_num_threads(1)
         resource.setrlimit(resource.RLIMIT_DATA, (CAP, CAP))
         with tempfile.TemporaryDirectory() as folder:
-            print(f"{sys.argv[1]}: {stream(sys.argv[1], Path(folder))}")
+            print(f"{given.only}: {stream(given.only, Path(folder), rows)}")
+        return
+    print(
+        f"{4 * FEATURES * len(rows) / 2**30:.2g} GiB of rows under a cap of {CAP / 2**30:.0f} GiB", flush=True
+    )
+    for storage in STORAGES:
+        subprocess.run([sys.executable, "-m", __spec__.name, "--only", storage, *sys.argv[1:]], check=True)
+
+
+if __name__ == "__main__":
+    main()

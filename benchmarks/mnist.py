@@ -1,6 +1,5 @@
-"""A network on a stream of MNIST digits: `python -m benchmarks.mnist [--plot FILE]`. Needs torchvision."""
+"""CSVRG against SGD, for a network on a stream of MNIST digits."""
 
-import argparse
 import time
 from collections.abc import Callable
 from functools import partial
@@ -9,9 +8,10 @@ from statistics import mean
 
 import torch
 from torch import Tensor
-from torchvision.transforms import v2
+from torch.nn.functional import interpolate
 
 import torch_cminimax as cm
+from benchmarks._common import parser
 from benchmarks._curves import Curve, plot
 from torch_cminimax.data import Encoding, read
 from torch_cminimax.problems import Network
@@ -34,7 +34,10 @@ class NewRowsOnly(torch.optim.SGD):
 
 METHODS = {
     "CSVRG": partial(cm.CSVRG, lr=1e-3, inner_steps=600, alpha=0.01),
-    "SGD on all rows": partial(cm.SGDA, lr=1e-3, inner_steps=2000),
+    "the paper's SGD": partial(
+        cm.SGDA, lr=1e-3, lr_schedule=lambda t, _: 1 / (t + 1), inner_steps=1385, averaging="uniform"
+    ),
+    "SGD, constant step": partial(cm.SGDA, lr=1e-3, inner_steps=2000),
     "new rows only": partial(NewRowsOnly, lr=0.01),
 }
 
@@ -42,14 +45,15 @@ METHODS = {
 def load(side: int) -> tuple[Tensor, Tensor]:
     table = read("mnist")
     rows = Encoding.fit(table, task="multiclass").encode(table)
-    return v2.Resize(side)(rows.features.view(-1, 1, 28, 28)).flatten(1), rows.target
+    images = interpolate(rows.features.view(-1, 1, 28, 28), side, mode="bilinear", antialias=True)
+    return images.flatten(1), rows.target
 
 
-def orders(labels: Tensor) -> dict[str, Tensor]:
-    """The same 300 rows of each digit, shuffled, and as the paper's 0 and 1 mixed, then 2, then 3, and so on."""
+def orders(labels: Tensor, per_digit: int) -> dict[str, Tensor]:
+    """The same rows of each digit, shuffled, and as the paper's 0 and 1 mixed, then 2, then 3, and so on."""
     generator = torch.Generator().manual_seed(0)
     mixed = torch.randperm(len(labels), generator=generator)
-    chosen = torch.cat([mixed[labels[mixed] == digit][:PER_DIGIT] for digit in range(10)])
+    chosen = torch.cat([mixed[labels[mixed] == digit][:per_digit] for digit in range(10)])
     shuffled = chosen[torch.randperm(len(chosen), generator=generator)]
     return {
         "shuffled": shuffled,
@@ -74,7 +78,7 @@ def follow(name: str, images: Tensor, labels: Tensor, order: Tensor, hidden: int
                 right = (problem(images).argmax(1) == labels).double()
             accuracies.append((stage, float(right[unseen & torch.isin(labels, labels[seen])].mean())))
     print(
-        f"  {name:16} calls a stage {optimizer.ifo / len(order):5.0f}",
+        f"  {name:18} calls a stage {optimizer.ifo / len(order):5.0f}",
         f"mean training loss in the second half {mean(losses[len(losses) // 2 :]):.2g}",
         f"final accuracy {accuracies[-1][1]:.3f}",
         f"on the digits 0 to 8 {right[unseen & (labels < 9)].mean():.3f}",
@@ -85,16 +89,19 @@ def follow(name: str, images: Tensor, labels: Tensor, order: Tensor, hidden: int
     return accuracies
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--side", type=int, default=14, help="The images' side; the paper's is 28.")
-    parser.add_argument("--hidden", type=int, default=100, help="Hidden units; the paper has 1000.")
-    parser.add_argument("--plot", type=Path)
-    arguments = parser.parse_args()
-    images, labels = load(arguments.side)
-    panels = {}
-    for title, order in orders(labels).items():
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--side", type=int, default=14, help="the images' side; the paper's is 28")
+    options.add_argument("--hidden", type=int, default=100, help="hidden units; the paper has 1000")
+    options.add_argument("--plot", type=Path)
+    given = options.parse_args()
+    side, hidden, per_digit = (4, 4, 5) if given.tiny else (given.side, given.hidden, PER_DIGIT)
+    (images, labels), panels = load(side), {}
+    for title, order in orders(labels, per_digit).items():
         print(title)
-        panels[title] = {name: follow(name, images, labels, order, arguments.hidden) for name in METHODS}
-    if arguments.plot:
-        plot(panels, "stage", "accuracy on digits met so far", arguments.plot, scale="linear")
+        panels[title] = {name: follow(name, images, labels, order, hidden) for name in METHODS}
+    plot(panels, "stage", "accuracy on digits met so far", given.plot, scale="linear")
+
+
+if __name__ == "__main__":
+    main()

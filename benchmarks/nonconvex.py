@@ -1,6 +1,5 @@
-"""Robust logistic regression on a9a: `python -m benchmarks.nonconvex [--tune] [--plot FILE]`."""
+"""PVRSGDA against SGDA and VRAGDA, for robust logistic regression on a9a."""
 
-import argparse
 import math
 from collections.abc import Callable
 from functools import cache, partial
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 import torch_cminimax as cm
+from benchmarks._common import parser
 from benchmarks._curves import Curve, curve, plot
 from torch_cminimax.data import Encoding, read
 from torch_cminimax.problems import RobustLogistic
@@ -80,16 +80,18 @@ def tune(method: Method, powers: Powers) -> Powers:
     return powers
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tune", action="store_true", help="Search on from the step sizes found before.")
-    parser.add_argument("--plot", type=Path)
-    arguments = parser.parse_args()
-    curves = {}
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--tune", action="store_true", help="search on from the step sizes found before")
+    options.add_argument("--plot", type=Path)
+    given, curves = options.parse_args(), {}
     for name, (method, powers) in METHODS.items():
-        powers = tune(method, powers) if arguments.tune else powers
-        errors = (f"{final_error(method, powers, seed):.3f}" for seed in SEEDS)
+        powers = tune(method, powers) if given.tune else powers
+        errors = (f"{final_error(method, powers, seed):.3f}" for seed in SEEDS[: 1 if given.tiny else None])
         print(f"{name:24}", "lr {:.1g} and {:.1g}:".format(*step_sizes(powers)), *errors, flush=True)
         curves[name] = run(method, powers, SEEDS[0])
-    if arguments.plot:
-        plot({"Robust logistic regression on a9a": curves}, "epochs", "Φ(x) − log 2", arguments.plot)
+    plot({"Robust logistic regression on a9a": curves}, "epochs", "Φ(x) − log 2", given.plot)
+
+
+if __name__ == "__main__":
+    main()

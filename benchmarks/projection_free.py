@@ -1,9 +1,5 @@
-"""The Frank-Wolfe gap against CPU time on robust multiclass classification, with and without projections.
+"""Methods with and without projections, racing by time on robust multiclass classification."""
 
-OMP_NUM_THREADS=1 python benchmarks/projection_free.py [dna] [news20] [sector] [--plot FILE]
-"""
-
-import argparse
 import math
 import resource
 import time
@@ -12,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from _curves import Curve, plot
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 import torch_cminimax as cm
+from benchmarks._common import parser
+from benchmarks._curves import Curve, plot
 from torch_cminimax.data import Encoding, read
 from torch_cminimax.problems import RobustMulticlass
 
@@ -93,6 +90,13 @@ def contenders(name: str, rows: Rows) -> dict[str, Callable[..., cm.ContinualOpt
         "ExtraGradient": given(extragradient, inner_steps=steps // 2),
     }
     if name == "dna":
+        # With "auto", y takes one step here, and so never one on the variance-reduced estimate.
+        found["MPCGS, 3 steps of y"] = given(cm.MPCGS, ascent_steps=3)
+        for size in (20, 100, 500):
+            found[f"MPSCGS, 3 steps of y, S = {size}"] = given(cm.MPSCGS, ascent_steps=3, batch_size=size)
+        for size in (20, 500):
+            found[f"MPSCGS, S = {size}"] = given(cm.MPSCGS, batch_size=size)
+        found["MPSCGS, sampled snapshot"] = given(cm.MPSCGS, sampled_snapshot=True)
         found["MPCGS, theory"] = given(cm.MPCGS.from_theory, mu=n, L=1.01 * n, epsilon=1 / n, inner_steps=3)
     if name == "sector":
         found["ExtraGradient, lr / 4"] = given(extragradient, share=0.25, inner_steps=steps // 2)
@@ -120,24 +124,24 @@ def race(label: str, build: Callable[..., cm.ContinualOptimizer], rows: Rows, se
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", nargs="*", default=list(SECONDS))
-    parser.add_argument("--plot", type=Path)
-    arguments, panels = parser.parse_args(), {}
+    torch.set_num_threads(1)
+    options = parser(__doc__)
+    options.add_argument("data", nargs="*", default=list(SECONDS))
+    options.add_argument("--plot", type=Path)
+    arguments, panels = options.parse_args(), {}
     for name in arguments.data:
-        rows = load(name)
+        rows, seconds = load(name), 0.1 if arguments.tiny else SECONDS[name]
         print(f"\n| {name} | CPU s | n × gap | Cross-entropy | Passes | Oracle calls |\n{'|---' * 6}|")
         panels[name] = {
-            label: race(label, build, rows, SECONDS[name]) for label, build in contenders(name, rows).items()
+            label: race(label, build, rows, seconds) for label, build in contenders(name, rows).items()
         }
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         print(
             f"\nn × gap at the start: {panels[name]['MPCGS'][0][1]:.3g}. Peak memory so far: {peak:.2f} GiB."
         )
-    if arguments.plot:
-        shared = set.intersection(*map(set, panels.values()))
-        panels = {name: {k: v for k, v in curves.items() if k in shared} for name, curves in panels.items()}
-        plot(panels, "CPU seconds", "n × Frank-Wolfe gap", arguments.plot)
+    shared = set.intersection(*map(set, panels.values()))
+    panels = {name: {k: v for k, v in curves.items() if k in shared} for name, curves in panels.items()}
+    plot(panels, "CPU seconds", "n × Frank-Wolfe gap", arguments.plot)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A refresh on one rank and on two, one thread each, over gloo: python -m benchmarks.ranks"""
+"""A refresh on one rank and on two, one thread each, over gloo."""
 
 import tempfile
 import time
@@ -8,6 +8,7 @@ import torch.distributed as dist
 import torch.multiprocessing
 
 import torch_cminimax as cm
+from benchmarks._common import parser
 from torch_cminimax.problems import RobustRegression
 
 FEATURES = 123
@@ -28,10 +29,10 @@ def refresh_seconds(rows: int, sharded: bool) -> float:
     return min(times)
 
 
-def main(rank: int, folder: str) -> None:
+def on_each_rank(rank: int, folder: str, sizes: list[int]) -> None:
     torch.set_num_threads(1)
     dist.init_process_group("gloo", init_method=f"file://{folder}/meeting", rank=rank, world_size=2)
-    for rows in (13_000, 130_000, 1_300_000):
+    for rows in sizes:
         two = refresh_seconds(rows, sharded=True)
         if rank == 0:
             one = refresh_seconds(rows, sharded=False)
@@ -42,6 +43,11 @@ def main(rank: int, folder: str) -> None:
     dist.destroy_process_group()
 
 
-if __name__ == "__main__":
+def main() -> None:
+    sizes = [100] if parser(__doc__).parse_args().tiny else [13_000, 130_000, 1_300_000]
     with tempfile.TemporaryDirectory() as folder:
-        torch.multiprocessing.spawn(main, args=(folder,), nprocs=2)
+        torch.multiprocessing.spawn(on_each_rank, args=(folder, sizes), nprocs=2)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,14 +1,10 @@
-"""Show that reading and encoding take time in proportion to the rows.
-
-    python -m benchmarks.reading
-
-Times Adult and a9a against ten copies of each, in one run. It finds or downloads both by name.
-"""
+"""The time to read and encode Adult and a9a, against ten copies of each."""
 
 import tempfile
 import time
 from pathlib import Path
 
+from benchmarks._common import parser
 from torch_cminimax.data import Encoding, read
 
 COPIES = 10
@@ -37,6 +33,7 @@ def content(name: str) -> bytes:
 
 
 def main() -> None:
+    parser(__doc__).parse_args()
     print(f"{'data':8}{'once':>9}{f'{COPIES} times':>10}{'ratio':>7}")
     with tempfile.TemporaryDirectory() as folder:
         small, large = Path(folder, "small"), Path(folder, "large")

@@ -1,4 +1,4 @@
-"""Continual ridge regression against its exact optimum at every stage: `python -m benchmarks.ridge`."""
+"""Continual ridge regression against its exact optimum at every stage."""
 
 import math
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 import torch_cminimax as cm
+from benchmarks._common import parser
 from torch_cminimax.data import Encoding, read
 from torch_cminimax.problems import Ridge
 
@@ -25,8 +26,8 @@ class Stream:
     Columns are scaled to length 1, and x is held to a ball twice as wide as the optima need.
     """
 
-    def __init__(self, data: str) -> None:
-        table = read(data)
+    def __init__(self, data: str, most_rows: int | None) -> None:
+        table = read(data)[:most_rows]
         rows = Encoding.fit(table, task="regression").encode(table, dtype=torch.float64)
         self.a, self.b = a, b = rows.features / rows.features.norm(dim=0), rows.target
         self.L = 2 * float(a.square().sum(1).max() + LAM)
@@ -72,8 +73,8 @@ def methods(stream: Stream) -> dict[str, Method]:
     full = {"lr": 1 / (3 * stream.L), "outer_steps": 10, "inner_steps": 100}
     beta = 72 * (stream.L / (2 * LAM)) ** 2
     return {
-        "SGD": partial(sgd, lr=1 / LAM, lr_schedule=over_t),
-        "SparseSGDA": partial(sparse, lr=1 / LAM, lr_schedule=over_t),
+        "SGD": partial(sgd, lr=1 / LAM, lr_schedule=over_t, averaging="uniform"),
+        "SparseSGDA": partial(sparse, lr=1 / LAM, lr_schedule=over_t, averaging="uniform"),
         "CSVRG": partial(csvrg, lr=1 / LAM, lr_schedule=over_stage_and_t, averaging=beta - 1),
         "SVRG": partial(cm.SVRG, **full),
         "Katyusha": partial(cm.Katyusha, mu=2 * LAM, **full),
@@ -86,9 +87,10 @@ def methods(stream: Stream) -> dict[str, Method]:
     }
 
 
-if __name__ == "__main__":
-    for data in DATA:
-        stream = Stream(data)
+def main() -> None:
+    tiny = parser(__doc__).parse_args().tiny
+    for data in DATA[:1] if tiny else DATA:
+        stream = Stream(data, 20 if tiny else None)
         for name, method in methods(stream).items():
             gaps, calls = zip(*(stream.run(method, seed) for seed in SEEDS), strict=True)
             step = f"lr·L {method.keywords['lr'] * stream.L:.2g}"
@@ -96,3 +98,7 @@ if __name__ == "__main__":
                 f"{data:14} {name:27} gap {geometric_mean(gaps):.1e}  calls {calls[0]:5.0f}  {step}",
                 flush=True,
             )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,9 +1,6 @@
-"""Compare AutoSaddle and lr="auto" with the paper's methods at their best step size.
+"""AutoSaddle and lr="auto" against the paper's methods at their best step size.
 
-    python -m benchmarks.tuning_free PART [--data NAME ...] [--calls 300|12000] [--cache FILE]
-
-PART is budget, scale, tol or lr. Data sets are found or downloaded by name. Finished runs are kept in the
-cache file; delete it after changing a method.
+Finished runs are kept in the cache file; delete it after changing a method.
 """
 
 import argparse
@@ -15,6 +12,7 @@ from pathlib import Path
 from statistics import geometric_mean
 
 import torch_cminimax as cm
+from benchmarks._common import parser
 from benchmarks._streams import ORDERS, PROBLEMS, Stream
 
 GRID = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
@@ -30,9 +28,9 @@ MOST_GAIN = 100
 class Runs:
     """Errors and calls for each row, computed once."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path | None) -> None:
         self._path = path
-        lines = path.read_text().splitlines() if path.exists() else []
+        lines = path.read_text().splitlines() if path and path.exists() else []
         self._known = {run["run"]: run for run in map(json.loads, lines)}
 
     def get(self, stream: Stream, method: str, **options: float) -> tuple[float, float]:
@@ -41,8 +39,10 @@ class Runs:
             scale = options.pop("scale", 1.0)
             error, calls = stream.error(partial(getattr(cm, method), **options), scale)
             self._known[name] = {"run": name, "error": error, "calls": calls}
-            with self._path.open("a") as file:
-                print(json.dumps(self._known[name]), file=file)
+            if self._path:
+                self._path.parent.mkdir(parents=True, exist_ok=True)
+                with self._path.open("a") as file:
+                    print(json.dumps(self._known[name]), file=file)
         return self._known[name]["error"], self._known[name]["calls"]
 
     def tuned(self, stream: Stream, method: str, steps: int, whole_grid: bool) -> tuple[float, float]:
@@ -84,8 +84,9 @@ def tol(streams: list[Stream], runs: Runs, arguments: argparse.Namespace) -> Non
         under = []
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", cm.ToleranceWarning)
-            for optimizer in stream.stages(partial(cm.AutoSaddle, tol=arguments.tol, budget=arguments.cap)):
-                if optimizer.stage > 200 and optimizer.stage % 5 == 0:
+            method = partial(cm.AutoSaddle, tol=arguments.tol, budget=arguments.cap)
+            for optimizer in stream.stages(method, range(5, len(stream.fields()[0]) + 1, 5)):
+                if optimizer.stage > 200:
                     under.append(cm.gradient_mapping(optimizer) <= arguments.tol)
         calls, said = optimizer.ifo / optimizer.samples, "".join(f"  {w.message}"[:48] for w in caught)
         print(f"{stream!s:44}{sum(under) / len(under):7.1%} of {len(under)} under  {calls:7.0f} calls{said}")
@@ -107,21 +108,23 @@ def lr(streams: list[Stream], runs: Runs, arguments: argparse.Namespace) -> None
 
 def main() -> None:
     parts = {part.__name__: part for part in (budget, scale, tol, lr)}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("part", choices=parts)
-    parser.add_argument(
+    options = parser(__doc__)
+    options.add_argument("part", nargs="?", choices=parts, help="by default, all of them")
+    options.add_argument(
         "--data", nargs="+", default=list(MOST_ROWS), help='names, or "small" for six of them'
     )
-    parser.add_argument("--rows", type=int, help="read at most so many rows of each")
-    parser.add_argument("--problem", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
-    parser.add_argument("--order", nargs="+", choices=ORDERS, default=ORDERS)
-    parser.add_argument("--calls", type=int, choices=INNER_STEPS, default=300)
-    parser.add_argument("--method", default="CSVRG", help="for the part lr")
-    parser.add_argument("--tol", type=float, default=1e-4, help="for the part tol")
-    parser.add_argument("--cap", type=int, help="calls a row, for the part tol")
-    parser.add_argument("--whole-grid", action="store_true", help="try all nine step sizes")
-    parser.add_argument("--cache", type=Path, default=Path("runs/tuning_free.jsonl"))
-    arguments = parser.parse_args()
+    options.add_argument("--rows", type=int, help="read at most so many rows of each")
+    options.add_argument("--problem", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    options.add_argument("--order", nargs="+", choices=ORDERS, default=ORDERS)
+    options.add_argument("--calls", type=int, choices=INNER_STEPS, default=300)
+    options.add_argument("--method", default="CSVRG", help="for the part lr")
+    options.add_argument("--tol", type=float, default=1e-4, help="for the part tol")
+    options.add_argument("--cap", type=int, help="calls a row, for the part tol")
+    options.add_argument("--whole-grid", action="store_true", help="try all nine step sizes")
+    options.add_argument("--cache", type=Path, default=Path("runs/tuning_free.jsonl"))
+    arguments = options.parse_args()
+    if arguments.tiny:
+        vars(arguments).update(data=["splice"], problem=["fairness"], order=["sorted"], tol=0.1, cache=None)
     streams = [
         Stream(data, arguments.rows or MOST_ROWS.get(data, 5_000), problem, order)
         for name in arguments.data
@@ -129,8 +132,9 @@ def main() -> None:
         for problem in arguments.problem
         for order in arguments.order
     ]
-    arguments.cache.parent.mkdir(parents=True, exist_ok=True)
-    parts[arguments.part](streams, Runs(arguments.cache), arguments)
+    runs = Runs(arguments.cache)
+    for part in [parts[arguments.part]] if arguments.part else parts.values():
+        part(streams, runs, arguments)
 
 
 if __name__ == "__main__":

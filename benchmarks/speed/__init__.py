@@ -1,4 +1,4 @@
-"""One CSVRG step in every contender, on one thread: python -m benchmarks.speed"""
+"""One CSVRG step on the native engine against JAX, torch.compile, eager autograd and loops by hand."""
 
 import os
 

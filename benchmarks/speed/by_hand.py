@@ -5,20 +5,35 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import float32 as f32
-from numba import uint64
+from numba import types, uint64
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from benchmarks.speed.cases import HIDDEN, LR, Contender, Work, fairness, mlp, robust
-from torch_cminimax._engine.native.runtime import pointer, prefetch
 
 jit = numba.njit(error_model="numpy", fastmath={"reassoc", "contract", "arcp", "nsz"})
 
 
+@intrinsic
+def _prefetch(typing: Any, address: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        # To read, to keep close, and data.
+        builder.call(function, [builder.inttoptr(args[0], pointer), flag(0), flag(3), flag(1)])
+        return context.get_dummy_value()
+
+    return types.void(types.int64), emit
+
+
 @numba.njit(inline="always")
 def _row(a: Any, draws: Any, t: int, n: int) -> Any:
-    memory, ahead = pointer(a.ctypes.data, f32), draws[min(t + 4, len(draws) - 1)] * n
+    memory, ahead = np.int64(a.ctypes.data), draws[min(t + 4, len(draws) - 1)] * n
     for k in range(0, n + 15, 16):
-        prefetch(memory, ahead + k)
+        _prefetch(memory + 4 * (ahead + k))
     return uint64(draws[t])
 
 

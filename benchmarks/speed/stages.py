@@ -9,12 +9,13 @@ import time
 import torch
 
 from benchmarks.speed.cases import LR, TORCH, Case, robust
+from torch_cminimax.optim._base import history_of
 
 CASE = Case(robust, 123)
 
 
-def print_fixed_cost() -> None:
-    data = CASE.data()
+def print_fixed_cost(rows: int) -> None:
+    data = CASE.data(rows)
     batches = [tuple(field[k : k + 1] for field in data) for k in range(len(data[0]))]
     optimizer, params = CASE.optimizer(inner_steps=1)
     own = [p.detach().clone().requires_grad_() for p in params]
@@ -59,9 +60,9 @@ def print_start_up() -> None:
     print(f"the first two stages, in a new process: {cold:.1f} s cold, {warm:.1f} s with a warm cache")
 
 
-def print_growth() -> None:
+def print_growth(fewer: int) -> None:
     per_stage = {}
-    for rows in (13_000, 130_000):
+    for rows in (fewer, 10 * fewer):
         data, (optimizer, _) = CASE.data(rows), CASE.optimizer(inner_steps=100, alpha=0.1)
         for k in range(rows):
             if k == rows // 2:
@@ -69,12 +70,12 @@ def print_growth() -> None:
             optimizer.observe(tuple(field[k : k + 1] for field in data))
             optimizer.step()
         per_stage[rows] = 1e6 * (time.process_time() - start) / (rows / 2)
-        held = sum(field.untyped_storage().nbytes() for field in optimizer._run.history.shard.resident())
+        held = sum(field.untyped_storage().nbytes() for field in history_of(optimizer).resident())
         share = held / sum(field.nbytes for field in data)
         print(
             f"{rows:,} rows: {per_stage[rows]:.0f} µs a stage in the second half; the history is {share:.2f}× the data"
         )
-    print(f"ten times the rows: {per_stage[130_000] / per_stage[13_000]:.2f}× the time per stage")
+    print(f"ten times the rows: {per_stage[10 * fewer] / per_stage[fewer]:.2f}× the time per stage")
 
 
 if __name__ == "__main__":
