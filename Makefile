@@ -1,15 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 JOBS ?= 2
+DEVICE ?= cuda
 # Installed first, so that pip keeps it. `make run TORCH=torch` takes the newest release.
 TORCH ?= torch==2.13.0
-# torchvision pins its own torch, so it gets an environment of its own.
-VISION ?= torch==2.14.1 torchvision==0.29.1
 
-.PHONY: run test test-vision bench
+.PHONY: run test test-oldest test-gpu docs bench bench-tiny
 
 run: $(VENV)/.installed
-	$(VENV)/bin/cminimax fit $(ARGS)
+	$(VENV)/bin/cminimax fit $(or $(ARGS),--config configs/diabetes.yaml)
 
 test: $(VENV)/.installed
 	$(VENV)/bin/ruff check .
@@ -17,16 +16,37 @@ test: $(VENV)/.installed
 	$(VENV)/bin/mypy
 	$(VENV)/bin/pytest --numprocesses $(JOBS) --dist loadgroup
 
-test-vision:
-	$(MAKE) VENV=.venv-vision TORCH="$(VISION)" .venv-vision/.installed
-	.venv-vision/bin/pytest -m vision
+test-oldest: .venv-oldest/.installed
+	.venv-oldest/bin/pytest --numprocesses $(JOBS) --dist loadgroup
 
-bench: $(VENV)/.installed
-	$(VENV)/bin/pip install --quiet --editable ".[bench]"
-	$(VENV)/bin/python -m benchmarks.speed
+test-gpu: $(VENV)/.installed
+	CMINIMAX_TEST_DEVICE=$(DEVICE) $(VENV)/bin/pytest tests/devices/on_device.py
+	$(VENV)/bin/python -m benchmarks.devices --device $(DEVICE)
+
+docs: $(VENV)/.with-docs
+	$(VENV)/bin/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+	@echo "Open build/docs/index.html"
+
+# `make bench NAME=fairness ARGS=table` runs another one; docs/benchmarks.md lists them.
+bench: $(VENV)/.with-bench
+	$(VENV)/bin/python -m benchmarks.$(or $(NAME),speed) $(ARGS)
+
+bench-tiny: $(VENV)/.with-bench
+	$(VENV)/bin/python -m benchmarks --tiny
+
+$(VENV)/.with-%: $(VENV)/.installed
+	$(VENV)/bin/pip install --quiet --editable ".[$*]"
+	touch $@
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/pip install --quiet $(TORCH)
 	$(VENV)/bin/pip install --quiet --editable ".[dev]"
+	touch $@
+
+# Every dependency at its lower bound. torchvision pins its torch, so it is tested here alone.
+.venv-oldest/.installed: pyproject.toml .ci/oldest.py
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) .ci/oldest.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/constraints.txt --editable ".[dev,vision]"
 	touch $@

@@ -1,0 +1,10 @@
+"""Prints the lower bounds in pyproject.toml as constraints for pip, so that the two cannot drift apart."""
+
+import re
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))["project"]
+extras = project["optional-dependencies"]
+for requirement in project["dependencies"] + extras["parquet"] + extras["excel"] + extras["vision"]:
+    print(re.sub(r"(\[.*\])?>=([^,]+).*", r"==\2", requirement))
