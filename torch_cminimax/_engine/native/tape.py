@@ -4,6 +4,7 @@ import ctypes
 from array import array
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torch_cminimax._engine.native.cache import kernel_for
@@ -43,8 +44,8 @@ def run_tape(
     entries: list[float], stations: list[tuple[Station, list[Tensor], dict[str, Any]]], fields: list[Tensor]
 ) -> None:
     """Each station comes with its state, which is changed in place, and its arguments' values by name."""
-    tape, driver, count = array("d", entries), kernel_for(_DRIVER), len(entries) // _WIDTH
-    words = array("q", [tape.buffer_info()[0], 0])
+    tape, driver = np.fromiter(entries, np.float64, len(entries)), kernel_for(_DRIVER)
+    words, count = array("q", [tape.ctypes.data, 0]), len(entries) // _WIDTH
     for station, state, values in stations:
         station.loop.fill(station.table, state, values, fields)
         words.extend(station.words)

@@ -1,6 +1,7 @@
 """Rows for the steps of many stages at once, which are those that each stage would have drawn by itself."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -71,7 +72,7 @@ class WeightedDraws(Draws):
 
 
 def _by_step(stretches: list[Stretch]) -> tuple[np.ndarray, np.ndarray]:
-    rows, left, steps = np.array(stretches).T
+    rows, left, steps = np.fromiter(chain.from_iterable(stretches), np.int64).reshape(-1, 3).T
     return rows.repeat(steps)[:, None], left.repeat(steps)[:, None]
 
 
