@@ -43,7 +43,7 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
     """
 
     groups_: list[Hashable]
-    _changeable = ("budget", "samples_per_stage", "random_state", "bound")
+    _changeable = (*ContinualEstimator._changeable, "bound")
 
     def __init__(
         self,

@@ -7,14 +7,14 @@ from torch import Tensor, nn
 
 from torch_cminimax import _checks
 from torch_cminimax.losses._inputs import by_row, sums_of
-from torch_cminimax.losses._term import Patience, Term, multiplier_group
+from torch_cminimax.losses._term import Patience, ScaledTerm, multiplier_group
 from torch_cminimax.losses._units import Unit
 
 _TOLERANCE = 0.02
 """The share of the values' size by which their mean may pass the bound without a warning."""
 
 
-class MeanAtMost(Term):
+class MeanAtMost(ScaledTerm):
     """Holds the mean of one value a row at or below ``bound``. Add it to a loss.
 
     Call it with the values, which the model's gradients must reach. It has the gradients of
@@ -49,19 +49,9 @@ class MeanAtMost(Term):
     def _price(self) -> Tensor:
         return self.multipliers / self.unit()
 
-    @property
-    def reads_new_rows(self) -> bool:
-        return not self.unit.is_settled
-
     def sums(self, *inputs: Tensor) -> Tensor:
         (values,) = inputs
         return sums_of((values - self.bound).abs(), values)
-
-    def note(self, sums: Tensor) -> None:
-        self.unit.add(sums[1], int(sums[0]))
-
-    def is_outdated(self, sums: Tensor | None) -> bool:
-        return not self.unit.is_settled
 
     def audit(self, sums: Tensor) -> None:
         _, size, mean = (sums / sums[0]).tolist()

@@ -12,6 +12,7 @@ from torch_cminimax import _checks
 from torch_cminimax._constraints import Box
 from torch_cminimax._engine.survey import Surveyed
 from torch_cminimax._errors import BoundWarning
+from torch_cminimax.losses._units import Unit
 
 _MOST_GROWTH = 1 / 16
 """A group that has grown by more than this share is counted at once."""
@@ -31,6 +32,22 @@ class Term(Surveyed):
     def findings(self, sums: Tensor) -> dict[str, Tensor]:
         """What ``report`` says of it, given the sums over all rows."""
         raise NotImplementedError
+
+
+class ScaledTerm(Term):
+    """A module that reads new rows only until its unit is settled. Its sums start with the rows and their size."""
+
+    unit: Unit
+
+    @property
+    def reads_new_rows(self) -> bool:
+        return not self.unit.is_settled
+
+    def note(self, sums: Tensor) -> None:
+        self.unit.add(sums[1], int(sums[0]))
+
+    def is_outdated(self, sums: Tensor | None) -> bool:
+        return not self.unit.is_settled
 
 
 class GroupedTerm(Term):
