@@ -3,7 +3,7 @@
 import ctypes
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import torch
@@ -49,9 +49,20 @@ def row_sizes(fields: list[Tensor]) -> np.ndarray:
     return sizes
 
 
-def vector(numbers: Sequence[float], dtype: torch.dtype, device: torch.device) -> Tensor:
-    on_host = torch.from_numpy(np.array(numbers, np.float32 if dtype == torch.float32 else np.float64))
-    return on_host if device.type == "cpu" else on_host.to(device, non_blocking=True)
+def uploaded(numbers: float | Sequence[float], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Made on the host, since making it on the device would wait for that."""
+    return torch.tensor(numbers, dtype=dtype, device="cpu").to(device, non_blocking=True)
+
+
+def restorer(tensors: Iterable[Tensor]) -> Callable[[], None]:
+    """A function that puts back, in place, what these tensors hold now."""
+    saved = [(tensor, tensor.clone()) for tensor in tensors]
+
+    def restore() -> None:
+        for tensor, value in saved:
+            tensor.copy_(value)
+
+    return restore
 
 
 def give_back_memory(size: int) -> None:

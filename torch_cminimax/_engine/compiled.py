@@ -12,6 +12,7 @@ from torch_cminimax._engine.space import Space
 from torch_cminimax._engine.tracing.engine import Arguments, Loop, TracingEngine
 from torch_cminimax._engine.tracing.step import TracedStep
 from torch_cminimax._engine.tracing.unsupported import failing_as_unsupported
+from torch_cminimax._tensors import uploaded
 
 
 @dataclass
@@ -46,9 +47,7 @@ class CompiledLoop:
             return [field.index_select(0, value) for field in fields]
         if isinstance(value, Tensor):
             return [value.clone() if argument.per_step else value]
-        return [
-            torch.tensor(value, dtype=self.space.dtype, device="cpu").to(self.space.device, non_blocking=True)
-        ]
+        return [uploaded(value, self.space.dtype, self.space.device)]
 
 
 class CompileEngine(TracingEngine):

@@ -6,7 +6,7 @@ Only its steps use a batch's statistics. Every other call of the loss gets the r
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -29,15 +29,6 @@ class Norms:
     def statistics(self) -> list[Tensor]:
         """The buffers that a step would change."""
         return [buffer for layer in self._layers.values() if layer.training for buffer in layer.buffers()]
-
-    def restorer(self) -> Callable[[], None]:
-        saved = [(buffer, buffer.clone()) for buffer in self.statistics()]
-
-        def restore() -> None:
-            for buffer, value in saved:
-                buffer.copy_(value)
-
-        return restore
 
     @contextmanager
     def resting(self) -> Iterator[list[nn.Module]]:

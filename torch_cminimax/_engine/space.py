@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_cminimax._constraints import Constraint, is_built_in
 from torch_cminimax._primitives import widest_float
+from torch_cminimax._tensors import uploaded
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,5 @@ class Space:
     def spread(self, per_group: Tensor | Sequence[float]) -> Tensor:
         """A vector like z in which every entry holds its group's value."""
         if not isinstance(per_group, Tensor):
-            per_group = torch.tensor(per_group, dtype=self.dtype, device="cpu").to(
-                self.device, non_blocking=True
-            )
+            per_group = uploaded(per_group, self.dtype, self.device)
         return torch.cat([per_group[k].expand(g.span.stop - g.span.start) for k, g in enumerate(self.groups)])

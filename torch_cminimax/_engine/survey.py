@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
-from functools import partial
 from typing import Any, ClassVar, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -19,6 +18,7 @@ from torch import Tensor, nn
 
 from torch_cminimax._engine import randomness
 from torch_cminimax._engine.objective import Objective
+from torch_cminimax._tensors import restorer
 
 OnFailure = Callable[[Callable[[], None]], object]
 PartT = TypeVar("PartT", bound="Surveyed")
@@ -153,7 +153,7 @@ class Survey:
 
     def _prepare(self, objective: Objective, on_failure: OnFailure) -> None:
         for part in self.parts:
-            on_failure(partial(_restore, part, [x.clone() for x in part.buffers()]))
+            on_failure(restorer(part.buffers()))
             if (counter := _COUNTED_BY.get(part)) is not self._mark:
                 _require_trained(part, objective)
                 _COUNTED_BY[part] = self._mark
@@ -248,11 +248,6 @@ def _rows_to_next_count(part: Surveyed, stage: Any) -> float:
     if not stage.departed:
         return allowed - abs(held - counted)
     return 0 if held != counted else math.inf if held == stage.horizon.window else 1
-
-
-def _restore(part: Surveyed, saved: list[Tensor]) -> None:
-    for buffer, value in zip(part.buffers(), saved, strict=True):
-        buffer.copy_(value)
 
 
 def _require_trained(part: Surveyed, objective: Objective) -> None:

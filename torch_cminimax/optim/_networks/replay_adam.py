@@ -11,6 +11,7 @@ from torch_cminimax._constraints import Box
 from torch_cminimax._engine.inputs import RowWeights
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.space import Group
+from torch_cminimax._tensors import restorer
 from torch_cminimax.optim._base import ContinualOptimizer, objective_of
 from torch_cminimax.optim._core import (
     Drawn,
@@ -132,7 +133,7 @@ class ReplayAdam(ContinualOptimizer):
         calls = self.budget * len(stage.new) or self.budget + 2 * len(stage.rows)
         limit = stage.counts["ifo"] + adam.credit + calls
         replay = Replay(stage, objective, adam.iterate, adam.steps)
-        stage.on_failure(objective.norms.restorer())
+        stage.on_failure(restorer(objective.norms.statistics()))
 
         state = adam.iterate, adam.mean, adam.first_moment, adam.second_moment
         while (steps := min(_ROUND, (limit - stage.counts["ifo"]) // self.batch_size)) > 0:

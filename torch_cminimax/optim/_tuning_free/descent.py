@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._errors import DivergenceError
-from torch_cminimax._tensors import vector
+from torch_cminimax._tensors import uploaded
 from torch_cminimax.optim._core import Memory, PerGroup, Stage
 from torch_cminimax.optim._core.steps import Snapshot
 from torch_cminimax.optim._curvature.smoothness import favoured_rows
@@ -61,16 +61,15 @@ class Descent:
             iterate=z,
             w=held.snapshot,
             g=held.mean,
-            gauges=vector(moves.Gauges(*watch.moments), space.dtype, space.device),
-            verdict=vector(verdict, space.wide_dtype, space.device),
+            gauges=uploaded(moves.Gauges(*watch.moments), space.dtype, space.device),
+            verdict=uploaded(verdict, space.wide_dtype, space.device),
             ceiling=PerGroup(ceilings),
             inverse=PerGroup([1 / ceiling if ceiling else 0.0 for ceiling in ceilings]),
             free=PerGroup(
                 [0.0 if g.constraint else size for g, size in zip(space.groups, ceilings, strict=False)]
             ),
-            safety=2
-            + 2
-            / batch_size,  # A quarter of the best step for one row, and half for a batch with little noise.
+            # A quarter of the best step for one row, and half for a batch with little noise.
+            safety=2 + 2 / batch_size,
             gain=gain_of(batch_size),
             rounding=_ROUNDING * torch.finfo(space.model_dtype).eps,
         )
