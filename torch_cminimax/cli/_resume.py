@@ -69,9 +69,8 @@ def _extended(run: Run[FitSettings], asked: FitSettings) -> tuple[Stream, Encodi
     unseen, lookalikes = (torch.arange(len(file)), 0) if asked.add_all else stream.unseen(file, source)
     if not len(new := unseen[:room]):
         encoding = run.encoding
-    elif (
-        encoding != run.encoding
-    ):  # Groups are judged only now, so that a file which the run has is never refused.
+    elif encoding != run.encoding:
+        # Groups are judged only now, so that a file which the run has is never refused.
         say_what_joins(run.encoding, run.encoding.extended(table, new_groups=bool(asked.new_groups)))
     known = "in the run already" + " or held out" * bool(run.held_out)
     counts = {"new": len(new), known: len(file) - len(unseen), "past --stages": len(unseen) - len(new)}

@@ -81,9 +81,8 @@ def _native(array: np.ndarray) -> np.ndarray:
 def read_parquet(file: File, options: Options) -> RawTable:
     _require(file, "pyarrow", extra="parquet")
     with _reading(file, "Parquet"):
-        frame = pd.read_parquet(
-            io.BytesIO(file.content), dtype_backend="numpy_nullable"
-        )  # Whole numbers stay whole.
+        # Whole numbers stay whole.
+        frame = pd.read_parquet(io.BytesIO(file.content), dtype_backend="numpy_nullable")
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     return table_from_frame(file.source, frame, file.notes, options.missing or [])

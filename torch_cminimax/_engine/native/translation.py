@@ -46,9 +46,8 @@ class _Module:
             function = ir.Function(self.llvm, _signature(kinds), symbol)
             if name != "kernel":
                 function.linkage = "internal"
-                function.attributes.add(
-                    "noinline"
-                )  # Inlining would weaken the promise that nothing overlaps.
+                # Inlining would weaken the promise that nothing overlaps.
+                function.attributes.add("noinline")
                 for argument in (a for a, kind in zip(function.args, kinds, strict=True) if kind[0] == "*"):
                     argument.add_attribute("noalias")
             _Function(self, function).define(self.definitions[name], kinds)

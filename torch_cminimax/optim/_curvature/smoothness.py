@@ -186,7 +186,7 @@ def _track(
         ),
         min([2 * last.stage, *(known.due for known in steepest if known.due > stage.number)]),
     )
-    _is_current(stage, review)
+    _is_current(stage, review)  # To pause a stream before the next review.
     return found
 
 

@@ -115,9 +115,8 @@ def _refresh(oracle: Oracle, state: tuple[Tensor, ...], *, rows: Any) -> tuple[T
     before, now = gradient_mapping(oracle, w, g), gradient_mapping(oracle, z, fresh)
     has_moved = torch.dist(z, w) > 100 * torch.finfo(z.dtype).eps * torch.linalg.vector_norm(w)
     is_due_to_steps = has_moved & (found.was_moved == 0)
-    has_changed = (found.refused / 2 < now) & (
-        now < 2 * found.refused
-    )  # The loss has, if shorter steps fared alike.
+    # The loss has changed, if shorter steps fared alike.
+    has_changed = (found.refused / 2 < now) & (now < 2 * found.refused)
     undone = ~now.isfinite() | ((now > _FAR_WORSE * before) & is_due_to_steps & ~has_changed)
     # Rare steep rows hide from the steps' own differences, and show here: z has passed its goal.
     overshot = (now > _WORSE * before) & is_due_to_steps & ((fresh * (z - w)).sum() > 0)
