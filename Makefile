@@ -5,7 +5,7 @@ DEVICE ?= cuda
 # Installed first, so that pip keeps it. `make run TORCH=torch` takes the newest release.
 TORCH ?= torch==2.13.0
 
-.PHONY: run test test-oldest test-gpu docs bench bench-tiny
+.PHONY: run test test-data test-oldest test-gpu docs bench bench-tiny
 
 run: $(VENV)/.installed
 	$(VENV)/bin/cminimax fit $(or $(ARGS),--config configs/diabetes.yaml)
@@ -15,6 +15,10 @@ test: $(VENV)/.installed
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 	$(VENV)/bin/pytest --numprocesses $(JOBS) --dist loadgroup
+
+test-data: $(VENV)/.installed
+	@test -d "$$CMINIMAX_DATA" || { echo "Set CMINIMAX_DATA to the folder of the data sets (docs/files.md)."; exit 1; }
+	$(VENV)/bin/pytest --numprocesses $(JOBS) --dist loadgroup -m real_data
 
 test-oldest: .venv-oldest/.installed
 	.venv-oldest/bin/pytest --numprocesses $(JOBS) --dist loadgroup

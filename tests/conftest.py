@@ -19,8 +19,21 @@ def spare_the_collector():
     gc.freeze()
 
 
-@pytest.fixture
-def shared_data():
-    if "CMINIMAX_DATA" not in os.environ:
-        pytest.skip("Needs the real data sets: set CMINIMAX_DATA.")
-    return Path(os.environ["CMINIMAX_DATA"])
+@pytest.fixture(scope="session")
+def real_data():
+    """The path of a file under $CMINIMAX_DATA. Skips the test without it, so that nothing is downloaded."""
+
+    def real_data(file):
+        folder = os.environ.get("CMINIMAX_DATA")
+        if not folder or not (Path(folder) / file).exists():
+            pytest.skip(f"needs {file} under $CMINIMAX_DATA")
+        return Path(folder, file).absolute()
+
+    return real_data
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "real_data" in item.fixturenames:
+            item.add_marker("real_data")

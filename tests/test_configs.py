@@ -15,6 +15,9 @@ from torch_cminimax.cli import main
 from torch_cminimax.data import DATASETS
 
 CONFIGS = Path(__file__).parents[1] / "configs"
+STAGES = 3
+
+pytestmark = pytest.mark.real_data
 
 
 def stand_in(settings, folder):
@@ -22,7 +25,8 @@ def stand_in(settings, folder):
     file = DATASETS[settings["data"]].file
     if not file or Path(os.environ.get("CMINIMAX_DATA", folder), file).exists():
         return []
-    flags = [write_loans(str(folder / "loans.csv"), loans(60))]
+    rows = max(60, 2 * STAGES * settings.get("samples_per_stage", 1))
+    flags = [write_loans(str(folder / "loans.csv"), loans(rows))]
     flags += ["--protected", "sex"] * (settings.get("problem") == "fairness")
     return flags + ["--held-out", "0.2"] * isinstance(settings.get("held_out"), str)
 
@@ -31,7 +35,7 @@ def run(command, config, out, monkeypatch, *flags):
     flags = [*stand_in(yaml.safe_load(config.read_text("utf-8")), out.parent), *flags]
     monkeypatch.setattr(cm.ContinualOptimizer, "steps_in", lambda *_: 2)
     monkeypatch.setattr("torch_cminimax.optim._tuning_free.auto_saddle._BUDGET", 10)
-    short = ["--stages", "3", "--engine", "eager", "--device", "cpu"]
+    short = ["--stages", str(STAGES), "--engine", "eager", "--device", "cpu"]
     assert main([command, "--config", str(config), "--out", str(out), *short, *flags]) == 0
 
 
@@ -39,7 +43,7 @@ def run(command, config, out, monkeypatch, *flags):
 def test_fit(config, tmp_path, monkeypatch):
     run("fit", config, tmp_path / "run", monkeypatch)
     summary = json.loads((tmp_path / "run" / "summary.json").read_text("utf-8"))
-    assert summary["stages"] == 3
+    assert summary["stages"] == STAGES
     assert math.isfinite(summary["gradient_mapping"])
 
 

@@ -46,9 +46,8 @@ def test_a_pages_code_runs(page, tmp_path):
     assert runpy.run_path(str(script), run_name="__main__")
 
 
-def test_the_tutorial_ends_with_a_fair_model_of_both_days(shared_data):
-    if not (shared_data / "tables/adult.data").exists():
-        pytest.skip("Needs Adult under CMINIMAX_DATA.")
+def test_the_tutorial_ends_with_a_fair_model_of_both_days(real_data):
+    real_data("tables/adult.data")
     blocks = re.findall(r"^```(python|sh)\n(.*?)^```", TUTORIAL.read_text("utf-8"), re.DOTALL | re.MULTILINE)
     for language, block in blocks:
         if language == "python":

@@ -1,4 +1,3 @@
-import os
 from pathlib import Path
 
 import pytest
@@ -7,13 +6,10 @@ from tests.cli.helpers import QUICK, summary
 
 pytestmark = pytest.mark.usefixtures("no_plot")
 
-TABLES = Path(os.environ.get("CMINIMAX_DATA", ""), "tables").absolute()
 
-
-def test_adult_in_two_parts_predicts_its_test_file(cminimax):
-    if not (TABLES / "adult.test").exists():
-        pytest.skip("needs tables/adult.data and adult.test under $CMINIMAX_DATA")
-    lines = (TABLES / "adult.data").read_text().splitlines(keepends=True)
+def test_adult_in_two_parts_predicts_its_test_file(cminimax, real_data):
+    test_file = real_data("tables/adult.test")
+    lines = real_data("tables/adult.data").read_text().splitlines(keepends=True)
     Path("monday").write_text("".join(lines[:16_000]))
     Path("tuesday").write_text("".join(lines[16_000:]))
     columns = ("--problem", "fairness", "--target", "income", "--protected", "sex")
@@ -22,7 +18,7 @@ def test_adult_in_two_parts_predicts_its_test_file(cminimax):
     cminimax("fit", "tuesday", "--resume", "run")
     assert summary("run")["samples"] == 32_561
 
-    predictions = cminimax("predict", "run", TABLES / "adult.test").out.splitlines()[1:]
-    people = (TABLES / "adult.test").read_text().strip().splitlines()[1:]
+    predictions = cminimax("predict", "run", test_file).out.splitlines()[1:]
+    people = test_file.read_text().strip().splitlines()[1:]
     right = [row.endswith(f" {line.split(',')[0]}.") for row, line in zip(people, predictions, strict=True)]
     assert sum(right) / len(right) > 0.8  # Always "<=50K" gives 0.76.

@@ -1,6 +1,3 @@
-import os
-from pathlib import Path
-
 import platformdirs
 import pytest
 
@@ -15,19 +12,6 @@ def write(tmp_path):
         return path
 
     return write
-
-
-@pytest.fixture(scope="session")
-def real_data():
-    """The path of a file under $CMINIMAX_DATA. Skips the test without it, so that nothing is downloaded."""
-
-    def real_data(file):
-        folder = os.environ.get("CMINIMAX_DATA")
-        if not folder or not (Path(folder) / file).exists():
-            pytest.skip(f"needs {file} under $CMINIMAX_DATA")
-        return Path(folder) / file
-
-    return real_data
 
 
 @pytest.fixture

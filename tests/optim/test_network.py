@@ -1,7 +1,5 @@
 """The MNIST paper's network."""
 
-import os
-
 import pytest
 import torch
 from sklearn.datasets import load_digits
@@ -64,8 +62,8 @@ def test_the_default_on_mnist_is_torchvisions_784_1000_10():
 
 
 @pytest.mark.vision
-@pytest.mark.skipif("CMINIMAX_DATA" not in os.environ, reason="MNIST is looked for under $CMINIMAX_DATA.")
-def test_it_remembers_earlier_mnist_digits_resized_by_torchvision():
+def test_it_remembers_earlier_mnist_digits_resized_by_torchvision(real_data):
+    real_data("mnist/t10k-images-idx3-ubyte.gz")
     transforms = pytest.importorskip("torchvision.transforms.v2")
     table = read("mnist")[:2000]
     rows = Encoding.fit(table, task="multiclass").encode(table)

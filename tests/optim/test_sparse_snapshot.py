@@ -210,10 +210,10 @@ def test_gradient_mapping_by_hand():
     assert cm.mean_loss(optimizer) == pytest.approx(problem.loss(data).item())
 
 
-def test_a9a_reaches_the_accuracy_of_an_independent_implementation(shared_data):
+def test_a9a_reaches_the_accuracy_of_an_independent_implementation(real_data):
     from sklearn.datasets import load_svmlight_file
 
-    a, b = load_svmlight_file(shared_data / "libsvm" / "a9a")
+    a, b = load_svmlight_file(real_data("libsvm/a9a"))
     data, problem = (
         (torch.tensor(a[:13_000].toarray()), torch.tensor(b[:13_000])),
         RobustRegression(123).double(),
