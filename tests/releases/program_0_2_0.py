@@ -16,6 +16,7 @@ import torch
 import torch_cminimax as cm
 from tests.releases.program_0_1_0 import arguments
 from torch_cminimax import problems
+from torch_cminimax.data import Encoding, read
 from torch_cminimax.estimators import ContinualClassifier, ContinualRegressor
 
 RESULTS, PICKLES = Path(__file__).with_suffix(".json"), Path(__file__).with_name("pickles-0.2.0.gz")
@@ -25,6 +26,9 @@ FEATURES[17::41] *= 4  # Rows so large that they are probed, and drawn more ofte
 FEATURES[150] *= 15
 TARGET = FEATURES.sum(1).tanh() + torch.arange(500).cos()
 LABEL, GROUP = (TARGET > 0).long(), (FEATURES[:, 0] > 0.2).long()
+LOANS = "income;applied;city;approved\n" + "".join(
+    f"{k},5;{13 + k}/02/2024;{'NS'[k % 2]};{k % 3 > 0}\n" for k in range(9)
+)
 
 
 class Counting(cm.CSVRG):
@@ -105,16 +109,23 @@ def learners():
     classifier = ContinualClassifier(fairness="demographic_parity", bound=0.05, **options)
     classifier.partial_fit(X[:400], LABEL[:400].numpy(), sensitive_features=GROUP[:400].numpy())
     regressor = ContinualRegressor(window=200, **options).partial_fit(X[:400], TARGET[:400].numpy())
-    return problem, optimizer, classifier, regressor
+    Path("loans.csv").write_text(LOANS)
+    table = read("loans.csv")
+    Path("loans.csv").unlink()
+    return problem, optimizer, classifier, regressor, table, Encoding.fit(table, task="binary")
 
 
-def continued(problem, optimizer, classifier, regressor):
+def continued(problem, optimizer, classifier, regressor, table, encoding):
     X = FEATURES.numpy()
     go_on(optimizer, (FEATURES, TARGET))
     classifier.partial_fit(X[400:], LABEL[400:].numpy(), sensitive_features=GROUP[400:].numpy())
     regressor.partial_fit(X[400:], TARGET[400:].numpy())
     predictions = [*classifier.predict_proba(X[:5])[:, 1], *regressor.predict(X[:5])]
-    return [*outcome(problem, optimizer), *map(float, predictions)]
+    return [
+        *outcome(problem, optimizer),
+        *map(float, predictions),
+        *encoding.encode(table).features[0].tolist(),
+    ]
 
 
 def interface():
