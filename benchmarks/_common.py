@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from torch_cminimax.data import DATASETS, NamedDataset
-from torch_cminimax.data._catalog import SHAPES
+from torch_cminimax.data._datasets.catalog import SHAPES
 
 TINY_ROWS = 240
 _GROUPS = {

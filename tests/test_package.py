@@ -9,7 +9,7 @@ import torch_cminimax
 
 ROOT = Path(torch_cminimax.__file__).parent
 LAYERS = [
-    {"_errors", "_checks", "_primitives", "_tensors", "_torch_internals"},
+    {"_errors", "_former_paths", "_checks", "_primitives", "_tensors", "_torch_internals"},
     {"_constraints", "_history"},
     {"_engine"},
     {"optim"},

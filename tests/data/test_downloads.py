@@ -16,7 +16,8 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
-from torch_cminimax.data import DATASETS, DataError, Encoding, _catalog, _read, read
+from torch_cminimax.data import DATASETS, DataError, Encoding, _read, read
+from torch_cminimax.data._datasets import catalog
 
 ROWS = b"+1 1:2\n-1 2:3\n"
 
@@ -49,7 +50,7 @@ def server(cache, monkeypatch):
             return replace(found, url=found.url and f"{server.url}/{found.url.split('/')[-1]}")
 
         monkeypatch.setattr(_read, "lookup", lookup)
-        monkeypatch.setattr(_catalog, "SHAPES", {"w8a": (2, 2), "adult": (2, 14)})
+        monkeypatch.setattr(catalog, "SHAPES", {"w8a": (2, 2), "adult": (2, 14)})
         thread = threading.Thread(target=server.serve_forever, args=(0.01,))
         thread.start()
         yield server
@@ -126,7 +127,7 @@ def test_a_failed_download_leaves_nothing_and_can_be_retried(server, cache, body
 
 @pytest.mark.parametrize("dataset", [found for found in DATASETS.values() if found.url], ids=lambda d: d.name)
 def test_a_copy_of_the_real_file_has_the_published_shape(dataset, real_data):
-    assert _catalog.SHAPES[dataset.name]
+    assert catalog.SHAPES[dataset.name]
     assert _read._fault_of_download(dataset, None, real_data(dataset.file)) is None
 
 

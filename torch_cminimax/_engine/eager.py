@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._engine import randomness
+from torch_cminimax._engine.checks.watch import Watch
 from torch_cminimax._engine.inputs import Argument, State, Step, with_rows_on
 from torch_cminimax._engine.objective import Objective
-from torch_cminimax._engine.watch import Watch
 from torch_cminimax._engine.weighting import Weighting
 from torch_cminimax._history import RowNumbers
 

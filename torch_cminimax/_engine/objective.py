@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torch_cminimax._engine.checks.side_effects import SideEffects
 from torch_cminimax._engine.norms import Norms
-from torch_cminimax._engine.side_effects import SideEffects
 from torch_cminimax._engine.space import Space
 from torch_cminimax._engine.tracing.unsupported import Unsupported
 from torch_cminimax._history import Batch, History, RowNumbers, in_blocks

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._engine import randomness
+from torch_cminimax._engine.checks.vetting import vet
 from torch_cminimax._engine.eager import EagerEngine
 from torch_cminimax._engine.objective import FullPrecision, Objective
-from torch_cminimax._engine.vetting import vet
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.optim._base import objective_of, survey_of
 

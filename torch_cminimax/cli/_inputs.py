@@ -13,7 +13,7 @@ from torch_cminimax._runs.rows import Rows
 from torch_cminimax.cli._flags import Options, spelled
 from torch_cminimax.cli._settings import Columns, Reading, StreamSettings, options_of
 from torch_cminimax.data import DEFAULT_DATASET, DataError, Encoding, Table, read
-from torch_cminimax.data._encoding import additions, row_marks
+from torch_cminimax.data._encoding.encoding import additions, row_marks
 from torch_cminimax.problems import Classification, Problem, Regression
 
 SettingsT = TypeVar("SettingsT", bound=StreamSettings)

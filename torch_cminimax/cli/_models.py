@@ -13,7 +13,7 @@ from torch_cminimax.cli._flags import Options, spelled
 from torch_cminimax.cli._inputs import Inputs, grows, say
 from torch_cminimax.cli._settings import Method, Model, StreamSettings, options_of
 from torch_cminimax.data import Encoding
-from torch_cminimax.data._column import key
+from torch_cminimax.data._cells.column import key
 from torch_cminimax.data._errors import listing, suggestion
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.problems import Problem

@@ -21,11 +21,14 @@ Attributes:
     DEFAULT_DATASET: The name of the set that the command line takes when it is given none.
 """
 
-from torch_cminimax.data._catalog import DATASETS, DEFAULT_DATASET, NamedDataset
-from torch_cminimax.data._encoded import Encoded
-from torch_cminimax.data._encoding import Encoding
+from torch_cminimax._former_paths import keep_former_paths
+from torch_cminimax.data._datasets.catalog import DATASETS, DEFAULT_DATASET, NamedDataset
+from torch_cminimax.data._encoding.encoded import Encoded
+from torch_cminimax.data._encoding.encoding import Encoding
 from torch_cminimax.data._errors import DataError
 from torch_cminimax.data._read import read
 from torch_cminimax.data._table import Table
 
 __all__ = ["DATASETS", "DEFAULT_DATASET", "DataError", "Encoded", "Encoding", "NamedDataset", "Table", "read"]
+
+keep_former_paths(__name__)  # Release 0.2.0 had no folders here.

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torch_cminimax.data._column import Column
+from torch_cminimax.data._cells.column import Column
 from torch_cminimax.data._errors import DataError, counted, listing, nearest
 from torch_cminimax.data._raw import RawTable, fold
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from torch_cminimax.data._column import Column, unquoted
+from torch_cminimax.data._cells.column import Column, unquoted
 from torch_cminimax.data._errors import DataError, counted, listing, numbered, quoted, suggestion
 from torch_cminimax.data._limits import MAX_MAGNITUDE
 from torch_cminimax.data._options import Options

@@ -8,9 +8,7 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from torch_cminimax.data._arff import looks_like_arff, read_arff
-from torch_cminimax.data._binary import read_excel, read_npz, read_parquet
-from torch_cminimax.data._catalog import (
+from torch_cminimax.data._datasets.catalog import (
     DATASETS,
     MAIN_MEMBERS,
     NamedDataset,
@@ -19,15 +17,17 @@ from torch_cminimax.data._catalog import (
     misfit,
     recognize,
 )
-from torch_cminimax.data._delimited import read_delimited
+from torch_cminimax.data._datasets.fetch import fetch
+from torch_cminimax.data._datasets.provided import make_matrix_games, make_wireless, read_bundled, read_mnist
 from torch_cminimax.data._errors import DataError, listing, nearest
-from torch_cminimax.data._fetch import fetch
-from torch_cminimax.data._files import File, load
-from torch_cminimax.data._json_lines import looks_like_json_lines, read_json_lines
+from torch_cminimax.data._formats.arff import looks_like_arff, read_arff
+from torch_cminimax.data._formats.binary import read_excel, read_npz, read_parquet
+from torch_cminimax.data._formats.delimited import read_delimited
+from torch_cminimax.data._formats.files import File, load
+from torch_cminimax.data._formats.json_lines import looks_like_json_lines, read_json_lines
+from torch_cminimax.data._formats.libsvm import looks_like_libsvm, read_libsvm
 from torch_cminimax.data._layout import Layout
-from torch_cminimax.data._libsvm import looks_like_libsvm, read_libsvm
 from torch_cminimax.data._options import OPTIONS_OF_FORMAT, Options
-from torch_cminimax.data._provided import make_matrix_games, make_wireless, read_bundled, read_mnist
 from torch_cminimax.data._raw import RawTable
 from torch_cminimax.data._table import Table
 

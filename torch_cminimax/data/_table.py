@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
 
+from torch_cminimax.data._cells.notation import Notation, Respelled
 from torch_cminimax.data._errors import DataError, counted
-from torch_cminimax.data._notation import Notation, Respelled
 from torch_cminimax.data._raw import RawTable
 
 

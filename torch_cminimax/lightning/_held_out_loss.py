@@ -3,8 +3,8 @@
 from lightning_utilities import apply_to_collection
 from torch import Tensor
 
+from torch_cminimax._engine.checks.side_effects import SideEffects
 from torch_cminimax._engine.objective import LossFn, without_a_graph
-from torch_cminimax._engine.side_effects import SideEffects
 from torch_cminimax._history import Batch
 
 

@@ -1,7 +1,6 @@
 """The methods, and the parts from which a new one is made."""
 
-import sys
-
+from torch_cminimax._former_paths import keep_former_paths
 from torch_cminimax.optim._base import ContinualOptimizer
 from torch_cminimax.optim._continual.csaga import CSAGA
 from torch_cminimax.optim._continual.csvre import CSVRE
@@ -50,6 +49,4 @@ __all__ = [
     "Stage",
 ]
 
-# A pickle of release 0.1.0 looks for each class in a module right here, such as optim._csvrg.
-for _name in [name for name in sys.modules if name.startswith(f"{__name__}.") and name.count(".") == 3]:
-    sys.modules.setdefault(f"{__name__}._{_name.rpartition('.')[2]}", sys.modules[_name])
+keep_former_paths(__name__)  # Release 0.1.0 had no folders here.

@@ -18,8 +18,8 @@ from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 from torch.overrides import TorchFunctionMode
 
+from torch_cminimax._engine.checks.watch import refuse_what_cannot_work
 from torch_cminimax._engine.tracing.unsupported import Unsupported, users_call
-from torch_cminimax._engine.watch import refuse_what_cannot_work
 
 # These take a scalar tensor wherever they take a number, which can then change without a new trace.
 _ARITHMETIC = {"add", "radd", "iadd", "sub", "rsub", "isub", "mul", "rmul", "imul", "div", "rdiv", "idiv"}

@@ -11,7 +11,7 @@ from types import FrameType
 import torch
 
 from torch_cminimax import _torch_internals
-from torch_cminimax._engine.watch import NotAMeanError
+from torch_cminimax._engine.checks.watch import NotAMeanError
 
 _LIBRARIES = (
     *(f"{folder}{os.sep}" for folder in (Path(torch.__file__).parent, Path(__file__).parents[1])),

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_cminimax._engine.checks.vetting import vet
 from torch_cminimax._engine.choice import choose_engine, fall_back
 from torch_cminimax._engine.eager import EagerEngine
 from torch_cminimax._engine.objective import FullPrecision, LossFn, Objective
 from torch_cminimax._engine.space import Space
 from torch_cminimax._engine.survey import Survey
 from torch_cminimax._engine.tracing.unsupported import Unsupported
-from torch_cminimax._engine.vetting import vet
 from torch_cminimax._errors import DivergenceError
 from torch_cminimax._history import Batch, History, InMemory, Ranks, Storage
 from torch_cminimax._history.schema import Schema

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse
 from sklearn.datasets import load_svmlight_file
 
-from torch_cminimax.data._column import NUMBER, Column
+from torch_cminimax.data._cells.column import NUMBER, Column
 from torch_cminimax.data._errors import DataError, quoted
-from torch_cminimax.data._files import File
+from torch_cminimax.data._formats.files import File
 from torch_cminimax.data._limits import MAX_FEATURES, MAX_MAGNITUDE
 from torch_cminimax.data._options import Options
 from torch_cminimax.data._raw import Defaults, RawTable

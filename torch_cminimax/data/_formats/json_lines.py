@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from torch_cminimax.data._column import NUMBER, Column
+from torch_cminimax.data._cells.column import NUMBER, Column
 from torch_cminimax.data._errors import DataError, counted, numbered
-from torch_cminimax.data._files import File
-from torch_cminimax.data._grid import check_width, table_from_rows
+from torch_cminimax.data._formats.files import File
+from torch_cminimax.data._formats.grid import check_width, table_from_rows
 from torch_cminimax.data._limits import MAX_CELLS
 from torch_cminimax.data._options import Options
 from torch_cminimax.data._raw import RawTable

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_cminimax.data._column import Column, unquoted
+from torch_cminimax.data._cells.column import Column, unquoted
 from torch_cminimax.data._errors import DataError, counted, quoted
-from torch_cminimax.data._files import File
-from torch_cminimax.data._grid import check_width, distinct_names
+from torch_cminimax.data._formats.files import File
+from torch_cminimax.data._formats.grid import check_width, distinct_names
 from torch_cminimax.data._limits import MAX_CELLS
 from torch_cminimax.data._options import Options
 from torch_cminimax.data._raw import Defaults, RawTable

@@ -8,9 +8,9 @@ from typing import Self
 
 import numpy as np
 
-from torch_cminimax.data._column import NUMBER, key
+from torch_cminimax.data._cells.column import NUMBER, key
+from torch_cminimax.data._encoding.features import Findings, moments, unseen_note
 from torch_cminimax.data._errors import DataError, listing, quoted, suggestion
-from torch_cminimax.data._features import Findings, moments, unseen_note
 from torch_cminimax.data._limits import MAX_CATEGORIES
 from torch_cminimax.data._options import as_list
 from torch_cminimax.data._raw import RawTable

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torch_cminimax.data._column import NUMBER, Column
-from torch_cminimax.data._dates import date_readings, holds_dates, usual_order
+from torch_cminimax.data._cells.column import NUMBER, Column
+from torch_cminimax.data._cells.dates import date_readings, holds_dates, usual_order
+from torch_cminimax.data._cells.numerals import holds_numbers, number_readings, unit_signs
 from torch_cminimax.data._errors import Refusals, quoted
-from torch_cminimax.data._numerals import holds_numbers, number_readings, unit_signs
 from torch_cminimax.data._raw import RawTable
 
 

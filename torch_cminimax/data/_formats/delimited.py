@@ -12,8 +12,8 @@ from itertools import chain, islice
 from typing import Any
 
 from torch_cminimax.data._errors import DataError
-from torch_cminimax.data._files import File
-from torch_cminimax.data._grid import SAMPLE_ROWS, Row, table_from_rows
+from torch_cminimax.data._formats.files import File
+from torch_cminimax.data._formats.grid import SAMPLE_ROWS, Row, table_from_rows
 from torch_cminimax.data._options import Options
 from torch_cminimax.data._raw import RawTable
 

@@ -6,14 +6,14 @@ from typing import Self
 
 import numpy as np
 
-from torch_cminimax.data._calendar import Date
-from torch_cminimax.data._column import Column
+from torch_cminimax.data._cells.column import Column
+from torch_cminimax.data._cells.notation import Respelled
+from torch_cminimax.data._encoding.calendar import Date
+from torch_cminimax.data._encoding.features import Number, Numbered, OneHot, moments
+from torch_cminimax.data._encoding.roles import Roles
 from torch_cminimax.data._errors import DataError, counted, listing, quoted
-from torch_cminimax.data._features import Number, Numbered, OneHot, moments
 from torch_cminimax.data._limits import MAX_CATEGORIES
-from torch_cminimax.data._notation import Respelled
 from torch_cminimax.data._raw import RawTable, name_words
-from torch_cminimax.data._roles import Roles
 
 Feature = Number | OneHot | Date
 

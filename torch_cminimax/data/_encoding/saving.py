@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from torch_cminimax.data._calendar import Date
+from torch_cminimax.data._cells.notation import Notation
+from torch_cminimax.data._encoding.calendar import Date
+from torch_cminimax.data._encoding.features import Number, Numbered, OneHot
+from torch_cminimax.data._encoding.labels import Classes, Quantity, Split, Weight
 from torch_cminimax.data._errors import DataError
-from torch_cminimax.data._features import Number, Numbered, OneHot
-from torch_cminimax.data._labels import Classes, Quantity, Split, Weight
 from torch_cminimax.data._layout import Layout
-from torch_cminimax.data._notation import Notation
 
 # These names, and those of the classes' fields, are the saved format: changing one needs a new version.
 VERSION = 2

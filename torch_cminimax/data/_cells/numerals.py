@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from torch_cminimax.data._column import NUMBER, Column
+from torch_cminimax.data._cells.column import NUMBER, Column
 
 _TO_ASCII = str.maketrans("−－．０１２３４５６７８９", "--.0123456789")
 _ACCOUNTANTS_MINUS = re.compile(r"\((.+)\)|(.+)-")

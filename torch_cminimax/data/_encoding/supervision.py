@@ -6,11 +6,19 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from torch_cminimax.data._encoding.features import Findings
+from torch_cminimax.data._encoding.labels import (
+    Choice,
+    Classes,
+    Quantity,
+    Split,
+    Weight,
+    new_values,
+    usual_positive,
+)
+from torch_cminimax.data._encoding.roles import Roles
 from torch_cminimax.data._errors import DataError, Refusals, listing, quoted
-from torch_cminimax.data._features import Findings
-from torch_cminimax.data._labels import Choice, Classes, Quantity, Split, Weight, new_values, usual_positive
 from torch_cminimax.data._raw import RawTable
-from torch_cminimax.data._roles import Roles
 
 _FEW_CLASSES = 20
 

@@ -11,27 +11,27 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from torch_cminimax.data._choice import Feature, FeatureChoice, describe
-from torch_cminimax.data._encoded import Encoded, check_range, is_wide_and_sparse, to_tensor
-from torch_cminimax.data._errors import DataError, counted, listing, quoted, suggestion
-from torch_cminimax.data._features import Block, Number, Numbered
-from torch_cminimax.data._identity import hash_cells
-from torch_cminimax.data._labels import (
+from torch_cminimax.data._cells.notation import Notation, Respelled, read_without_notation
+from torch_cminimax.data._encoding.choice import Feature, FeatureChoice, describe
+from torch_cminimax.data._encoding.encoded import Encoded, check_range, is_wide_and_sparse, to_tensor
+from torch_cminimax.data._encoding.features import Block, Number, Numbered
+from torch_cminimax.data._encoding.identity import hash_cells
+from torch_cminimax.data._encoding.labels import (
     Choice,
     Classes,
     Quantity,
     Split,
     Weight,
 )
+from torch_cminimax.data._encoding.report import count_rows, left_out_note, missing_note, unused_note
+from torch_cminimax.data._encoding.roles import Names, assign_roles
+from torch_cminimax.data._encoding.saving import VERSION, from_plain, migrated, to_plain
+from torch_cminimax.data._encoding.supervision import Supervision, fit_supervision
+from torch_cminimax.data._errors import DataError, counted, listing, quoted, suggestion
 from torch_cminimax.data._layout import Layout
 from torch_cminimax.data._limits import MAX_FEATURES
-from torch_cminimax.data._notation import Notation, Respelled, read_without_notation
 from torch_cminimax.data._raw import RawTable
 from torch_cminimax.data._read import read_later
-from torch_cminimax.data._report import count_rows, left_out_note, missing_note, unused_note
-from torch_cminimax.data._roles import Names, assign_roles
-from torch_cminimax.data._saving import VERSION, from_plain, migrated, to_plain
-from torch_cminimax.data._supervision import Supervision, fit_supervision
 from torch_cminimax.data._table import Table, unwrapped
 
 _TASKS = ("regression", "binary", "multiclass", "classification")

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from torch_cminimax.data import _dates, _numerals
-from torch_cminimax.data._column import NUMBER, Column, key, unquoted
+from torch_cminimax.data._cells import dates, numerals
+from torch_cminimax.data._cells.column import NUMBER, Column, key, unquoted
 from torch_cminimax.data._raw import RawTable, fold
 
 USED = ""
@@ -35,6 +35,6 @@ def _hash(name: str, column: Column, meaning: Callable[[str], str]) -> np.ndarra
 def _plain(text: str) -> str:
     """What a cell keeps from format to format. It never depends on other cells, which a grown file adds to."""
     if not NUMBER.fullmatch(text := unquoted(text)):
-        readings = set((_numerals.readings(text) or _dates.readings(text)).values())
+        readings = set((numerals.readings(text) or dates.readings(text)).values())
         text = readings.pop() if len(readings) == 1 else text
     return key(text)

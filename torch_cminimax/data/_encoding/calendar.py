@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 import scipy.sparse
 
-from torch_cminimax.data._column import Column
-from torch_cminimax.data._dates import NO_DAY
-from torch_cminimax.data._features import Block, Findings
+from torch_cminimax.data._cells.column import Column
+from torch_cminimax.data._cells.dates import NO_DAY
+from torch_cminimax.data._encoding.features import Block, Findings
 from torch_cminimax.data._raw import RawTable
 
 _YEAR = 365.2425

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from torch_cminimax.data._column import Column
+from torch_cminimax.data._cells.column import Column
 from torch_cminimax.data._errors import DataError, listing, quoted, suggestion
-from torch_cminimax.data._files import File
-from torch_cminimax.data._grid import check_width, distinct_names, table_from_rows
-from torch_cminimax.data._libsvm import check_matrix
+from torch_cminimax.data._formats.files import File
+from torch_cminimax.data._formats.grid import check_width, distinct_names, table_from_rows
+from torch_cminimax.data._formats.libsvm import check_matrix
 from torch_cminimax.data._options import Options
 from torch_cminimax.data._raw import Defaults, RawTable
 

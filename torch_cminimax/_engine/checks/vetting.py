@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._engine import randomness
-from torch_cminimax._engine.divisors import IGNORED, Divisors, Site
+from torch_cminimax._engine.checks.divisors import IGNORED, Divisors, Site
+from torch_cminimax._engine.checks.watch import NotAMeanError, Watch
 from torch_cminimax._engine.objective import Objective, without_a_graph
-from torch_cminimax._engine.watch import NotAMeanError, Watch
 from torch_cminimax._history.sparse import as_csr
 from torch_cminimax._tensors import holds, row_numbers
 

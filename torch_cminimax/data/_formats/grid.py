@@ -8,13 +8,13 @@ from itertools import chain, count, islice
 
 import numpy as np
 
-from torch_cminimax.data._column import Column, is_missing, unquoted
-from torch_cminimax.data._dates import readings as as_date
+from torch_cminimax.data._cells.column import Column, is_missing, unquoted
+from torch_cminimax.data._cells.dates import readings as as_date
+from torch_cminimax.data._cells.numerals import is_numeric, shows_decimal_commas
 from torch_cminimax.data._errors import DataError, counted, listing, numbered, quoted
-from torch_cminimax.data._files import File
+from torch_cminimax.data._formats.files import File
 from torch_cminimax.data._layout import Layout
 from torch_cminimax.data._limits import MAX_COLUMNS
-from torch_cminimax.data._numerals import is_numeric, shows_decimal_commas
 from torch_cminimax.data._options import Options
 from torch_cminimax.data._raw import Defaults, RawTable
 

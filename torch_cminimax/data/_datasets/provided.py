@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import sklearn.datasets
 
-from torch_cminimax.data._binary import table_from_arrays, table_from_frame
-from torch_cminimax.data._catalog import NamedDataset
+from torch_cminimax.data._datasets.catalog import NamedDataset
+from torch_cminimax.data._datasets.fetch import cache_folder, find
 from torch_cminimax.data._errors import DataError
-from torch_cminimax.data._fetch import cache_folder, find
-from torch_cminimax.data._files import load
+from torch_cminimax.data._formats.binary import table_from_arrays, table_from_frame
+from torch_cminimax.data._formats.files import load
 from torch_cminimax.data._raw import RawTable
 
 

@@ -7,7 +7,7 @@ from datetime import date, datetime, time, timedelta
 
 import numpy as np
 
-from torch_cminimax.data._column import Column
+from torch_cminimax.data._cells.column import Column
 from torch_cminimax.data._raw import name_words
 
 ORDERS = ("dmy", "mdy", "ymd")

@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 import platformdirs
 import pooch
 
-from torch_cminimax.data._catalog import NamedDataset
+from torch_cminimax.data._datasets.catalog import NamedDataset
 from torch_cminimax.data._errors import DataError
 
 _TIMEOUT_SECONDS = 30
