@@ -48,7 +48,7 @@ def duality_gap(optimizer: ContinualOptimizer, *, mu: float | None = None, passe
             )
         z = objective.space.project(z)
         sides = sorted({group.maximize for group in objective.space.groups})
-        gains = [_Player(objective, maximize, mu).best_gain(z, passes) for maximize in sides]
+        gains = [_Side(objective, maximize, mu).best_gain(z, passes) for maximize in sides]
     bound = sum(gain.bound for gain in gains)
     if not all(gain.is_tight for gain in gains) and math.isfinite(bound):
         warnings.warn(
@@ -73,7 +73,7 @@ class _Gain:
         return self.bound - self.found <= _TOLERANCE * self.found + self.rounding
 
 
-class _Player:
+class _Side:
     """One side's convex problem: to lower its cost, the loss or its negative, against a fixed rival."""
 
     def __init__(self, objective: Objective, maximize: bool, mu: float | None) -> None:

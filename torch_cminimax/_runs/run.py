@@ -13,7 +13,7 @@ from torch_cminimax._runs.folder import RunFolder, Status
 from torch_cminimax._runs.model import load_encoding
 from torch_cminimax._runs.rows import Rows
 from torch_cminimax._runs.schedule import Schedule
-from torch_cminimax._runs.stream import Stream
+from torch_cminimax._runs.stream import RunStream
 from torch_cminimax.data import Encoding
 
 SettingsT = TypeVar("SettingsT", bound=Schedule)
@@ -22,7 +22,7 @@ OF_ONE_COMMAND = ("out", "resume", "add_all", "new_groups", "predictions")
 
 
 @dataclass(frozen=True)
-class Run(Generic[SettingsT]):
+class RunRecord(Generic[SettingsT]):
     """Everything but the progress, which is the checkpoint's. Its folder must be locked."""
 
     folder: RunFolder
@@ -30,7 +30,7 @@ class Run(Generic[SettingsT]):
     read_options: dict[str, Any]
     sizes: dict[str, Any]
     encoding: Encoding
-    stream: Stream
+    stream: RunStream
     held_out: Rows | None
 
     def create(self) -> None:
@@ -52,7 +52,7 @@ class Run(Generic[SettingsT]):
 
     @classmethod
     def open(cls, folder: RunFolder, kind: type[SettingsT]) -> Self:
-        description, stream, held_out = folder.read_description(), Stream.load(folder.stream), None
+        description, stream, held_out = folder.read_description(), RunStream.load(folder.stream), None
         with refusing_damage(folder.description):
             described = kind(**description["settings"]), description["read_options"], description["sizes"]
         if any(part.held_out for part in stream.parts):

@@ -41,7 +41,7 @@ class Part:
 
 
 @dataclass(frozen=True, eq=False)
-class _Comparison:
+class _Matching:
     """A number for each row of a part and of a file, from the columns that both have."""
 
     part: Part
@@ -59,7 +59,7 @@ class _Comparison:
 
 
 @dataclass(frozen=True)
-class Stream:
+class RunStream:
     """What a run is to take in.
 
     Attributes:
@@ -140,7 +140,7 @@ class Stream:
             return cls(parts, Rows.from_state(state["kept"]), state["stages"])
 
 
-def _compare(parts: list[Part], hashes: Tensor, marks: dict[str, Tensor]) -> list[_Comparison]:
+def _compare(parts: list[Part], hashes: Tensor, marks: dict[str, Tensor]) -> list[_Matching]:
     @cache
     def of_file(columns: frozenset[str]) -> Tensor:
         return sum((marks[name] for name in columns), hashes)
@@ -149,12 +149,12 @@ def _compare(parts: list[Part], hashes: Tensor, marks: dict[str, Tensor]) -> lis
     for part in parts:
         shared = frozenset(part.marks.keys() & marks.keys())
         comparisons.append(
-            _Comparison(part, sum((part.marks[name] for name in shared), part.hashes), of_file(shared))
+            _Matching(part, sum((part.marks[name] for name in shared), part.hashes), of_file(shared))
         )
     return comparisons
 
 
-def _in_known_stretches(rows: int, comparisons: list[_Comparison]) -> Tensor:
+def _in_known_stretches(rows: int, comparisons: list[_Matching]) -> Tensor:
     found = torch.zeros(rows, dtype=torch.bool)
     long = [each for each in comparisons if min(rows, each.part.rows) >= _STRETCH]
     for file in {each.file for each in long}:  # Most often one, as all parts have the same columns.

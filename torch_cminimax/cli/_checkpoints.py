@@ -13,7 +13,7 @@ from torch_cminimax._metrics.evaluation import measuring
 from torch_cminimax._metrics.frank_wolfe_gap import frank_wolfe_gap
 from torch_cminimax._runs.files import read_tensors, write_tensors
 from torch_cminimax._runs.folder import STATUS_KEY, Status
-from torch_cminimax._runs.run import Run
+from torch_cminimax._runs.run import RunRecord
 from torch_cminimax.cli._models import has_window
 from torch_cminimax.cli._settings import FitSettings
 from torch_cminimax.lightning import MinimaxModule
@@ -49,7 +49,7 @@ class Checkpoints(Callback):
         failure: What ended the fit early, which Lightning may have turned into an exit.
     """
 
-    def __init__(self, run: Run[FitSettings]) -> None:
+    def __init__(self, run: RunRecord[FitSettings]) -> None:
         self._folder, self._stream, self._full_stages = run.folder, run.stream, run.full_stages
         self._interval = run.settings.checkpoint_seconds
         # With no rows held out, a built-in model is judged on those that it has seen.

@@ -8,8 +8,8 @@ from dataclasses import replace
 from torch_cminimax._errors import DivergenceError
 from torch_cminimax._lookup import default_method, find_method, find_problem, name_of
 from torch_cminimax._runs.folder import RunFolder
-from torch_cminimax._runs.run import Run
-from torch_cminimax._runs.stream import Part, Stream
+from torch_cminimax._runs.run import RunRecord
+from torch_cminimax._runs.stream import Part, RunStream
 from torch_cminimax.cli._checkpoints import Checkpoints
 from torch_cminimax.cli._flags import Options, spelled
 from torch_cminimax.cli._inputs import Inputs, lasting_options, load_inputs, say, with_data
@@ -44,7 +44,7 @@ def fit(given: Options) -> None:
             )
 
 
-def _start(settings: FitSettings) -> Run[FitSettings]:
+def _start(settings: FitSettings) -> RunRecord[FitSettings]:
     assert settings.data is not None
     if settings.add_all:
         raise ValueError("--add-all goes with --resume. A new run takes every row.")
@@ -67,7 +67,7 @@ def _start(settings: FitSettings) -> Run[FitSettings]:
     check_method(method, method_options(settings), build_problem(settings, sizes))
     settings = replace(settings, target=encoding.target, protected=encoding.protected, weight=encoding.weight)
     reading, stream = lasting_options(settings), _first_stream(settings, inputs)
-    run = Run(folder, settings, reading, sizes, encoding, stream, inputs.held_out)
+    run = RunRecord(folder, settings, reading, sizes, encoding, stream, inputs.held_out)
     with folder.created():
         run.create()
         _train(run, predictions, undo=folder.description.unlink, undo_divergence=False)
@@ -79,7 +79,7 @@ def _start(settings: FitSettings) -> Run[FitSettings]:
 def _go_on(folder: RunFolder, given: Options) -> None:
     folder.read_description()  # Before the lock, which would leave a file in any folder.
     with folder.locked():
-        saved, status = Run.open(folder, FitSettings), folder.read_status()
+        saved, status = RunRecord.open(folder, FitSettings), folder.read_status()
         run = resumed(saved, given)
         has_new_rows = len(run.stream) > len(saved.stream)
         problem, learned = find_problem(run.settings.problem), status["samples"] if status else 0
@@ -99,7 +99,11 @@ def _go_on(folder: RunFolder, given: Options) -> None:
 
 
 def _train(
-    run: Run[FitSettings], predictions: Predictions | None, *, undo: Callable[[], None], undo_divergence: bool
+    run: RunRecord[FitSettings],
+    predictions: Predictions | None,
+    *,
+    undo: Callable[[], None],
+    undo_divergence: bool,
 ) -> None:
     """Train, and on a failure either keep the stages done or leave everything as it was."""
     checkpoints, path = Checkpoints(run), shlex.quote(str(run.folder.path))
@@ -137,11 +141,11 @@ def _optimizer_name(settings: FitSettings) -> str:
     return name_of(default_method(bool(problem_options(settings).get("hidden")), method_options(settings)))
 
 
-def _first_stream(settings: FitSettings, inputs: Inputs) -> Stream:
+def _first_stream(settings: FitSettings, inputs: Inputs) -> RunStream:
     source, training, held_out = str(settings.data), inputs.training, inputs.held_out
     parts = [Part.of(source, inputs.streamed, start=0)]
     if held_out and isinstance(settings.held_out, str):
         parts.append(Part.of(settings.held_out, held_out, start=0, held_out=True))
     elif held_out:
         parts.append(Part.of(source, held_out, start=len(training), held_out=True))
-    return Stream(parts, inputs.streamed, settings.stages_for(len(inputs.streamed)))
+    return RunStream(parts, inputs.streamed, settings.stages_for(len(inputs.streamed)))

@@ -12,7 +12,7 @@ from torch_cminimax._lookup import find_problem, predicts
 from torch_cminimax._runs.files import write_json
 from torch_cminimax._runs.folder import Status
 from torch_cminimax._runs.model import load_run
-from torch_cminimax._runs.run import Run
+from torch_cminimax._runs.run import RunRecord
 from torch_cminimax.cli._models import has_window
 from torch_cminimax.cli._plot import plot_progress
 from torch_cminimax.cli._settings import FitSettings
@@ -21,7 +21,7 @@ from torch_cminimax.data._errors import counted, quoted
 _OF_ONE_GROUP = re.compile(r"(\w+)/(\w+)_(\d+)")
 
 
-def report(run: Run[FitSettings]) -> None:
+def report(run: RunRecord[FitSettings]) -> None:
     folder, status = run.folder, run.folder.read_status()
     assert status is not None
     summary = _summary(run, status)
@@ -48,7 +48,7 @@ def report(run: Run[FitSettings]) -> None:
 
 
 def _measure_lines(
-    summary: dict[str, Any], measures: dict[str, float], run: Run[FitSettings]
+    summary: dict[str, Any], measures: dict[str, float], run: RunRecord[FitSettings]
 ) -> list[list[str]]:
     lines = [
         ["gradient calls (IFO)", f"{summary['ifo']:,}", ""],
@@ -84,7 +84,7 @@ def _group_lines(summary: dict[str, Any]) -> list[list[str]]:
     return lines
 
 
-def _by_group(run: Run[FitSettings], measures: dict[str, float]) -> dict[str, dict[str, float]]:
+def _by_group(run: RunRecord[FitSettings], measures: dict[str, float]) -> dict[str, dict[str, float]]:
     """By name, what the loss reports of each group on the rows seen, and how each fares on the held-out rows."""
     names = run.encoding.groups or []
     found: dict[str, dict[str, float]] = {name: {} for name in names}
@@ -113,7 +113,7 @@ def _of_group(outputs: Tensor, target: Tensor) -> dict[str, float]:
     return found | {"held_out_accuracy": (outputs.argmax(1) == target).double().mean().item()}
 
 
-def _summary(run: Run[FitSettings], status: Status) -> dict[str, Any]:
+def _summary(run: RunRecord[FitSettings], status: Status) -> dict[str, Any]:
     measures = _measures(status)
     last: dict[str, Any] = {name: x if math.isfinite(x) else None for name, x in measures.items()}
     groups = _by_group(run, measures)

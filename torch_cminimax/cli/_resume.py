@@ -7,8 +7,8 @@ from typing import Any
 import torch
 
 from torch_cminimax._lookup import find_method, find_problem, name_of
-from torch_cminimax._runs.run import OF_ONE_COMMAND, Run
-from torch_cminimax._runs.stream import Stream
+from torch_cminimax._runs.run import OF_ONE_COMMAND, RunRecord
+from torch_cminimax._runs.stream import RunStream
 from torch_cminimax.cli._flags import Options, spelled
 from torch_cminimax.cli._inputs import encode, located, read_later_table, say, say_what_joins
 from torch_cminimax.cli._models import (
@@ -28,7 +28,7 @@ _FREE_TO_CHANGE = ("engine", "device", "checkpoint_seconds")
 _OF_THIS_COMMAND = ("data", "stages", *OF_ONE_COMMAND, *(field.name for field in fields(Reading)))
 
 
-def resumed(run: Run[FitSettings], given: Options) -> Run[FitSettings]:
+def resumed(run: RunRecord[FitSettings], given: Options) -> RunRecord[FitSettings]:
     """The run with the rows that the flags add. Nothing is written."""
     asked = FitSettings(**given)
     if asked.out and Path(asked.out).expanduser().resolve() != run.folder.path.resolve():
@@ -46,7 +46,7 @@ def resumed(run: Run[FitSettings], given: Options) -> Run[FitSettings]:
     return replace(run, settings=settings, sizes=sizes, encoding=encoding, stream=stream)
 
 
-def _extended(run: Run[FitSettings], asked: FitSettings) -> tuple[Stream, Encoding]:
+def _extended(run: RunRecord[FitSettings], asked: FitSettings) -> tuple[RunStream, Encoding]:
     stream, settings, source, room = run.stream, run.settings, asked.data, None
     if asked.add_all and source is None:
         raise ValueError("--add-all applies to a file. Give DATA too.")

@@ -18,7 +18,7 @@ from tqdm import tqdm
 
 from torch_cminimax._history import InMemory, OnDisk
 from torch_cminimax._lookup import find_method
-from torch_cminimax._runs.run import Run
+from torch_cminimax._runs.run import RunRecord
 from torch_cminimax.cli._checkpoints import AtomicFiles, Checkpoints
 from torch_cminimax.cli._models import build_problem, find_device, method_options
 from torch_cminimax.cli._settings import FitSettings
@@ -37,7 +37,7 @@ _LOG_FILE_REDRAW_SECONDS = 30
 
 
 def train(
-    run: Run[FitSettings], checkpoints: Checkpoints, listener: Callable[[int, Tensor], None] | None
+    run: RunRecord[FitSettings], checkpoints: Checkpoints, listener: Callable[[int, Tensor], None] | None
 ) -> None:
     """Run the stages that the checkpoint lacks."""
     folder, settings, stream, start = run.folder, run.settings, run.stream, run.rewind()
@@ -84,7 +84,7 @@ def _stages_per_step(settings: FitSettings, problem: Problem, method: type[Conti
 class _Growth(Callback):
     """Makes room for new classes and groups once the checkpoint is loaded, just before their rows come."""
 
-    def __init__(self, run: Run[FitSettings], checkpoints: Checkpoints) -> None:
+    def __init__(self, run: RunRecord[FitSettings], checkpoints: Checkpoints) -> None:
         self._sizes, self._checkpoints = run.sizes, checkpoints
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:

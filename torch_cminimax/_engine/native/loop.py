@@ -59,7 +59,7 @@ class Scratch:
             self.bytes = self.bytes.new_empty(size)
 
 
-class Table:
+class AddressTable:
     """The addresses for one call of a kernel, and the memory that they point to."""
 
     def __init__(self, addresses: int, numbers: int) -> None:
@@ -154,13 +154,17 @@ class NativeLoop:
                 shape, lambda p: (Index.of(rows.at(p[:1]), 0, UNBOUNDED), *p[1:])
             )
 
-    def new_table(self) -> Table:
-        table = Table(len(self._interface.inputs) + len(self._interface.states) + 1, self._numbers.size)
+    def new_table(self) -> AddressTable:
+        table = AddressTable(
+            len(self._interface.inputs) + len(self._interface.states) + 1, self._numbers.size
+        )
         own = table.fault, self._constants, table.numbers
         table.addresses[:GIVEN] = array("q", [memory.buffer_info()[0] for memory in own])
         return table
 
-    def fill(self, table: Table, state: list[Tensor], values: dict[str, Any], fields: list[Tensor]) -> None:
+    def fill(
+        self, table: AddressTable, state: list[Tensor], values: dict[str, Any], fields: list[Tensor]
+    ) -> None:
         numbers: list[Any] = []
         for value in map(values.__getitem__, self._number_names):
             numbers += [value] if isinstance(value, float) else getattr(value, "values", value)
@@ -185,7 +189,7 @@ class NativeLoop:
         return state
 
 
-def require_no_fault(table: Table) -> None:
+def require_no_fault(table: AddressTable) -> None:
     if table.fault[0]:
         table.fault[0] = 0
         raise IndexError(

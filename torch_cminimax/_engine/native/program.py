@@ -23,7 +23,7 @@ _INLINED_NUMBERS = {0.0, 0.5, 1.0, 2.0, 3.0, math.inf}
 
 
 @dataclass(eq=False)
-class Store:
+class Assignment:
     """``buffer[index] = expr`` in a nest of loops with these ``extents``."""
 
     extents: Shape
@@ -71,8 +71,8 @@ class Routine:
 
 @dataclass
 class Program:
-    body: list[Store | Routine] = field(default_factory=list)
-    updates: list[Store] = field(default_factory=list)
+    body: list[Assignment | Routine] = field(default_factory=list)
+    updates: list[Assignment] = field(default_factory=list)
     """Writes to the state and to tables. They take effect together, after the body."""
     tables: dict[Value, Buffer] = field(default_factory=dict)
     constants: list[float] = field(default_factory=list)
@@ -116,7 +116,7 @@ class Program:
         value: Value,
         index: Callable[[Position], Index],
         combine: Callable[[Expr, Expr], Expr] | None = None,
-    ) -> list[Store]:
+    ) -> list[Assignment]:
         """Loops that write each entry of ``value`` at its ``index``, or ``combine`` it with what is there."""
         found = []
         for shape, place in value.domains():
@@ -126,7 +126,7 @@ class Program:
             position = place(loop_position(shape, order))
             target, expr = index(position), value.at(position).to(buffer.dtype)
             expr = combine(load(buffer, target), expr) if combine else expr
-            found.append(Store(tuple(shape[dim] for dim in order), buffer, target, expr))
+            found.append(Assignment(tuple(shape[dim] for dim in order), buffer, target, expr))
         return found
 
     def scatter(

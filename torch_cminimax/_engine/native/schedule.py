@@ -3,20 +3,20 @@
 from dataclasses import dataclass, replace
 
 from torch_cminimax._engine.native.expressions import Buffer, Index, load
-from torch_cminimax._engine.native.program import Program, Routine, Store
+from torch_cminimax._engine.native.program import Assignment, Program, Routine
 from torch_cminimax._engine.native.values import flatten, loop_position
 
-Statement = Store | Routine
+Statement = Assignment | Routine
 Access = tuple[Buffer, Index | None]
 
 
 @dataclass
-class Schedule:
+class LoopOrder:
     """Lists of loop nests, each of which holds statements of the same extents."""
 
     setup: list[list[Statement]]
     body: list[list[Statement]]
-    updates: list[list[Store]]
+    updates: list[list[Assignment]]
     """Within one of these nests, everything is read before anything is written."""
 
     @property
@@ -27,14 +27,14 @@ class Schedule:
         )
 
 
-def schedule(program: Program) -> Schedule:
+def schedule(program: Program) -> LoopOrder:
     updates = _order_updates(program)
     live = _live(program.body, [store for nest in updates for store in nest], program.fault)
     varying = [s for s in live if s.writes[0][0].varies]
-    return Schedule(_merge([s for s in live if not s.writes[0][0].varies]), _merge(varying), updates)
+    return LoopOrder(_merge([s for s in live if not s.writes[0][0].varies]), _merge(varying), updates)
 
 
-def _live(body: list[Statement], updates: list[Store], fault: Buffer) -> list[Statement]:
+def _live(body: list[Statement], updates: list[Assignment], fault: Buffer) -> list[Statement]:
     needed = {fault} | {buffer for store in updates for buffer, _ in store.reads}
     kept = []
     for statement in reversed(body):
@@ -89,9 +89,9 @@ def _in_step(a: Access, b: Access, statement: Statement) -> bool:
     return len(moving) == len(statement.extents) and all(term in term.loops for term in moving)
 
 
-def _order_updates(program: Program) -> list[list[Store]]:
+def _order_updates(program: Program) -> list[list[Assignment]]:
     """Update in place where no later read could see it, and otherwise by way of a copy made in the body."""
-    by_extents: dict[tuple[int, ...], list[Store]] = {}
+    by_extents: dict[tuple[int, ...], list[Assignment]] = {}
     for store in program.updates:
         by_extents.setdefault(store.extents, []).append(store)
     nests = list(by_extents.values())
@@ -107,8 +107,8 @@ def _order_updates(program: Program) -> list[list[Store]]:
     return nests
 
 
-def _by_way_of_a_copy(store: Store, program: Program) -> Store:
+def _by_way_of_a_copy(store: Assignment, program: Program) -> Assignment:
     index = flatten(loop_position(store.extents), store.extents)
     copy = Buffer(index.bounds[1] + 1, store.buffer.dtype, varies=True)
-    program.body.append(Store(store.extents, copy, index, store.expr))
+    program.body.append(Assignment(store.extents, copy, index, store.expr))
     return replace(store, expr=load(copy, index))

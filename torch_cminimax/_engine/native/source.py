@@ -5,8 +5,8 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 from torch_cminimax._engine.native.expressions import Buffer, Expr, Index
-from torch_cminimax._engine.native.program import Routine, Store
-from torch_cminimax._engine.native.schedule import Schedule, Statement
+from torch_cminimax._engine.native.program import Assignment, Routine
+from torch_cminimax._engine.native.schedule import LoopOrder, Statement
 from torch_cminimax._engine.native.values import Ragged
 
 _MOST_STACK_BYTES = 128 << 10
@@ -84,19 +84,21 @@ class _Writer:
                 length = self.code(extent.length) if isinstance(extent, Ragged) else extent
                 loops.enter_context(self.block(f"for i{depth} in range({length}):"))
             if reads_first:
-                for assignment in [self._assignment(s) for s in statements if isinstance(s, Store)]:
+                for assignment in [self._assignment(s) for s in statements if isinstance(s, Assignment)]:
                     self.line(assignment)
                 return
             for statement in statements:
                 self.line(
-                    self._assignment(statement) if isinstance(statement, Store) else self._call(statement)
+                    self._assignment(statement)
+                    if isinstance(statement, Assignment)
+                    else self._call(statement)
                 )
                 changed = {buffer for buffer, _ in statement.writes}
                 self._known = {
                     e: n for e, n in self._known.items() if changed.isdisjoint(x.buffer for x in e.loads)
                 }
 
-    def _assignment(self, store: Store) -> str:
+    def _assignment(self, store: Assignment) -> str:
         return f"{self.name(store.buffer)}[{self.code(store.index)}] = {self.code(store.expr)}"
 
     def _call(self, routine: Routine) -> str:
@@ -117,7 +119,7 @@ class _Writer:
                     self.line(f"prefetch({field}, row + i1)")
 
 
-def write_source(schedule: Schedule, interface: Interface) -> tuple[str, int]:
+def write_source(schedule: LoopOrder, interface: Interface) -> tuple[str, int]:
     """The function ``kernel(addresses, first, last)``, and the bytes of scratch memory that it needs.
 
     It runs the steps from ``first`` up to ``last``.

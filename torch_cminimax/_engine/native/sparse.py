@@ -6,7 +6,7 @@ from functools import cache, reduce
 import torch
 
 from torch_cminimax._engine.native.expressions import UNBOUNDED, Buffer, Expr, Index, load, loop_variable
-from torch_cminimax._engine.native.program import Program, Store
+from torch_cminimax._engine.native.program import Assignment, Program
 from torch_cminimax._engine.native.values import Ragged, Shape, Value, flatten
 
 _MOST_INNER_ENTRIES = 4
@@ -75,7 +75,7 @@ class SparseRows(Value):
         return self._program.buffer_of(self._program.constant(0, dtype).expand(shape), varies or self.varies)
 
     def _add(self, extents: Shape, buffer: Buffer, index: Index, term: Expr) -> None:
-        self._program.body.append(Store(extents, buffer, index, load(buffer, index) + term))
+        self._program.body.append(Assignment(extents, buffer, index, load(buffer, index) + term))
 
     def _entries(self, count: int) -> tuple[Shape, Index, Index, Expr, Index]:
         """Loops over the rows, their entries and a third index k. Gives the extents, row, column, value and k."""

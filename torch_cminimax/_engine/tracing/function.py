@@ -10,7 +10,7 @@ from torch.fx.node import map_aggregate
 from torch.overrides import TorchFunctionMode
 
 from torch_cminimax import _torch_internals
-from torch_cminimax._engine.tracing.recording import Call, NoValuesIntoPython, Recording, tensors_in
+from torch_cminimax._engine.tracing.recording import NoValuesIntoPython, RecordedCall, Recording, tensors_in
 from torch_cminimax._engine.tracing.rewrites import REWRITES
 from torch_cminimax._engine.tracing.tracer import Tracer, describe, replay, simplify, without_mutation
 from torch_cminimax._engine.tracing.unsupported import Unsupported, users_call
@@ -142,7 +142,7 @@ class _Follower(TorchFunctionMode):
         return result
 
     def _substitute(
-        self, call: Call, args: list[Any], kwargs: dict[str, Any], recorded: dict[int, Tensor]
+        self, call: RecordedCall, args: list[Any], kwargs: dict[str, Any], recorded: dict[int, Tensor]
     ) -> tuple[Any, Any]:
         # Tensors made from NumPy arrays are new objects in every run.
         swaps = {}

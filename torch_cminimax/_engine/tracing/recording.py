@@ -34,7 +34,7 @@ _TO_PYTHON |= {
 
 
 @dataclass(slots=True)
-class Call:
+class RecordedCall:
     func: Any
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
@@ -68,7 +68,7 @@ class Recording(TorchFunctionMode):
 
     def __init__(self, function: Callable[[], Any], given: Sequence[Tensor]) -> None:
         super().__init__()
-        self.calls: list[Call] = []
+        self.calls: list[RecordedCall] = []
         self.numbers: list[float] = []
         self.captured: dict[int, Tensor] = {}
         self._device = given[0].device
@@ -101,7 +101,9 @@ class Recording(TorchFunctionMode):
         self._known |= {id(tensor) for tensor in tensors_in(result)} - self.captured.keys()
         numbers = self._lift(args, kwargs) if name in _ARITHMETIC else {}
         autocast = None if name in _NEVER_LOWERED else torch.is_autocast_enabled(self.device_type)
-        self.calls.append(Call(func, frozen_args, frozen_kwargs, result, numbers, makes_constant, autocast))
+        self.calls.append(
+            RecordedCall(func, frozen_args, frozen_kwargs, result, numbers, makes_constant, autocast)
+        )
         return result
 
     def _lift(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[int | str, int]:
@@ -153,7 +155,7 @@ class _Check(TorchFunctionMode):
             self._compare(call, args, kwargs or {})
         return call.result
 
-    def _compare(self, call: Call, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    def _compare(self, call: RecordedCall, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         if kwargs.keys() != call.kwargs.keys():
             raise _Changed
         recorded = _by_key(call.args, call.kwargs)

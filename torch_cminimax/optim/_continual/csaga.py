@@ -18,13 +18,13 @@ from torch_cminimax.optim._core import (
     Setting,
     Stage,
 )
-from torch_cminimax.optim._core.options import Options
+from torch_cminimax.optim._core.options import StepOptions
 
 State = tuple[Tensor, Tensor]
 """z, and the table's total."""
 
 
-class _Table(Memory):
+class _Operators(Memory):
     table: Tensor  # Each row's last operator, with room for more rows.
     total: Tensor  # Their sum, in float64 so that it does not drift.
     first_slot: int = 0  # Where the oldest row is. Under a window the table is a ring.
@@ -86,7 +86,12 @@ class CSAGA(ContinualOptimizer):
     max_table_bytes: Setting[int] = Setting(_checks.count)
 
     def __init__(
-        self, params: ParamsT, loss_fn: LossFn, *, max_table_bytes: int = 2**30, **options: Unpack[Options]
+        self,
+        params: ParamsT,
+        loss_fn: LossFn,
+        *,
+        max_table_bytes: int = 2**30,
+        **options: Unpack[StepOptions],
     ) -> None:
         super().__init__(params, loss_fn, **options)
         self.max_table_bytes = max_table_bytes
@@ -96,7 +101,7 @@ class CSAGA(ContinualOptimizer):
         return min(super().automatic_lr(stage, z), saga_bound)
 
     def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
-        memory, rows = _Table(stage.memory), len(stage.rows)
+        memory, rows = _Operators(stage.memory), len(stage.rows)
         if not stage.old:
             memory.clear()
         if memory.exists and stage.left:
@@ -116,14 +121,14 @@ class CSAGA(ContinualOptimizer):
         return z
 
     def drop_rows(self, stage: Stage) -> None:
-        if (memory := _Table(stage.memory)).exists:
+        if (memory := _Operators(stage.memory)).exists:
             is_kept = torch.ones(len(stage.rows) + len(stage.left), dtype=torch.bool, device="cpu")
             is_kept[stage.left] = False
             slots = (is_kept.nonzero()[:, 0] + memory.first_slot) % len(memory.table)
             memory.table, memory.first_slot = memory.table[slots.to(memory.table.device)], 0
             memory.total = memory.table.sum(0, dtype=memory.total.dtype)
 
-    def _let_rows_leave(self, stage: Stage, memory: _Table) -> None:
+    def _let_rows_leave(self, stage: Stage, memory: _Operators) -> None:
         table, first = memory.table, memory.first_slot
         slots = (torch.arange(first, first + len(stage.left), device="cpu") % len(table)).to(table.device)
         _put_back_on_failure(stage, table, slots)
@@ -131,7 +136,7 @@ class CSAGA(ContinualOptimizer):
         table[slots], memory.first_slot = 0.0, (first + len(stage.left)) % len(table)
 
     def _table_with_room(self, stage: Stage, z: Tensor) -> Tensor:
-        memory, rows, row_bytes = _Table(stage.memory), len(stage.rows), z.numel() * z.element_size()
+        memory, rows, row_bytes = _Operators(stage.memory), len(stage.rows), z.numel() * z.element_size()
         if rows * row_bytes > self.max_table_bytes:
             raise MemoryError(
                 f"CSAGA's table of {rows:,} rows by {z.numel():,} parameters would take {rows * row_bytes:,} "

@@ -10,7 +10,7 @@ from torch_cminimax import _checks
 from torch_cminimax.optim._continual.sparse_snapshot import SparseSnapshotMethod, take_steps
 from torch_cminimax.optim._continual.theory import Theory
 from torch_cminimax.optim._core import LossFn, ParamsT, PerGroup, PerStep, Setting, Stage
-from torch_cminimax.optim._core.options import Options
+from torch_cminimax.optim._core.options import StepOptions
 from torch_cminimax.optim._core.steps import Schedule, Snapshot, scheduled, svre_step
 from torch_cminimax.optim._plans.plan import Plan
 
@@ -82,7 +82,7 @@ class CSVRE(SparseSnapshotMethod):
         alpha: float | None = 0.1,
         eta: float | Literal["auto"] | Schedule = "auto",
         gap_epsilon: float | None = None,
-        **options: Unpack[Options],
+        **options: Unpack[StepOptions],
     ) -> None:
         super().__init__(params, loss_fn, alpha=alpha, gap_epsilon=gap_epsilon, **options)
         self.eta = eta

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_cminimax.optim._continual.sparse_snapshot import SparseSnapshotMethod, take_steps
 from torch_cminimax.optim._continual.theory import Theory
 from torch_cminimax.optim._core import LossFn, ParamsT, Setting, Stage
-from torch_cminimax.optim._core.options import Options
+from torch_cminimax.optim._core.options import StepOptions
 from torch_cminimax.optim._core.steps import Averaging, averaged, check_averaging, shares, svrg_step
 from torch_cminimax.optim._plans.plan import Plan
 
@@ -72,7 +72,7 @@ class CSVRG(SparseSnapshotMethod):
         alpha: float | None = 0.1,
         gap_epsilon: float | None = None,
         averaging: Averaging = None,
-        **options: Unpack[Options],
+        **options: Unpack[StepOptions],
     ) -> None:
         super().__init__(params, loss_fn, alpha=alpha, gap_epsilon=gap_epsilon, **options)
         self.averaging = averaging

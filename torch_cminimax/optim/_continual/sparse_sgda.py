@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_cminimax import _checks
 from torch_cminimax.optim._continual.theory import HarmonicDecay
 from torch_cminimax.optim._core import LossFn, Memory, ParamsT, Setting, Stage
-from torch_cminimax.optim._core.options import Options
+from torch_cminimax.optim._core.options import StepOptions
 from torch_cminimax.optim._core.steps import Averaging
 from torch_cminimax.optim._finite_sum.sgda import SGDA
 
@@ -73,7 +73,7 @@ class SparseSGDA(SGDA):
         *,
         alpha: float = 0.002,
         averaging: Averaging = None,
-        **options: Unpack[Options],
+        **options: Unpack[StepOptions],
     ) -> None:
         super().__init__(params, loss_fn, averaging=averaging, **options)
         self.alpha = alpha

@@ -12,7 +12,7 @@ from torch_cminimax._engine.space import Space
 from torch_cminimax.optim._base import ContinualOptimizer
 from torch_cminimax.optim._core import LossFn, Memory, ParamsT, PerGroup, Setting, Stage
 from torch_cminimax.optim._core.groups import regularization
-from torch_cminimax.optim._core.options import Options
+from torch_cminimax.optim._core.options import StepOptions
 from torch_cminimax.optim._core.steps import Snapshot, drop_from_snapshot, extragradient_step, svrg_step
 from torch_cminimax.optim._plans.draws import Draws
 from torch_cminimax.optim._plans.plan import Move, Plan
@@ -48,7 +48,7 @@ class SparseSnapshotMethod(ContinualOptimizer):
         *,
         alpha: float | None = 0.1,
         gap_epsilon: float | None = None,
-        **options: Unpack[Options],
+        **options: Unpack[StepOptions],
     ) -> None:
         super().__init__(params, loss_fn, **options)
         self.alpha, self.gap_epsilon = alpha, gap_epsilon

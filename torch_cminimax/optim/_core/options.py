@@ -30,7 +30,7 @@ class FullBatchOptions(MachineOptions, total=False):
     inner_steps: int | Callable[[int], int]
 
 
-class Options(RunOptions, FullBatchOptions, total=False):
+class StepOptions(RunOptions, FullBatchOptions, total=False):
     """All of them."""
 
     lr_schedule: Schedule | None

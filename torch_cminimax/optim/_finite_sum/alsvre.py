@@ -10,7 +10,7 @@ from torch_cminimax import _checks
 from torch_cminimax._engine.space import Space
 from torch_cminimax.optim._core import LossFn, Memory, ParamsT, Setting, Stage
 from torch_cminimax.optim._core.groups import regularization
-from torch_cminimax.optim._core.options import Options
+from torch_cminimax.optim._core.options import StepOptions
 from torch_cminimax.optim._core.steps import rates_at, rates_from
 from torch_cminimax.optim._finite_sum.lsvre import LSVRE
 
@@ -93,7 +93,7 @@ class ALSVRE(LSVRE):
         q: float = 1e-3,
         p: float | Literal["auto"] = "auto",
         gap_epsilon: float | None = None,
-        **options: Unpack[Options],
+        **options: Unpack[StepOptions],
     ) -> None:
         super().__init__(params, loss_fn, p=p, **options)
         self.outer_steps, self.beta, self.q, self.gap_epsilon = outer_steps, beta, q, gap_epsilon

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_cminimax import _checks
 from torch_cminimax.optim._base import ContinualOptimizer
 from torch_cminimax.optim._core import LossFn, Oracle, ParamsT, PerStep, Setting, Stage
-from torch_cminimax.optim._core.options import Options
+from torch_cminimax.optim._core.options import StepOptions
 from torch_cminimax.optim._core.steps import by_step, estimate, rates_from
 
 State = tuple[Tensor, Tensor, Tensor]
@@ -73,7 +73,7 @@ class Katyusha(ContinualOptimizer):
         *,
         outer_steps: int = 10,
         mu: float = 0.0,
-        **options: Unpack[Options],
+        **options: Unpack[StepOptions],
     ) -> None:
         super().__init__(params, loss_fn, **options)
         self.outer_steps, self.mu = outer_steps, mu

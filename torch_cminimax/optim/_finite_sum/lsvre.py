@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_cminimax import _checks
 from torch_cminimax.optim._base import ContinualOptimizer
 from torch_cminimax.optim._core import LossFn, ParamsT, PerGroup, Setting, Stage
-from torch_cminimax.optim._core.options import Options
+from torch_cminimax.optim._core.options import StepOptions
 from torch_cminimax.optim._core.steps import rates_from, svre_step, tosses_until_heads
 
 
@@ -64,7 +64,7 @@ class LSVRE(ContinualOptimizer):
         loss_fn: LossFn,
         *,
         p: float | Literal["auto"] = "auto",
-        **options: Unpack[Options],
+        **options: Unpack[StepOptions],
     ) -> None:
         super().__init__(params, loss_fn, **options)
         self.p = p

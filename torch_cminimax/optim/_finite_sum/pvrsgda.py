@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_cminimax import _checks
 from torch_cminimax.optim._base import ContinualOptimizer
 from torch_cminimax.optim._core import LossFn, Memory, Oracle, ParamsT, PerGroup, Setting, Stage
-from torch_cminimax.optim._core.options import Options
+from torch_cminimax.optim._core.options import StepOptions
 from torch_cminimax.optim._core.steps import over_rows_held, rates_from, tosses_until_heads
 
 State = tuple[Tensor, Tensor, Tensor, Tensor]
@@ -92,7 +92,7 @@ class PVRSGDA(ContinualOptimizer):
         p: float | Literal["auto"] = "auto",
         smoothing: float | Literal["auto"] = "auto",
         rho: float = 0.1,
-        **options: Unpack[Options],
+        **options: Unpack[StepOptions],
     ) -> None:
         super().__init__(params, loss_fn, **options)
         self.p, self.smoothing, self.rho = p, smoothing, rho

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_cminimax.optim._base import ContinualOptimizer
 from torch_cminimax.optim._core import LossFn, ParamsT, Setting, Stage
-from torch_cminimax.optim._core.options import Options
+from torch_cminimax.optim._core.options import StepOptions
 from torch_cminimax.optim._core.steps import Averaging, check_averaging, gradient_step, repeat_and_average
 
 
@@ -56,7 +56,7 @@ class SGDA(ContinualOptimizer):
     averaging: Setting[Averaging] = Setting(check_averaging, formerly=None)
 
     def __init__(
-        self, params: ParamsT, loss_fn: LossFn, *, averaging: Averaging = None, **options: Unpack[Options]
+        self, params: ParamsT, loss_fn: LossFn, *, averaging: Averaging = None, **options: Unpack[StepOptions]
     ) -> None:
         super().__init__(params, loss_fn, **options)
         self.averaging = averaging

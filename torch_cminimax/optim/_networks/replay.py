@@ -20,7 +20,7 @@ _CHECKED_ROWS = 14
 _UNKNOWN = -1.0
 
 
-class _Rows(Memory):
+class _Sizes(Memory):
     sizes: Tensor  # Of each row's gradient, on the host, with room for more rows.
     first_size: int = 0  # Where the oldest row's is.
     takes_weights: bool | None = None  # Whether the loss does. It is unknown while there are few rows.
@@ -36,7 +36,7 @@ class Replay:
 
     def __init__(self, stage: Stage, objective: Objective, z: Tensor, steps: int) -> None:
         self._stage, self._objective = stage, objective
-        memory = self._memory = _Rows(stage.memory)
+        memory = self._memory = _Sizes(stage.memory)
         self._sizes = self._table_with_room()
         # BatchNorm would take its statistics from the favoured rows.
         may_weight = not objective.norms.are_training
@@ -102,7 +102,7 @@ class Replay:
 
 def forget_sizes(stage: Stage) -> None:
     """Take the rows that were forgotten out of the table."""
-    if (memory := _Rows(stage.memory)).exists:
+    if (memory := _Sizes(stage.memory)).exists:
         sizes = np.delete(memory.sizes.cpu().numpy()[memory.first_size :], np.asarray(stage.left))
         memory.sizes, memory.first_size = torch.from_numpy(sizes), 0
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_cminimax.optim._core import LossFn, ParamsT
 from torch_cminimax.optim._projection_free.players import Game
-from torch_cminimax.optim._projection_free.sliding_plan import Plan
+from torch_cminimax.optim._projection_free.sliding_plan import SlidingPlan
 from torch_cminimax.optim._projection_free.sliding_settings import SlidingMethod
 
 
@@ -94,7 +94,7 @@ class MPCGS(SlidingMethod):
             adapt_rates(x_hat, slope)
         return game.join(x, mean_y)
 
-    def _reply(self, game: Game, x: Tensor, y: Tensor, plan: Plan) -> Tensor:
+    def _reply(self, game: Game, x: Tensor, y: Tensor, plan: SlidingPlan) -> Tensor:
         """Nearly argmax f(x, ·), from ``y``: Algorithm 1, or with drawn slopes Algorithm 5."""
         for stops, snapshot_size in plan.ascent if len(y) else ():
             u = y_0 = y

@@ -11,7 +11,7 @@ from torch_cminimax.optim._core import LossFn, Oracle, ParamsT, Setting
 from torch_cminimax.optim._core.options import FullBatchOptions
 from torch_cminimax.optim._projection_free.mpcgs import MPCGS
 from torch_cminimax.optim._projection_free.players import Game
-from torch_cminimax.optim._projection_free.sliding_plan import Plan, Restart, SlidingTheory
+from torch_cminimax.optim._projection_free.sliding_plan import Restart, SlidingPlan, SlidingTheory
 from torch_cminimax.optim._projection_free.sliding_settings import ORACLE_STEPS
 
 
@@ -117,7 +117,7 @@ class MPSCGS(MPCGS):
         change = stage.repeat(_change_since, game.join(x, y), 1, w=game.join(x, y_0), drawn=drawn)
         return first_slope + game.y.part(change)
 
-    def _plan(self, game: Game, k: int, x: Tensor, y: Tensor) -> Plan:
+    def _plan(self, game: Game, k: int, x: Tensor, y: Tensor) -> SlidingPlan:
         plan, stage = super()._plan(game, k, x, y), game.stage
         stage.counts["iterations"] += 1
         sample = plan.sample or self.batch_size * stage.counts["iterations"]
@@ -126,7 +126,7 @@ class MPSCGS(MPCGS):
         ]
         return replace(plan, sample=sample, ascent=ascent)
 
-    def _theory_plan(self, theory: SlidingTheory, game: Game, k: int, x: Tensor, y: Tensor) -> Plan:
+    def _theory_plan(self, theory: SlidingTheory, game: Game, k: int, x: Tensor, y: Tensor) -> SlidingPlan:
         return theory.stochastic_plan(k)
 
 

@@ -15,7 +15,7 @@ class Restart(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
+class SlidingPlan:
     rounds: int  # R: how often y replies and x moves.
     descent: Stop  # Ends x's conditional gradient.
     ascent: list[Restart]
@@ -45,7 +45,7 @@ class SlidingTheory:
         bound = constant * self.kappa * self.L * self.x_diameter**2 / epsilon
         return max(1, math.ceil(math.sqrt(bound + 0.25) - 1.5))
 
-    def batch_plan(self, k: int, y_gap: float) -> Plan:
+    def batch_plan(self, k: int, y_gap: float) -> SlidingPlan:
         """Theorem 1 and Algorithms 1 and 4. ``y_gap`` is y's Frank-Wolfe gap as the iteration starts."""
         gamma, alpha, zeta, accuracy = self._schedule(k, 384)
         error = 4 * gamma * math.sqrt(2 * self.kappa * self.L * accuracy / alpha**2 + 2 * zeta / alpha)
@@ -53,9 +53,9 @@ class SlidingTheory:
         delta = max(y_gap, accuracy) + self.L * self.x_diameter * self.y_diameter
         steps = math.ceil(math.sqrt(24 * self.kappa))
         ascent = _restarts(_halvings(delta / accuracy), steps, 8 * self.kappa * delta)
-        return Plan(_halvings(4 * self.x_diameter / error), Stop(zeta), ascent)
+        return SlidingPlan(_halvings(4 * self.x_diameter / error), Stop(zeta), ascent)
 
-    def stochastic_plan(self, k: int) -> Plan:
+    def stochastic_plan(self, k: int) -> SlidingPlan:
         """Theorems 2 and 3, and Algorithm 7."""
         gamma, alpha, zeta, accuracy = self._schedule(k, 576)
         spread = self.kappa * (self.L * self.x_diameter) ** 2
@@ -66,7 +66,7 @@ class SlidingTheory:
         ascent = _restarts(_halvings(delta / accuracy), self.storc_steps, 8 * self.kappa * delta)
         first_size = 1200 * self.sigma**2 * math.sqrt(self.kappa) / (self.L * self.y_diameter or 1.0) ** 2
         ascent = [Restart(stops, max(1, math.ceil(first_size * 2**t))) for t, (stops, _) in enumerate(ascent)]
-        return Plan(_halvings(4 * self.x_diameter**2 / error), Stop(zeta), ascent, sample)
+        return SlidingPlan(_halvings(4 * self.x_diameter**2 / error), Stop(zeta), ascent, sample)
 
     def _schedule(self, k: int, divisor: int) -> tuple[float, float, float, float]:
         """γ, α, ζ, and the accuracy ε / 64κ of y's reply."""

@@ -14,7 +14,7 @@ from torch_cminimax.optim._projection_free.base import ProjectionFreeMethod
 from torch_cminimax.optim._projection_free.conditional_gradient import Stop
 from torch_cminimax.optim._projection_free.player_curvature import player_curvature, steepen
 from torch_cminimax.optim._projection_free.players import Game
-from torch_cminimax.optim._projection_free.sliding_plan import Plan, Restart, SlidingTheory
+from torch_cminimax.optim._projection_free.sliding_plan import Restart, SlidingPlan, SlidingTheory
 
 _GAP_KEPT = 0.1  # A slide ends once its gap has fallen to this share.
 ORACLE_STEPS = 10
@@ -44,7 +44,7 @@ class SlidingMethod(ProjectionFreeMethod):
         self.rounds, self.ascent_steps, self.oracle_steps = rounds, ascent_steps, oracle_steps
         self._theory = {}
 
-    def _plan(self, game: Game, k: int, x: Tensor, y: Tensor) -> Plan:
+    def _plan(self, game: Game, k: int, x: Tensor, y: Tensor) -> SlidingPlan:
         if self._theory:
             if (self.rounds, self.ascent_steps, self.oracle_steps) != (1, "auto", ORACLE_STEPS):
                 raise ValueError(
@@ -53,7 +53,7 @@ class SlidingMethod(ProjectionFreeMethod):
             theory = SlidingTheory(game.x.diameter, game.y.diameter, **self._theory)
             return self._theory_plan(theory, game, k, x, y)
         stop = Stop(share=_GAP_KEPT, calls=self.oracle_steps)
-        return Plan(self.rounds, stop, [Restart([stop] * self._steps_of_y(game, game.join(x, y)))])
+        return SlidingPlan(self.rounds, stop, [Restart([stop] * self._steps_of_y(game, game.join(x, y)))])
 
     def _steps_of_y(self, game: Game, z: Tensor) -> int:
         if self.ascent_steps != "auto":
@@ -61,7 +61,7 @@ class SlidingMethod(ProjectionFreeMethod):
         condition = player_curvature(game, z, with_reply=True).condition
         return round(2 * math.sqrt(condition)) - 1 if condition > 1 else 1
 
-    def _theory_plan(self, theory: SlidingTheory, game: Game, k: int, x: Tensor, y: Tensor) -> Plan:
+    def _theory_plan(self, theory: SlidingTheory, game: Game, k: int, x: Tensor, y: Tensor) -> SlidingPlan:
         return theory.batch_plan(k, game.y.gap(game.slopes(x, y).y, y))
 
     def _start_rates(self, game: Game, z: Tensor) -> Callable[[Tensor, Tensor], None]:

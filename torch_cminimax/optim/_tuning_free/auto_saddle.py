@@ -18,7 +18,7 @@ from torch_cminimax.optim._curvature.smoothness import smoothness_by_player
 from torch_cminimax.optim._tuning_free.account import SAVED_ROWS, Account, Balance
 from torch_cminimax.optim._tuning_free.adaptive_steps import gradient_mapping
 from torch_cminimax.optim._tuning_free.batch_size import suitable_batch_size
-from torch_cminimax.optim._tuning_free.descent import Descent, Watch, gain_of
+from torch_cminimax.optim._tuning_free.descent import Descent, Progression, gain_of
 
 _BUDGET, _BUDGET_WITH_TOL, _LEAST_BUDGET = 300, 100_000, 10
 _FEWEST_STEPS = 16
@@ -111,17 +111,17 @@ class AutoSaddle(ContinualOptimizer):
     @property
     def measured_gradient_mapping(self) -> float | None:
         """The exact value at the last refresh, over the rows seen by ``measured_stage``."""
-        return Watch(progress_of(self).memory).measured
+        return Progression(progress_of(self).memory).measured
 
     @property
     def measured_stage(self) -> int | None:
         """The stage in which, or after which, the last refresh took place."""
-        return Watch(progress_of(self).memory).measured_stage
+        return Progression(progress_of(self).memory).measured_stage
 
     @property
     def estimated_gradient_mapping(self) -> float | None:
         """Under ``tol``, the value after the last stage as its steps suggest it. It is no bound."""
-        return Watch(progress_of(self).memory).estimated
+        return Progression(progress_of(self).memory).estimated
 
     @property
     def backoffs(self) -> int:
@@ -129,7 +129,11 @@ class AutoSaddle(ContinualOptimizer):
         return progress_of(self).counts["backoffs"]
 
     def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
-        held, watch, is_first = Snapshot(stage.memory), Watch(stage.memory), not Snapshot(stage.memory).exists
+        held, watch, is_first = (
+            Snapshot(stage.memory),
+            Progression(stage.memory),
+            not Snapshot(stage.memory).exists,
+        )
         if is_first:
             z, watch.caution = stage.project(z), 1.0
             Balance(stage.memory).clear()
@@ -161,7 +165,7 @@ class AutoSaddle(ContinualOptimizer):
         return z
 
     def take_snapshot(self, stage: Stage, z: Tensor) -> None:
-        held, balance, watch = Snapshot(stage.memory), Balance(stage.memory), Watch(stage.memory)
+        held, balance, watch = Snapshot(stage.memory), Balance(stage.memory), Progression(stage.memory)
         held.snapshot, held.mean = z, stage.full_operator(z)
         watch.measured, watch.measured_stage = (
             float(gradient_mapping(stage.space, z, held.mean)),
@@ -186,7 +190,7 @@ class AutoSaddle(ContinualOptimizer):
             if not (steps := min(int(wanted), account.affordable_steps(account.credit))):
                 break
             error, is_exact = descent.run_and_measure(steps)
-            Watch(stage.memory).estimated, runs = error, runs + 1
+            Progression(stage.memory).estimated, runs = error, runs + 1
             if error <= (tol if is_exact else tol / 2):  # The true value scatters around an estimate.
                 first *= 0.9 if runs == 1 else 1.5
                 memory.first_run, memory.missed_rows = min(max(first, _FEWEST_STEPS), longest), 0
@@ -197,7 +201,7 @@ class AutoSaddle(ContinualOptimizer):
         memory.missed_rows += max(1, len(stage.new))
 
     def _warn_if_out_of_reach(self, stage: Stage, tol: float) -> None:
-        memory, error = _Tolerance(stage.memory), Watch(stage.memory).measured or 0.0
+        memory, error = _Tolerance(stage.memory), Progression(stage.memory).measured or 0.0
         if memory.missed_rows >= SAVED_ROWS and error > tol and memory.warned_of != tol:
             memory.warned_of = tol
             warnings.warn(

@@ -26,7 +26,7 @@ class _Moments(NamedTuple):
     spread: float = 0.0
 
 
-class Watch(Memory):
+class Progression(Memory):
     """The ``Gauges`` and ``Verdict`` between stages, and more that is known of the gradient mapping."""
 
     moments: _Moments = _Moments()
@@ -48,7 +48,7 @@ class Descent:
     def __init__(
         self, stage: Stage, z: Tensor, account: Account, ceilings: list[float], batch_size: int
     ) -> None:
-        held, watch, space = Snapshot(stage.memory), Watch(stage.memory), stage.space
+        held, watch, space = Snapshot(stage.memory), Progression(stage.memory), stage.space
         self._stage, self._account, self._ceilings, self._batch_size = stage, account, ceilings, batch_size
         self._held, self._watch, self._has_stepped, self._refreshed_in = held, watch, False, 0
         verdict = moves.Verdict(
