@@ -4,6 +4,7 @@ import ctypes
 import math
 import sys
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,21 +15,26 @@ _SMALL, _LARGE = 4096, 1 << 19
 _TINY = 1e-30  # Smaller sums of squares lose digits in float32.
 
 
-def is_small_on_host(tensor: Tensor) -> bool:
-    plain = type(tensor) is Tensor and not tensor.requires_grad
-    return plain and tensor.is_cpu and tensor.dtype in _IN_NUMPY and tensor.numel() <= _SMALL
+def small_array(tensor: Tensor) -> np.ndarray | None:
+    """NumPy's view of a small, plain tensor on the host, and None for any other."""
+    if type(tensor) is not Tensor or not tensor.is_cpu or tensor.numel() > _SMALL:
+        return None
+    try:
+        return tensor.numpy()
+    except (TypeError, RuntimeError):  # It is sparse, has a gradient, or is of a dtype that NumPy lacks.
+        return None
 
 
 def is_finite(tensor: Tensor) -> bool:
     # These sums need no memory, but they can overflow.
-    if is_small_on_host(tensor):
-        values = tensor.numpy()
-        return math.isfinite(np.vdot(values, values)) or bool(np.isfinite(values).all())
+    if (values := small_array(tensor)) is not None:
+        return math.isfinite(abs(np.vdot(values, values))) or bool(np.isfinite(values).all())
     return tensor.is_meta or math.isfinite(tensor.sum()) or bool(tensor.isfinite().all())
 
 
 def holds(tensor: Tensor, value: float) -> bool:
-    return bool(((tensor.numpy() if is_small_on_host(tensor) else tensor) == value).any())
+    values = small_array(tensor)
+    return bool(((tensor if values is None else values) == value).any())
 
 
 def row_sizes(fields: list[Tensor]) -> np.ndarray:
@@ -49,7 +55,7 @@ def row_sizes(fields: list[Tensor]) -> np.ndarray:
     return sizes
 
 
-def uploaded(numbers: float | Sequence[float], dtype: torch.dtype, device: torch.device) -> Tensor:
+def uploaded(numbers: float | Sequence[Any], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Made on the host, since making it on the device would wait for that."""
     return torch.tensor(numbers, dtype=dtype, device="cpu").to(device, non_blocking=True)
 

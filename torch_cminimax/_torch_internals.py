@@ -105,8 +105,21 @@ def remove_grad_scaler_marks(optimizer: object) -> bool:
 
 def has_step_hooks(optimizer: Any) -> bool:
     module = sys.modules["torch.optim.optimizer"]
-    hooks = module._global_optimizer_pre_hooks, module._global_optimizer_post_hooks
-    return any((*hooks, optimizer._optimizer_step_pre_hooks, optimizer._optimizer_step_post_hooks))
+    own = optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks
+    return bool(own or module._global_optimizer_pre_hooks or module._global_optimizer_post_hooks)
+
+
+def is_step_watched(optimizer: Any, plain_step: Callable[..., Any]) -> bool:
+    """Whether a hook, a subclass or a wrapper must see each call of ``step``. A scheduler's wrapper need not."""
+    wrapper = vars(optimizer).get("step")
+    is_wrapped = wrapper is not None and not hasattr(wrapper, "_wrapped_by_lr_sched")
+    return is_wrapped or type(optimizer).step is not plain_step or has_step_hooks(optimizer)
+
+
+def mark_as_stepped(optimizer: Any) -> None:
+    """As a scheduler's wrapper of ``step`` does, so that the scheduler gives no warning."""
+    if "step" in vars(optimizer):
+        optimizer._opt_called = True
 
 
 def hooked_only_if_needed(step: Callable[..., Any]) -> Callable[..., Any]:

@@ -17,7 +17,7 @@ Pair = namedtuple("Pair", "a b")
 
 
 def append(history, batch):
-    history.reveal(history.store(batch), window=None)
+    history.reveal(history.store(batch))
 
 
 def mixed_rows():

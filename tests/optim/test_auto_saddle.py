@@ -9,11 +9,9 @@ from torch.testing import assert_close
 import torch_cminimax as cm
 from tests.games.any_quadratic import Game, make_rows, operator, with_large_row
 from torch_cminimax.optim._base import progress_of
-from torch_cminimax.optim._core.steps import Snapshot
+from torch_cminimax.optim._core.snapshot import Snapshot
 from torch_cminimax.optim._curvature.large_rows import favoured, screen
-from torch_cminimax.optim._plans.draws import WeightedDraws
-from torch_cminimax.optim._plans.plan import Plan
-from torch_cminimax.optim._tuning_free.adaptive_steps import ESTIMATING_STEP
+from torch_cminimax.optim._tuning_free.adaptive_steps import Adaptive, adaptive_step
 
 ROWS = make_rows(400)
 
@@ -56,15 +54,17 @@ def test_the_estimate_is_unbiased_though_a_large_row_is_drawn_more_often():
     rows, z = with_large_row(first(20), 7, 10), torch.ones(4, dtype=torch.float64)
 
     class Standing(cm.ContinualOptimizer):
-        def run_stage(self, stage, w):
+        state_type = Adaptive
+
+        def update_state(self, stage, state):
             screen(stage)
-            draws, nothing = WeightedDraws(1, favoured(stage, {}), z.dtype), cm.optim.PerGroup([0.0, 0.0])
-            plan = Plan(stage, draws, z=z, iterate=z, w=w, g=stage.operator(w, stage.rows), operator=0 * z)
-            plan.define(gauges=z.new_zeros(5), verdict=z.new_ones(6), variance=z.new_zeros(()), rounding=0.0)
-            plan.define(ceiling=nothing, inverse=nothing, free=nothing, safety=4.0, gain=1.0)
-            plan.repeat(ESTIMATING_STEP, 1000, stage.rows, 1.0)
-            self.estimate = plan["operator"]
-            return w
+            state.w, state.z, state.g = state.z, z, stage.operator(state.z, stage.rows)
+            state.average, state.operator, state.variance = z, 0 * z, z.new_zeros(())
+            state.gauges, state.safeguard = z.new_zeros(5), z.new_ones(6)
+            state.ceiling = state.inverse = state.free = cm.optim.PerGroup([0.0, 0.0])
+            drawn = stage.draw(stage.rows, 1, favoured(stage, {}))
+            stage.repeat(adaptive_step(1, z.dtype, True), state, 1000, drawn=drawn, epoch=1.0)
+            self.estimate = state.operator
 
     estimate, exact = (
         Game(Standing, engine="eager").follow(rows, 20).optimizer.estimate,
@@ -76,7 +76,7 @@ def test_the_estimate_is_unbiased_though_a_large_row_is_drawn_more_often():
 def test_g_is_always_the_mean_operator_at_the_snapshot():
     for optimizer in Game(cm.AutoSaddle, budget=14, engine="eager").stages(first(40)):
         held = Snapshot(progress_of(optimizer).memory)
-        assert_close(held.mean, mean_operator(held.snapshot, first(optimizer.samples)))
+        assert_close(held.g, mean_operator(held.w, first(optimizer.samples)))
     assert 1 < optimizer.refreshes < 20
 
 
@@ -111,15 +111,16 @@ def test_half_of_the_calls_go_to_refreshes():
 
 
 def test_the_steps_know_how_many_of_them_lie_between_refreshes(monkeypatch):
-    runs, repeat = [], Plan.repeat
+    runs, repeat = [], cm.optim.Stage.repeat
 
-    def watched(plan, move, steps, rows, epoch):
-        runs.append((steps, epoch))
-        repeat(plan, move, steps, rows, epoch)
+    def watched(stage, step, state, steps, **inputs):
+        if "epoch" in inputs:
+            runs.append((steps, inputs["epoch"]))
+        return repeat(stage, step, state, steps, **inputs)
 
     game = Game(cm.AutoSaddle, budget=40, batch_size=2, engine="eager").follow(first(70), 10)
     refreshes = game.optimizer.refreshes
-    monkeypatch.setattr(Plan, "repeat", watched)
+    monkeypatch.setattr(cm.optim.Stage, "repeat", watched)
     game.follow(tuple(field[70:110] for field in ROWS))
     epochs = sum(steps / epoch for steps, epoch in runs)
     # Roughly, since a refresh costs more by the time that it is paid for.

@@ -9,7 +9,6 @@ import torch_cminimax as cm
 from tests.games.any_quadratic import Game, make_rows, with_large_row
 from torch_cminimax.optim._curvature.large_rows import favoured, screen
 from torch_cminimax.optim._curvature.smoothness import curvature, steep_rows
-from torch_cminimax.optim._plans.draws import WeightedDraws
 
 
 class Probe(cm.ContinualOptimizer):
@@ -56,9 +55,9 @@ def test_draws_by_size_favour_large_rows_and_stay_unbiased():
     class Drawer(cm.ContinualOptimizer):
         def run_stage(self, stage, z):
             screen(stage)
-            draws = WeightedDraws(2, favoured(stage, steep={20: 200.0, 30: 50.0}), z.dtype)
-            drawn, others = draws(stage.generator, [(len(stage.rows), 0, 200_000)])
-            self.rows, self.weights = drawn.flatten(), others["weight"].repeat_interleave(2)
+            draws = stage.draw(stage.rows, 2, favoured(stage, steep={20: 200.0, 30: 50.0}))
+            rows, weights = draws.sample(draws.stretch(200_000), 0)
+            self.rows, self.weights = rows.flatten(), weights.repeat_interleave(2)
             return z
 
     rows = with_large_row(with_large_row(with_large_row(make_rows(40), 0, 9), 20, 9), 21, 9)

@@ -7,7 +7,8 @@ import torch
 import torch_cminimax as cm
 from tests.conformance.methods import Game, rows, stream, unbroken
 from torch_cminimax.optim._base import progress_of
-from torch_cminimax.optim._core.steps import Snapshot, estimate
+from torch_cminimax.optim._core.snapshot import Snapshot
+from torch_cminimax.optim._core.steps import estimate
 from torch_cminimax.problems import FairClassification, RobustRegression
 
 WIDTH = 3
@@ -109,7 +110,7 @@ def test_g_is_always_the_mean_operator_at_the_snapshot(method, alpha):
         seen += count
         w = torch.cat(optimizer.snapshot).numpy()
         mean = np.mean([row_operator(w, data[0][j].numpy(), data[1][j].item()) for j in range(seen)], axis=0)
-        np.testing.assert_allclose(Snapshot(progress_of(optimizer).memory).mean, mean, atol=1e-12)
+        np.testing.assert_allclose(Snapshot(progress_of(optimizer).memory).g, mean, atol=1e-12)
 
 
 @pytest.mark.parametrize(("method", "options"), [(cm.CSVRG, {}), (cm.CSVRE, {"eta": 1.0}), (cm.CSVRE, {})])
@@ -165,12 +166,12 @@ def test_the_running_mean_does_not_drift_in_float32():
     optimizer = game.optimizer(alpha=None, inner_steps=1, engine="native", lr=1e-9)
     stream(optimizer, (a, b + 3), 0, 96_000, rows_per_stage=96_000)
     stream(optimizer, (a, b + 3), 96_000, 100_000)
-    running = Snapshot(progress_of(optimizer).memory).mean
+    running = Snapshot(progress_of(optimizer).memory).g
     with torch.no_grad():
         game.x.copy_(optimizer.snapshot[0])
         game.y.copy_(optimizer.snapshot[1])
     optimizer.refresh()
-    exact = Snapshot(progress_of(optimizer).memory).mean
+    exact = Snapshot(progress_of(optimizer).memory).g
     torch.testing.assert_close(running, exact, rtol=0, atol=1e-9)  # float32 has 1e-7.
 
 

@@ -55,7 +55,7 @@ def uneven_rows(count):
 def native_calls(monkeypatch):
     calls = []
     monkeypatch.setattr(
-        "torch_cminimax.optim._plans.queued_plan.run_tape", lambda *given: calls.append(tape.run_tape(*given))
+        "torch_cminimax.optim._core.queue.run_tape", lambda *given: calls.append(tape.run_tape(*given))
     )
     return calls
 
@@ -161,7 +161,7 @@ def test_ctrl_c_inside_the_native_call_loses_no_finished_stage(monkeypatch):
     build, (a, b) = game_of(cm.AutoSaddle, engine="native", window=150), rows(400, dtype=torch.float64)
     (game, optimizer, _), (other, unbroken, _) = build(), build()
     with monkeypatch.context() as patch:
-        patch.setattr("torch_cminimax.optim._plans.queued_plan.run_tape", interrupted)
+        patch.setattr("torch_cminimax.optim._core.queue.run_tape", interrupted)
         with pytest.raises(KeyboardInterrupt):
             optimizer.stream((a, b))
     done = optimizer.samples

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_cminimax._engine import randomness
 from torch_cminimax._engine.checks.watch import Watch
-from torch_cminimax._engine.inputs import Argument, State, Step, with_rows_on
+from torch_cminimax._engine.inputs import Argument, Step, Tensors, with_rows_on
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.weighting import Weighting
 from torch_cminimax._history import RowNumbers
@@ -89,8 +89,8 @@ class EagerEngine:
         """Nothing is kept between stages, so nothing can be stale."""
 
     def repeat(
-        self, step: Step, state: State, steps: int, arguments: dict[str, Argument], seed: int
-    ) -> tuple[State, int]:
+        self, step: Step, state: Tensors, steps: int, arguments: dict[str, Argument], seed: int
+    ) -> tuple[Tensors, int]:
         """The state after ``steps`` steps, and the IFO calls that they made."""
         objective, oracle = self._objective, EagerOracle(self._objective)
         if (fields := objective.history.resident()) and not fields[0].is_cpu:

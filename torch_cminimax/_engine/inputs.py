@@ -7,6 +7,9 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from torch_cminimax._engine.space import Space
+from torch_cminimax._tensors import row_numbers
+
 
 class Oracle(Protocol):
     """An inner step's only view of the problem. Each row evaluated at a point is one IFO call."""
@@ -24,7 +27,7 @@ class Oracle(Protocol):
         """Every group projected onto its constraint."""
 
 
-State = Tensor | tuple[Tensor, ...]
+Tensors = Tensor | tuple[Tensor, ...]
 Step = Callable[..., Any]
 """``step(oracle, state, **inputs) -> state``: a pure function in torch operations."""
 
@@ -55,7 +58,7 @@ class RowWeights(PerStep):
 class PerGroup:
     """One number for each parameter group. The step gets them spread into a vector like z."""
 
-    values: Sequence[float] | PerStep
+    values: Sequence[float] | Tensor | PerStep
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,30 @@ class Argument:
     kind: str
     value: Any
     per_step: bool = False
+
+
+def as_argument(value: Any, start: int, stop: int, space: Space) -> Argument:
+    """An input, for the steps from ``start`` up to ``stop``."""
+    match value:
+        case float():
+            return Argument("number", value)
+        case Tensor():
+            return Argument("tensor", space.placed(value))
+        case range():
+            return Argument("rows", row_numbers(value))
+        case Drawn():
+            return Argument("rows", value.block(start, stop), per_step=True)
+        case RowWeights():
+            return Argument("weights", space.placed(value.block(start, stop)), per_step=True)
+        case PerStep():
+            return Argument("tensor", space.placed(value.block(start, stop)), per_step=True)
+        case PerGroup(PerStep() as values):
+            return Argument("groups", space.placed(values.block(start, stop)), per_step=True)
+        case PerGroup(values):
+            return Argument("groups", values)
+        case InPlace(tensor):
+            return Argument("table", tensor)
+    return Argument("static", value)
 
 
 def with_rows_on(device: torch.device, arguments: dict[str, Argument]) -> dict[str, Argument]:

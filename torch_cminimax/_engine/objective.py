@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, TypeVar
 
 import torch
@@ -135,6 +136,11 @@ def lacks_gradients(error: BaseException) -> bool:
     return isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in signs)
 
 
+@cache
+def _autocast_type(device: torch.device) -> str | None:
+    return device.type if torch.amp.is_autocast_available(device.type) else None
+
+
 class FullPrecision:
     """Gradients on, and the caller's inference mode and autocast off: differences of gradients need every digit."""
 
@@ -144,8 +150,8 @@ class FullPrecision:
             self._contexts.append(torch.inference_mode(False))
         if not torch.is_grad_enabled():
             self._contexts.append(torch.enable_grad())
-        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-            self._contexts.append(torch.autocast(device.type, enabled=False))
+        if (kind := _autocast_type(device)) and torch.is_autocast_enabled(kind):
+            self._contexts.append(torch.autocast(kind, enabled=False))
 
     def __enter__(self) -> None:
         for context in self._contexts:

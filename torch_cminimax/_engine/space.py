@@ -68,6 +68,9 @@ class Space:
             for p in group["params"]
         ]
         self.sizes = [p.numel() for p in self.params]
+        self._is_plain = self.device.type == "cpu" and self.model_dtype == self.dtype
+        self._addresses: list[int] = []
+        self._flat: list[Tensor] = []
 
     @staticmethod
     def fingerprint_of(param_groups: list[dict[str, Any]]) -> list[Any]:
@@ -83,17 +86,40 @@ class Space:
         return all(g.constraint is None or is_built_in(g.constraint) for g in self.groups)
 
     def read(self) -> Tensor:
-        z = torch.cat([p.data if p.ndim == 1 else p.data.reshape(-1) for p in self.params])
+        if views := self._views():
+            return torch.cat(views)
+        z = torch.cat([p.data.reshape(-1) for p in self.params])
         return z if z.dtype == self.dtype else z.to(self.dtype)
 
     def write(self, z: Tensor) -> None:
-        for param, value in zip(self.params, self.unflatten(z), strict=True):
-            param.detach().copy_(value)
+        if (views := self._views()) and z.dtype == self.dtype and z.is_cpu:
+            torch.split_with_sizes_copy(z, self.sizes, out=views)
+        else:
+            for param, value in zip(self.params, self.unflatten(z), strict=True):
+                param.detach().copy_(value)
         torch.clear_autocast_cache()
+
+    def _views(self) -> list[Tensor]:
+        """The parameters as vectors in z's dtype that share their memory, where there are such."""
+        if not (self._is_plain and all(map(Tensor.is_contiguous, self.params))):
+            return []
+        if (addresses := list(map(Tensor.data_ptr, self.params))) != self._addresses:
+            self._flat = [p.detach().view(-1) for p in self.params]
+            self._addresses = addresses
+        return self._flat
 
     def rounded(self, z: Tensor) -> Tensor:
         """What ``read`` gives after ``write(z)``."""
         return z if z.dtype == self.model_dtype else z.to(self.model_dtype).to(self.dtype)
+
+    def placed(self, tensor: Tensor) -> Tensor:
+        """On z's device, and if it holds floats, in z's dtype."""
+        dtype = self.dtype if tensor.is_floating_point() else tensor.dtype
+        if tensor.dtype == dtype and tensor.device == self.device:
+            return tensor
+        if tensor.is_cpu and self.device.type == "cpu" and dtype == torch.float32:
+            return tensor.float()  # The common case, and quicker than to().
+        return tensor.to(self.device, dtype, non_blocking=tensor.is_cpu)
 
     def unflatten(self, z: Tensor) -> list[Tensor]:
         parts = zip(z.split_with_sizes(self.sizes), self.params, strict=True)

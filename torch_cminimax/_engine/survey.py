@@ -7,10 +7,11 @@ percent. The totals are buffers, and so constants to the engines, which can run 
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from contextvars import ContextVar
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, Protocol, TypeVar
 from weakref import WeakKeyDictionary
 
 import torch
@@ -29,9 +30,19 @@ _CALLS_PER_AUDITED_ROW, _FEWEST_CALLS_PER_AUDIT = 2, 2000
 _STALE = 1 / 32
 """The share of the rows that may come or leave before they are counted again."""
 
-_NOTHING = nullcontext()
 _WATCHING: ContextVar["Survey | None"] = ContextVar("survey", default=None)
 _COUNTED_BY: "WeakKeyDictionary[Surveyed, object]" = WeakKeyDictionary()
+
+
+class StageLike(Protocol):
+    """What a survey needs to know of a stage."""
+
+    objective: Objective
+    counts: Counter[str]
+    rows: range
+    old: range
+    new: range
+    departed: int
 
 
 class Surveyed(nn.Module):
@@ -102,14 +113,9 @@ class Survey:
         self._given: list[tuple[Surveyed, tuple[Tensor, ...]]] | None = None
         self._mark = object()
 
-    @contextmanager
-    def watching(self) -> Iterator[None]:
+    def watching(self) -> "_Watching":
         """Around everything that calls the loss on rows of the history."""
-        token = _WATCHING.set(self)
-        try:
-            yield
-        finally:
-            _WATCHING.reset(token)
+        return _Watching(self)
 
     def meet(self, part: Surveyed, inputs: tuple[Tensor, ...]) -> bool:
         """Note a call. True if the loss is only being called for such notes, so that any value will do."""
@@ -119,15 +125,15 @@ class Survey:
             self._given.append((part, inputs))
         return self._given is not None
 
-    def following(self, objective: Objective, stage: Any) -> AbstractContextManager[None]:
-        """Around a stage's work, and that of the stages that it goes on to."""
-        return self._following(objective, stage) if self.parts else _NOTHING
-
-    @contextmanager
-    def _following(self, objective: Objective, stage: Any) -> Iterator[None]:
-        self._prepare(objective, stage.on_failure)
-        calls, held = stage.counts["ifo"], len(stage.rows)
-        self._note(objective, stage.new)
+    def before(self, stage: StageLike) -> None:
+        """Note the stage's new rows, and make any audit or count that is due."""
+        if not self.parts:
+            return
+        objective = stage.objective
+        self._prepare(objective, objective.undoings.append)
+        calls = stage.counts["ifo"]
+        held = len(stage.rows)
+        self.note(stage, stage.new)
         audited = [
             part for part in self.parts if stage.old and calls and _audit_due(part, calls, held) <= calls
         ]
@@ -139,12 +145,27 @@ class Survey:
             for part in self.parts
             if not stage.new or _rows_to_next_count(part, stage) <= 0 or part.is_outdated(None)
         ]
-        self._count(objective, stale, stage.changes)
-        if stage.horizon.ahead:
-            self._pause(objective, stage)
-        end = stage.departed + held
-        yield
-        self._note(objective, range(end - stage.departed, len(objective.history)))
+        self._count(objective, stale, objective.history.changes)
+
+    def quiet_for(self, stage: StageLike) -> tuple[int, float]:
+        """How many of the rows stored can come, and up to how many calls, before ``before`` would do more than note."""
+        history = stage.objective.history
+        held = len(stage.rows)
+        rows = history.unrevealed
+        if not self.parts:
+            return rows, math.inf
+        if not stage.departed:
+            rows = int(min(rows, history.retention.capacity - held))
+        for part in self.parts:
+            rows = max(0, math.ceil(min(_rows_to_next_count(part, stage), rows + 1)) - 1)
+        watchful = [part for part in self.parts if type(part).is_outdated is not Surveyed.is_outdated]
+        watchful = [part for part in watchful if part.reads_new_rows]
+        while any(
+            part.is_outdated(sums)
+            for part, sums in self.read(stage.objective, range(held, held + rows), watchful).items()
+        ):
+            rows //= 2
+        return rows, min(_audit_due(part, stage.counts["ifo"], held) for part in self.parts)
 
     def count(self, objective: Objective, on_failure: OnFailure) -> None:
         """Make the statistics those of the very rows held."""
@@ -160,9 +181,9 @@ class Survey:
                 if counter is not None:  # It last served another optimizer.
                     part.rows.zero_()
 
-    def _note(self, objective: Objective, rows: range) -> None:
+    def note(self, stage: StageLike, rows: range) -> None:
         readers = [part for part in self.parts if part.reads_new_rows and rows]
-        sums = self.read(objective, rows, readers)
+        sums = self.read(stage.objective, rows, readers)
         for part in readers:
             part.note(sums[part]) if part in sums else self.parts.remove(part)  # The loss no longer calls it.
 
@@ -173,24 +194,6 @@ class Survey:
         for part in parts:
             part.recount(sums.get(part), held)
             part.counted_at.fill_(changes)
-
-    def _pause(self, objective: Objective, stage: Any) -> None:
-        """Let only such stages follow as would find no count or audit due."""
-        held, calls = len(stage.rows), stage.counts["ifo"]
-        for part in self.parts:
-            rows = _rows_to_next_count(part, stage)
-            stage.horizon.pause_before(
-                leaving=math.inf if stage.departed else 0,
-                row=held + math.ceil(min(rows, len(stage.horizon.ahead) + 1)) - 1,
-                calls=_audit_due(part, calls, held),
-            )
-        watchful = [part for part in self.parts if type(part).is_outdated is not Surveyed.is_outdated]
-        watchful = [part for part in watchful if part.reads_new_rows]
-        while any(
-            part.is_outdated(sums)
-            for part, sums in self.read(objective, stage.horizon.ahead, watchful).items()
-        ):
-            stage.horizon.pause_before(row=held + len(stage.horizon.ahead) // 2)
 
     def read(self, objective: Objective, rows: range, parts: Sequence[PartT]) -> dict[PartT, Tensor]:
         """The sums over ``rows`` of those ``parts`` that the loss calls."""
@@ -231,6 +234,17 @@ class Survey:
         return found
 
 
+class _Watching:
+    def __init__(self, survey: Survey) -> None:
+        self._survey = survey
+
+    def __enter__(self) -> None:
+        self._token = _WATCHING.set(self._survey)
+
+    def __exit__(self, *_: object) -> None:
+        _WATCHING.reset(self._token)
+
+
 def _audit_due(part: Surveyed, calls: int, rows: int) -> float:
     """After how many gradient calls."""
     if not part.is_audited:
@@ -239,15 +253,18 @@ def _audit_due(part: Surveyed, calls: int, rows: int) -> float:
     return last + max(_CALLS_PER_AUDITED_ROW * rows, _FEWEST_CALLS_PER_AUDIT) if last <= calls else 0
 
 
-def _rows_to_next_count(part: Surveyed, stage: Any) -> float:
+def _rows_to_next_count(part: Surveyed, stage: StageLike) -> float:
     """At least so many may come. Under a window, each may push another out."""
-    held, counted = len(stage.rows), int(part.rows)
+    history = stage.objective.history
+    capacity = history.retention.capacity
+    held = len(stage.rows)
+    counted = int(part.rows)
     allowed = math.ceil(_STALE * counted)
     if part.reads_all_rows:
-        return (allowed - abs(stage.changes - int(part.counted_at))) / (2 if stage.horizon.window else 1)
+        return (allowed - abs(history.changes - int(part.counted_at))) / (2 if capacity < math.inf else 1)
     if not stage.departed:
         return allowed - abs(held - counted)
-    return 0 if held != counted else math.inf if held == stage.horizon.window else 1
+    return 0 if held != counted else math.inf if held == capacity else 1
 
 
 def _require_trained(part: Surveyed, objective: Objective) -> None:

@@ -7,12 +7,12 @@ import zlib
 from pathlib import Path
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_cminimax._errors import CheckpointError
 from torch_cminimax._primitives import widest_float
-from torch_cminimax._tensors import is_small_on_host
 
 _GROWTH = 1.5
 _WINDOW_BYTES = 16 << 20
@@ -43,21 +43,31 @@ def foreign_rows(path: Path) -> FileExistsError:
 
 
 class MemoryArray:
+    _view: Any = ()
+    """NumPy's view of the buffer, through which a row is written several times sooner."""
+
     def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> None:
         dtype = widest_float(device) if dtype == torch.float64 else dtype
         self.buffer = torch.zeros((2, *shape), dtype=dtype, device=device)
 
-    def write(self, start: int, rows: Tensor) -> None:
-        stop, capacity = start + rows.shape[0], self.buffer.shape[0]
-        if stop > capacity:
-            # Not empty: a pickle holds the spare room too, and freed memory may hold forgotten rows.
-            grown = self.buffer.new_zeros((max(stop, int(_GROWTH * capacity)), *self.buffer.shape[1:]))
+    def __getstate__(self) -> dict[str, Any]:
+        return {"buffer": self.buffer}
+
+    def write(self, start: int, rows: Tensor | np.ndarray) -> None:
+        stop = start + rows.shape[0]
+        if isinstance(rows, np.ndarray) and stop <= len(self._view):
+            self._view[start:stop] = rows
+            return
+        if stop > (capacity := self.buffer.shape[0]):
+            grown = self.buffer.new_empty((max(stop, int(_GROWTH * capacity)), *self.buffer.shape[1:]))
             grown[:start] = self.buffer[:start]
+            grown[stop:] = 0  # A pickle holds the spare room too, and freed memory may hold forgotten rows.
+            self._view = MemoryArray._view
             self.buffer = grown
-        if is_small_on_host(rows) and self.buffer.is_cpu:
-            self.buffer.numpy()[start:stop] = rows.numpy()
-        else:
-            self.buffer[start:stop] = rows
+        if isinstance(rows, np.ndarray):
+            rows = torch.from_numpy(rows)
+            self._view = self.buffer.numpy() if self.buffer.is_cpu else self._view
+        self.buffer[start:stop] = rows
 
     def take(self, indices: Tensor) -> Tensor:
         return self.buffer.index_select(0, indices.to(self.buffer.device, non_blocking=True))

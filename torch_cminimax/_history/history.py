@@ -1,5 +1,6 @@
 """The rows held, by their order of arrival."""
 
+import math
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from torch_cminimax._errors import CheckpointError
 from torch_cminimax._history.arrays import raw_bytes
 from torch_cminimax._history.numbering import Numbering
 from torch_cminimax._history.ranks import Ranks
+from torch_cminimax._history.retention import KEEP_ALL, Retention
 from torch_cminimax._history.schema import Batch, Schema
 from torch_cminimax._history.sparse import select_rows
 from torch_cminimax._history.storage import InMemory, Storage, open_store
@@ -23,6 +25,8 @@ RowNumbers = range | Tensor
 """Row numbers: consecutive ones, or any in a vector on the host."""
 
 _FEWEST_DROPPED = 64
+_UNKNOWN = math.inf, math.inf
+_UNDERFLOW = 1e-30
 _NONE = np.zeros(0, np.int64)
 
 
@@ -44,8 +48,11 @@ class History:
     """Where row 0 is among the rows stored."""
     dropped = 0
     """The rows that left by the window and are no longer stored."""
+    retention: Retention = KEEP_ALL
     _numbering = _own_numbering = Numbering()
     _vetted = 0
+    _latest: tuple[float, float] = _UNKNOWN
+    """Where the last batch starts, counted with the rows dropped, and the sum of the squares of its floats."""
 
     def __init__(self, schema: Schema, storage: Storage, ranks: Ranks, model_device: torch.device) -> None:
         self.schema, self.ranks = schema, ranks
@@ -107,6 +114,16 @@ class History:
 
     def store(self, batch: Batch) -> int:
         """Keep rows for ``reveal``, and return their number. A write that fails changes nothing."""
+        if (
+            type(self.shard) is ArrayStore
+            and self.ranks.size == 1
+            and (plain := self.schema.plain_arrays(batch))
+        ):
+            arrays, size = plain
+            self.shard.write(self._stored, arrays)
+            self._latest = self.dropped + self._stored, size
+            self._stored += len(arrays[0])
+            return len(arrays[0])
         fields = self.schema.flatten(batch)
         rows, start = fields[0].shape[0], self._stored
         if self.ranks.size > 1:
@@ -114,13 +131,15 @@ class History:
             first = (self.ranks.rank - int(self._numbering.numbers(start))) % self.ranks.size
             fields = [select_rows(field, torch.arange(rows)[first :: self.ranks.size]) for field in fields]
         self.shard.write(self._in_shard(start), fields)
+        self._latest = _UNKNOWN
         self._stored += rows
         return rows
 
-    def reveal(self, rows: int, window: int | None) -> None:
+    def reveal(self, rows: int) -> None:
+        """Hold so many more of the rows stored, and let go of those for which there is then no room."""
         self.stop += rows
-        if window and self.stop - window > self.first:
-            self.first = self.stop - window
+        if self.stop - self.first > self.retention.capacity:
+            self.first = self.stop - int(self.retention.capacity)
 
     def rewind(self, first: int, stop: int) -> None:
         """Hold the arrivals from ``first`` up to ``stop`` again, and drop all later ones."""
@@ -128,6 +147,7 @@ class History:
         self._numbering = Numbering(self._numbering.start, self._numbering.gaps[self._numbering.gaps < stop])
         self._own_numbering = self._numbering.of_rank(self.ranks.rank, self.ranks.size)
         self._stored, self._vetted = self.stop, min(self._vetted, self.stop)
+        self._latest = _UNKNOWN
         self.shard.cut(self._in_shard(self.stop), self._own_numbering)
 
     @contextmanager
@@ -160,6 +180,7 @@ class History:
             first=-before - int(np.count_nonzero(rows < 0)),
             stop=self.stop - gone,
             _stored=self._stored - gone,
+            _latest=_UNKNOWN if len(rows) else self._latest,
             _vetted=max(self._vetted - gone, 0),
             dropped=self.dropped + oldest,
         )
@@ -198,18 +219,10 @@ class History:
         """Every field as one dense tensor that can be read in place, where there is such a thing."""
         return None if any(field.sparse for field in self.schema.fields) else self.from_row_zero()
 
-    def is_smaller(self, row: int, size: float) -> bool:
-        """True only if the squares of the row's floats sum to clearly less. It is quick, and may say no in error."""
-        arrays = self.shard.arrays() if self.ranks.size == 1 else None
-        if arrays is None or len(arrays) > len(self.schema.fields) or not arrays[0].is_cpu:
-            return False
-        for array in arrays:
-            if array.dtype in (torch.float32, torch.float64):
-                values = array.numpy()[self.first + row]
-                size -= 1.01 * float(np.vdot(values, values))
-            elif array.is_floating_point():
-                return False
-        return size > 0
+    def are_smaller(self, start: int, size: float) -> bool:
+        """True only if the squares of the floats of the rows from ``start`` on sum to less. It may say no in error."""
+        first, latest_size = self._latest
+        return first <= self.dropped + self.first + start and 1.01 * latest_size + _UNDERFLOW < size
 
     def take(self, indices: Tensor) -> list[Tensor]:
         """Copies of any rows. With several ranks they are dense."""

@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_cminimax._history.sparse import as_csr, is_well_formed
-from torch_cminimax._tensors import is_finite
+from torch_cminimax._tensors import is_finite, small_array
 
 Batch = Any
 """A tensor, or a tuple, list or dict of tensors with a common first dimension."""
@@ -55,8 +56,6 @@ class Schema:
 
     def flatten(self, batch: Batch) -> list[Tensor]:
         """The fields of ``batch``, in order. Raises unless all of it can join the history."""
-        if type(batch) is self.container is tuple and self._are_plain_rows(batch):
-            return list(batch)
         container, items = _open(batch)
         if _family(container) is not _family(self.container) or items.keys() != set(self.keys):
             raise ValueError(
@@ -72,24 +71,30 @@ class Schema:
             _accept(key, items[key], field, rows) for key, field in zip(self.keys, self.fields, strict=True)
         ]
 
-    def _are_plain_rows(self, batch: tuple[Any, ...]) -> bool:
-        """A quick yes for the usual batch, which a live feed brings for every row."""
-        if len(batch) != len(self.fields):
-            return False
-        rows = None
+    def plain_arrays(self, batch: Batch) -> tuple[list[np.ndarray], float] | None:
+        """A quick yes for the usual batch of a live feed: its fields, and the sum of the squares of its floats."""
+        if type(batch) is Tensor and self.container is Tensor:
+            batch = (batch,)
+        elif type(batch) is dict and self.container is dict and tuple(batch) == self.keys:
+            batch = batch.values()
+        elif (
+            type(batch) not in (tuple, list)
+            or self.container not in (tuple, list)
+            or len(batch) != len(self.fields)
+        ):
+            return None
+        arrays: list[np.ndarray] = []
+        size = 0.0
         for value, (shape, dtype, sparse) in zip(batch, self.fields, strict=True):
-            if (
-                type(value) is not Tensor
-                or sparse
-                or value.dtype is not dtype
-                or value.layout is not torch.strided
-            ):
-                return False
-            found = tuple(value.shape)
-            rows = rows or found[:1]
-            if found != (*rows, *shape) or not any(rows) or value.requires_grad or not is_finite(value):
-                return False
-        return True
+            values = small_array(value)
+            if values is None or sparse or value.dtype is not dtype or not (values.ndim and values.size):
+                return None
+            arrays.append(values)
+            if values.shape != (len(arrays[0]), *shape):
+                return None
+            if dtype.is_floating_point:
+                size += float(np.vdot(values, values))
+        return (arrays, size) if size < math.inf else None
 
     def build(self, fields: Sequence[Tensor]) -> Batch:
         if self.container is Tensor:

@@ -91,7 +91,7 @@ class ArrayStore:
         self._arrays = _arrays_for(schema, lambda _, shape, dtype: MemoryArray(shape, dtype, device))
         self._parts = [part for array in self._arrays for part in getattr(array, "parts", [array])]
 
-    def write(self, start: int, fields: list[Tensor]) -> None:
+    def write(self, start: int, fields: list[Any]) -> None:
         for array, rows in zip(self._arrays, fields, strict=True):
             array.write(start, rows)
 

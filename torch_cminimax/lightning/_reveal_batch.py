@@ -24,7 +24,6 @@ from torch_cminimax.lightning._stream import Stream, running_iterators
 from torch_cminimax.lightning._trainer import find_callback, progressive_of, require_optimizer
 from torch_cminimax.lightning._workers import WorkerCheck
 from torch_cminimax.optim._base import feed_of, run_feed
-from torch_cminimax.optim._core.feed import joined
 
 
 class RevealBatch(Callback):
@@ -117,8 +116,8 @@ class RevealBatch(Callback):
         try:
             run_feed(optimizer, feed)
         finally:
-            if progressive and feed.predictions:
-                progressive.add(rows, joined(feed.predictions), first_row)
+            if progressive and (predictions := feed.predictions) is not None:
+                progressive.add(rows, predictions, first_row)
             if logger := find_callback(trainer, IFOLogger):
                 logger.catch_up(trainer, feed.refreshes)
         return whole.batch(early, len(whole))

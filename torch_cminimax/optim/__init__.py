@@ -6,7 +6,16 @@ from torch_cminimax.optim._continual.csaga import CSAGA
 from torch_cminimax.optim._continual.csvre import CSVRE
 from torch_cminimax.optim._continual.csvrg import CSVRG
 from torch_cminimax.optim._continual.sparse_sgda import SparseSGDA
-from torch_cminimax.optim._core import Drawn, InPlace, Oracle, PerGroup, PerStep, Setting, Stage
+from torch_cminimax.optim._core import (
+    Drawn,
+    InPlace,
+    Oracle,
+    PerGroup,
+    PerStep,
+    Setting,
+    Stage,
+    State,
+)
 from torch_cminimax.optim._finite_sum.alsvre import ALSVRE
 from torch_cminimax.optim._finite_sum.extragradient import ExtraGradient
 from torch_cminimax.optim._finite_sum.katyusha import Katyusha
@@ -47,6 +56,7 @@ __all__ = [
     "Setting",
     "SparseSGDA",
     "Stage",
+    "State",
 ]
 
 keep_former_paths(__name__)  # Release 0.1.0 had no folders here.

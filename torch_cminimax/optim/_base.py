@@ -14,23 +14,32 @@ from torch_cminimax._engine.choice import ENGINES
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.survey import Survey
 from torch_cminimax._history import Batch, History, InMemory, Storage
-from torch_cminimax.optim._core import LossFn, ParamsT, PerGroup, PerStep, Setting, Stage, checkpoint
-from torch_cminimax.optim._core.feed import Feed, joined
-from torch_cminimax.optim._core.forgetting import forget, require_no_variable_per_row
+from torch_cminimax._history.retention import retention_of
+from torch_cminimax.optim._core import LossFn, ParamsT, PerGroup, PerStep, Setting, Stage, State, checkpoint
+from torch_cminimax.optim._core.driver import Driver, Method, is_ours, require_no_variable_per_row
+from torch_cminimax.optim._core.feed import Feed
+from torch_cminimax.optim._core.forgetting import forget
 from torch_cminimax.optim._core.groups import check_group, drop_repeated_params, step_sizes
 from torch_cminimax.optim._core.readings import Readings
 from torch_cminimax.optim._core.run import Run
 from torch_cminimax.optim._core.setting import HasSettings, former_values
 from torch_cminimax.optim._core.stage import Progress
 from torch_cminimax.optim._core.steps import Schedule, scheduled
-from torch_cminimax.optim._curvature.smoothness import CURVATURE_FIELDS, Curvature, curvature, forget_rows
+from torch_cminimax.optim._curvature.smoothness import (
+    CURVATURE_FIELDS,
+    Curvature,
+    Point,
+    curvature,
+    forget_rows,
+)
 
 
 @_torch_internals.sees_grad_scalers
 class ContinualOptimizer(Optimizer, HasSettings, Readings):
     """An optimizer that tracks the saddle point of the mean loss over all rows seen.
 
-    Call ``observe(batch)`` with new rows, then ``step()``. A method subclasses this and defines ``run_stage``.
+    Call ``observe(batch)`` with new rows, then ``step()``. A method subclasses this, names its ``state_type``, and
+    defines ``update_state``.
 
     Args:
         params: Parameters, or groups of them. A group may set ``lr``, ``maximize`` (the max player) and
@@ -55,12 +64,12 @@ class ContinualOptimizer(Optimizer, HasSettings, Readings):
 
     short_name: ClassVar[str]
     """The method's name on the command line, if not the class's."""
+    state_type: ClassVar[type[State]] = State
+    """The record of all that the method keeps."""
     projects: ClassVar[bool] = True
     """False in a method that touches the constraints only through ``linear_minimizer``."""
     _for_networks: ClassVar[bool] = False
     """True in a method that takes no differences of gradients, and so can train BatchNorm."""
-    _runs_streams: ClassVar[bool] = False
-    """True in a class whose own ``run_stage`` goes on to later stages. A subclass may count on seeing each one."""
 
     def __init__(
         self,
@@ -99,6 +108,7 @@ class ContinualOptimizer(Optimizer, HasSettings, Readings):
         self._run = Run(
             loss_fn, engine, history or InMemory(), sharded, self.projects, generator, self._for_networks
         )
+        self._driver = Driver(self._run)
 
     # What users call.
 
@@ -107,7 +117,7 @@ class ContinualOptimizer(Optimizer, HasSettings, Readings):
         if torch.is_inference_mode_enabled():
             with torch.inference_mode(False):
                 return self.observe(batch)
-        return self._run.observe(batch, self.param_groups, self.window)
+        return self._run.observe(batch, self.param_groups, retention_of(self.window))
 
     @_torch_internals.hooked_only_if_needed
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -121,10 +131,7 @@ class ContinualOptimizer(Optimizer, HasSettings, Readings):
         if closure is not None:
             with torch.enable_grad():
                 value = closure()
-        if self._run.history is not None:
-            self._run.history.reveal(0, self.window)  # It may have been changed.
-        settings = self._settings if self._shares_plans else None
-        self._run.advance(self.param_groups, self._least_batch_size, self._run_stage, settings)
+        self._driver.step(self._as_method())
         return value
 
     def stream(
@@ -149,9 +156,9 @@ class ContinualOptimizer(Optimizer, HasSettings, Readings):
             run_feed(self, feed)
         except BaseException as error:
             # They cannot be made again, as the model has since learned those rows.
-            vars(error)["predictions"] = joined(feed.predictions)
+            vars(error)["predictions"] = feed.predictions
             raise
-        return joined(feed.predictions)
+        return feed.predictions
 
     def forget(self, rows: Iterable[int] | int) -> None:
         """Drop rows by their numbers in order of arrival, from 0. The next stages track the others' saddle point.
@@ -159,24 +166,50 @@ class ContinualOptimizer(Optimizer, HasSettings, Readings):
         It copies the rows that are kept, so give many numbers at once. A row that has already gone is passed over.
         """
         with torch.inference_mode(False):
-            forget(self._run, rows, self.param_groups, self._least_batch_size, self._drop_rows)
+            forget(self._run, self._driver, self._as_method(), rows, self._drop_rows)
 
     def refresh(self) -> None:
         """Take a snapshot here, and the full operator over the rows of finished stages."""
         if self._run.finished_rows:
-            self._run.between_stages(self.param_groups, self._least_batch_size, self.take_snapshot)
+            self._driver.between_stages(self._as_method(), self.take_snapshot)
 
     def discard_waiting(self) -> int:
         """Forget the rows observed since the last stage, as when the loss fails on one. Returns their number."""
         waiting = self.waiting
-        self._run.rewind(0, self.window)
+        self._run.rewind(0)
         return waiting
 
     # What a method defines, and what it can use.
 
+    def prepare_state(self, stage: Stage, state: Any) -> None:
+        """Set the fields that ``state`` lacks, and those that follow from the settings.
+
+        It is called before the first stage, and again after anything was changed from outside: ``state.z``, a
+        setting or a group, or the whole state, as by ``load_state_dict``, ``forget`` or a failure.
+        """
+
+    def update_state(self, stage: Stage, state: Any) -> None:
+        """Take one stage, from ``state.z`` to its output there. A sum over rows must lose ``stage.left``.
+
+        As long as it only gives steps to ``stage`` and uses no tensor of the state, many stages share a native call.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define update_state(stage, state).")
+
+    def settle_state(self, stage: Stage, state: Any) -> None:
+        """Work out from the state's tensors what is to be saved or reported. Many stages may share one call."""
+
     def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
-        """Go from ``z``, the trainable parameters as one vector, to the stage's output."""
-        raise NotImplementedError(f"{type(self).__name__} must define run_stage(stage, z).")
+        """Go from ``z`` to the stage's output. A class that defines this is called for one stage at a time.
+
+        Unless it also defines ``drop_rows``, its memory is emptied whenever rows leave.
+        """
+        state = stage.state
+        state.z = z
+        self.prepare_state(stage, state)
+        self.update_state(stage, state)
+        self.settle_state(stage, state)
+        stage.catch_up()
+        return state.z
 
     def take_snapshot(self, stage: Stage, z: Tensor) -> None:
         """What ``refresh`` does, in a method that keeps a snapshot between stages."""
@@ -188,10 +221,10 @@ class ContinualOptimizer(Optimizer, HasSettings, Readings):
         """What ``forget`` does: take ``stage.left``, a vector of rows, out of what the memory holds of the rows.
 
         The others number ``len(stage.rows)``, and cannot be read. A method that defines this also takes out
-        ``stage.left`` in ``run_stage``. One that does not has its memory emptied whenever rows leave.
+        ``stage.left`` in its stages. One that does not has its memory emptied by ``forget``.
         """
 
-    def automatic_lr(self, stage: Stage, z: Tensor) -> float:
+    def automatic_lr(self, stage: Stage, z: Point) -> float:
         """The step size that ``lr="auto"`` stands for in this stage."""
         return self._curvature(stage, z).quiet_step(self.steps_in(stage), self.batch_size)
 
@@ -199,8 +232,8 @@ class ContinualOptimizer(Optimizer, HasSettings, Readings):
         steps = self.inner_steps
         return _checks.count("inner_steps(stage)", steps(stage.number)) if callable(steps) else steps
 
-    def rates(self, stage: Stage, z: Tensor) -> PerGroup:
-        """The step sizes, as an input for ``Stage.repeat``."""
+    def rates(self, stage: Stage, z: Point) -> PerGroup:
+        """The step sizes, as an input for ``Stage.repeat``. Given the state as ``z``, it seldom waits for a step."""
         groups = stage.space.groups
         sizes = step_sizes(groups, lambda: [self.automatic_lr(stage, z)] * len(groups))
         stage.step_sizes, schedule = sizes, self.lr_schedule
@@ -209,19 +242,29 @@ class ContinualOptimizer(Optimizer, HasSettings, Readings):
         factors = scheduled(schedule, stage)
         return PerGroup(PerStep(lambda *steps: (f := factors.block(*steps)).outer(f.new_tensor(sizes))))
 
-    @property
-    def _least_batch_size(self) -> int:
-        return self.batch_size if isinstance(self.batch_size, int) else 1
+    def _point(self, state: State) -> Point:
+        """What to give ``rates``. A subclass that defines it or ``automatic_lr`` may count on a tensor."""
+        return state if is_ours(self.rates) and is_ours(self.automatic_lr) else state.z
 
-    @property
-    def _shares_plans(self) -> bool:
-        return vars(type(self._unwrapped)).get("_runs_streams", False)
+    def _as_method(self) -> Method:
+        settings, groups = self._settings, self.param_groups
+        if is_ours(self.run_stage):
+            return Method(
+                self.state_type,
+                self.prepare_state,
+                self.update_state,
+                self.settle_state,
+                True,
+                settings,
+                groups,
+            )
+        return Method(self.state_type, _nothing, self._update_by_run_stage, _nothing, False, settings, groups)
 
-    def _run_stage(self, stage: Stage, z: Tensor) -> Tensor:
+    def _update_by_run_stage(self, stage: Stage, state: State) -> None:
         if stage.left:
-            require_no_variable_per_row(self._run.loss_fn, "window")
             self._empty_unknown_memory(stage)
-        return self.run_stage(stage, z)
+        output = self.run_stage(stage, start := state.z)
+        state.z = start if output is None else output
 
     def _drop_rows(self, stage: Stage) -> None:
         self._empty_unknown_memory(stage)
@@ -230,12 +273,11 @@ class ContinualOptimizer(Optimizer, HasSettings, Readings):
 
     def _empty_unknown_memory(self, stage: Stage) -> None:
         """A method from outside may hold sums over rows, and know nothing of rows that leave."""
-        method = type(self._unwrapped)
-        is_ours = method.run_stage.__module__.startswith("torch_cminimax.")
-        if not is_ours and method.drop_rows is ContinualOptimizer.drop_rows:
+        is_known = is_ours(self.run_stage) and is_ours(self.update_state)
+        if not is_known and type(self._unwrapped).drop_rows is ContinualOptimizer.drop_rows:
             stage.memory = {name: value for name, value in stage.memory.items() if name in CURVATURE_FIELDS}
 
-    def _curvature(self, stage: Stage, z: Tensor) -> Curvature:
+    def _curvature(self, stage: Stage, z: Point) -> Curvature:
         return curvature(stage, z, self.steps_in(stage) * (self.batch_size or 1))
 
     # What torch calls.
@@ -292,11 +334,12 @@ class ContinualOptimizer(Optimizer, HasSettings, Readings):
     def __getstate__(self) -> dict[str, Any]:
         # Hooks and a scheduler's wrapper of step() belong to this very object, as in torch.
         is_hooks = _torch_internals.holds_optimizer_hooks
-        return {k: v for k, v in vars(self).items() if k != "step" and not is_hooks(k)}
+        return {k: v for k, v in vars(self).items() if k not in ("step", "_driver") and not is_hooks(k)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._settings.update(former_values(type(self)) | self._settings)
+        self._driver = Driver(self._run)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ContinualOptimizer":
         twin = memo[id(self)] = object.__new__(type(self))
@@ -309,6 +352,10 @@ class ContinualOptimizer(Optimizer, HasSettings, Readings):
                 for p, twin_p in zip(mine["params"], theirs["params"], strict=True):
                     twin._run.originals[twin_p] = originals.get(p, p)
         return twin
+
+
+def _nothing(stage: Stage, state: State) -> None:
+    pass
 
 
 # What the rest of the package may know of an optimizer, beyond its public members.
@@ -329,9 +376,10 @@ def feed_of(
 def run_feed(optimizer: ContinualOptimizer, feed: Feed) -> None:
     """``stream``, for a caller that wants more of the feed than its predictions."""
     itself = optimizer._unwrapped
-    in_bulk = itself._shares_plans and not _torch_internals.has_step_hooks(itself)
+    is_step_watched = _torch_internals.is_step_watched(itself, ContinualOptimizer.step)
     with torch.inference_mode(False):
-        feed.run(itself.step, optimizer.param_groups, optimizer.window, in_bulk)
+        itself._driver.stream(itself._as_method(), feed, itself.step, is_step_watched)
+    _torch_internals.mark_as_stepped(itself)
 
 
 def history_of(optimizer: ContinualOptimizer) -> History | None:

@@ -1,7 +1,7 @@
 """Machine code for generated source: from this process, from the user's disk cache, or compiled now.
 
-An entry is one file: a checksum, then an object file. It appears by an atomic rename, so processes can
-share the cache, and an entry that fails its checksum is compiled again.
+An entry is one file: a checksum, then an object file or a step's blueprint. It appears by an atomic rename, so
+processes can share the cache, and an entry that fails its checksum is made again.
 """
 
 import ctypes
@@ -30,11 +30,10 @@ def cache_folder() -> Path:
 @cache
 def kernel_for(source: str) -> Kernel:
     key = hashlib.sha256((_toolchain() + source).encode()).hexdigest()
-    path = cache_folder() / f"{key}.kernel"
-    code = _read(path)
+    code = read(f"{key}.kernel")
     if code is None:
         code = _compile(source)
-        _write(path, code)
+        write(f"{key}.kernel", code)
     return _load(code)
 
 
@@ -89,7 +88,8 @@ def _checksum(path: Path, code: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + code).digest()
 
 
-def _read(path: Path) -> bytes | None:
+def read(name: str) -> bytes | None:
+    path = cache_folder() / name
     try:
         entry = path.read_bytes()
     except OSError:
@@ -98,7 +98,8 @@ def _read(path: Path) -> bytes | None:
     return code if checksum == _checksum(path, code) else None
 
 
-def _write(path: Path, code: bytes) -> None:
+def write(name: str, code: bytes) -> None:
+    path = cache_folder() / name
     try:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent, suffix=".partial") as folder:

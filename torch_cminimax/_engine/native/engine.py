@@ -5,17 +5,18 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, fx
 
 from torch_cminimax._engine import randomness
-from torch_cminimax._engine.inputs import Argument, Oracle, State, Step
-from torch_cminimax._engine.native.loop import Counted, Given, NativeLoop, Scratch
+from torch_cminimax._engine.inputs import Argument, Oracle, Step, Tensors
+from torch_cminimax._engine.native.blueprint import Counted, blueprint_of, recalled, remember
+from torch_cminimax._engine.native.loop import NativeLoop, Scratch
 from torch_cminimax._engine.native.lowering import is_supported
-from torch_cminimax._engine.native.tape import Station
 from torch_cminimax._engine.objective import Objective
-from torch_cminimax._engine.tracing.engine import Arguments, TracingEngine
-from torch_cminimax._engine.tracing.step import TracedStep, predict_rows
-from torch_cminimax._engine.tracing.unsupported import Unsupported
+from torch_cminimax._engine.tracing.engine import Arguments, Loop, TracingEngine
+from torch_cminimax._engine.tracing.fingerprint import fingerprint
+from torch_cminimax._engine.tracing.step import TracedStep
+from torch_cminimax._engine.tracing.unsupported import Unsupported, failing_as_unsupported
 from torch_cminimax._history import Batch, RowNumbers, in_blocks
 from torch_cminimax._history.sparse import as_arrays, as_csr
 
@@ -34,7 +35,6 @@ class NativeEngine(TracingEngine):
 
     def __init__(self, objective: Objective, gives_way: bool) -> None:
         super().__init__(objective, gives_way)
-        self.stations: dict[Any, Station] = {}
         self._scratch = Scratch()
         row_size = sum(math.prod(field.shape) for field in objective.history.schema.fields)
         # A loop over single rows loses to batches, which share weights and skip zeros.
@@ -47,7 +47,24 @@ class NativeEngine(TracingEngine):
     def _build(self, traced: TracedStep, arguments: Arguments) -> NativeLoop:
         if any(device.type != "cpu" for device in traced.devices):
             raise Unsupported("its tensors are not all on the CPU")
-        return NativeLoop(traced, arguments, self._objective.history.schema, self._scratch)
+        return NativeLoop(
+            traced, blueprint_of(traced, arguments, self._objective.history.schema), self._scratch
+        )
+
+    def _make(self, key: Any, step: Step, state: Tensors, arguments: Arguments) -> tuple[TracedStep, Loop]:
+        """Only the loss is traced, if this step has been made for such a loss before, in any process."""
+        with failing_as_unsupported("tracing", runs_users_code=True):
+            functions = self._traces.needed_by(step, arguments)
+        name = fingerprint(key, self._traces.description(functions))
+        if name is not None and (blueprint := recalled(name)):
+            traced = TracedStep(fx.Graph(), blueprint.calls, blueprint.gradients, functions, [], set())
+            with failing_as_unsupported("compiling", runs_users_code=False):
+                return traced, NativeLoop(traced, blueprint, self._scratch)
+        traced, loop = super()._make(key, step, state, arguments)
+        assert isinstance(loop, NativeLoop)
+        if name is not None and not traced.constants:
+            remember(name, loop.blueprint)
+        return traced, loop
 
     def source(self) -> str:
         return "\n".join(f"# {key[0].__name__}\n{loop.code}" for key, (_, loop) in self._loops.items())
@@ -67,22 +84,21 @@ class NativeEngine(TracingEngine):
         parts = (as_arrays(as_csr(x)) if kind.sparse else [x] for x, kind in zip(fields, kinds, strict=True))
         return [tensor.cpu().contiguous() for part in parts for tensor in part]
 
-    def station(self, step: Step, state: State, arguments: Arguments) -> Station:
-        traced, loop = self._prepare(step, state, arguments)
+    def loop_for(self, step: Step, state: Tensors, arguments: Arguments) -> NativeLoop:
+        loop = self._prepare(step, state, arguments)[1]
         assert isinstance(loop, NativeLoop)
-        return Station(traced, loop)
+        return loop
 
-    def prepare_to_predict(self, predict: Callable[[Batch], Any], rows: int, like: Tensor) -> None:
-        """Raises ``Unsupported`` unless ``predict_rows`` can call ``predict``, which gives tensors ``like`` this."""
-        self._traces.begin_stage()
+    def predict_with(self, predict: Callable[[Batch], Any]) -> None:
+        """Set what ``predict_rows`` calls."""
         self._traces.predict = predict
-        arguments = {
-            "z": Argument("tensor", self._objective.space.read()),
-            "table": Argument("table", like[None]),
-            "rows": Given("rows", torch.arange(rows, device="cpu")),
-            "slot": Counted.steps(),
-        }
-        self._prepare(predict_rows, torch.zeros((), device="cpu"), arguments)
+
+    def addresses(self, fields: list[Tensor]) -> list[int] | None:
+        """While these stay the same, so do those that ``NativeLoop.fill`` takes from rows and traces."""
+        captured = self._traces.captured()
+        if not all(map(Tensor.is_contiguous, captured)):
+            return None  # A kernel gets copies of those.
+        return list(map(Tensor.data_ptr, [*fields, *captured, self._scratch.bytes]))
 
     def total(self, z: Tensor, rows: RowNumbers, seed: int) -> Tensor:
         history = self._objective.history
@@ -94,13 +110,12 @@ class NativeEngine(TracingEngine):
         if is_many and (whole := len(held) // SPARSE_BATCH * SPARSE_BATCH):
             batches = next(in_blocks(held, whole)).view(-1, SPARSE_BATCH)
             arguments = {"z": Argument("tensor", z), "row": Argument("rows", batches, per_step=True)}
-            total = self._prepare(add_row, total[0], arguments)[1](
+            total = self.loop_for(add_row, total[0], arguments)(
                 total, len(batches), arguments, history.shard.arrays() or []
             )
             total, held = [total[0].mul_(SPARSE_BATCH)], held[whole:]
         arguments = {"z": Argument("tensor", z), "row": _EACH_ROW}
-        loop = self._prepare(add_row, total[0], arguments)[1]
-        assert isinstance(loop, NativeLoop)
+        loop = self.loop_for(add_row, total[0], arguments)
         if isinstance(held, range) and (fields := history.shard.arrays()) and fields[0].is_cpu:
             return loop(total, len(held), arguments, fields, held.start)[0]
         with randomness.seeded(seed, z.device):

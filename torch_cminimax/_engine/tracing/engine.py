@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_cminimax._engine import randomness
 from torch_cminimax._engine.eager import EagerEngine
-from torch_cminimax._engine.inputs import Argument, State, Step
+from torch_cminimax._engine.inputs import Argument, Step, Tensors
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.tracing.step import TracedStep, Traces, trace_step
 from torch_cminimax._engine.tracing.unsupported import Unsupported, failing_as_unsupported
@@ -74,8 +74,8 @@ class TracingEngine(EagerEngine):
             self._traces.upkeep.settle()
 
     def repeat(
-        self, step: Step, state: State, steps: int, arguments: Arguments, seed: int
-    ) -> tuple[State, int]:
+        self, step: Step, state: Tensors, steps: int, arguments: Arguments, seed: int
+    ) -> tuple[Tensors, int]:
         (traced, loop), fields = self._prepare(step, state, arguments), self._in_place()
         tensors = [state] if isinstance(state, Tensor) else list(state)
         if fields is not None:
@@ -86,22 +86,30 @@ class TracingEngine(EagerEngine):
         self.note_steps(traced, steps)
         return tensors[0] if isinstance(state, Tensor) else tuple(tensors), traced.calls * steps
 
-    def _prepare(self, step: Step, state: State, arguments: Arguments) -> tuple[TracedStep, Loop]:
+    def _prepare(self, step: Step, state: Tensors, arguments: Arguments) -> tuple[TracedStep, Loop]:
         if self._objective.takes_sparse:
             give_back_memory(self._objective.space.size)
         states = (state,) if isinstance(state, Tensor) else state
-        key = (step, *((s.shape, s.dtype) for s in states), *((k, _form(a)) for k, a in arguments.items()))
+        key = (
+            step,
+            isinstance(state, Tensor),
+            *((s.shape, s.dtype, s.is_cpu) for s in states),
+            *((k, _form(a)) for k, a in arguments.items()),
+        )
         if (known := self._loops.get(key)) and self.is_current(known[0]):
             return known
         if known:
             self._traces.upkeep.spent += self.rebuilding_cost
-        with failing_as_unsupported("tracing", runs_users_code=True):
-            traced = trace_step(self._traces, step, state, _with_small_tables(arguments), self._keeps)
-        with failing_as_unsupported("compiling", runs_users_code=False):
-            loop = self._build(traced, arguments)
+        traced, loop = self._make(key, step, state, arguments)
         self._watch_for_churn(self._codes.setdefault(key, Counter()), loop.code)
         self._loops[key] = traced, loop
         return traced, loop
+
+    def _make(self, key: Any, step: Step, state: Tensors, arguments: Arguments) -> tuple[TracedStep, Loop]:
+        with failing_as_unsupported("tracing", runs_users_code=True):
+            traced = trace_step(self._traces, step, state, _with_small_tables(arguments), self._keeps)
+        with failing_as_unsupported("compiling", runs_users_code=False):
+            return traced, self._build(traced, arguments)
 
     def _watch_for_churn(self, codes: Counter[str], code: str) -> None:
         codes[code] += 1
@@ -143,11 +151,18 @@ class TracingEngine(EagerEngine):
 def _form(argument: Argument) -> Any:
     value = argument.value
     if argument.kind == "static":
-        return type(value), value
+        return type(value).__name__, value
     if not isinstance(value, Tensor):
         return argument.kind
     unbounded = argument.per_step or argument.kind == "table"
-    return type(argument), argument.kind, argument.per_step, value.shape[unbounded:], value.dtype
+    return (
+        type(argument),
+        argument.kind,
+        argument.per_step,
+        value.shape[unbounded:],
+        value.dtype,
+        value.is_cpu,
+    )
 
 
 def _with_small_tables(arguments: Arguments) -> Arguments:

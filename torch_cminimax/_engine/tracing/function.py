@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from torch_cminimax import _torch_internals
 from torch_cminimax._engine.tracing.recording import NoValuesIntoPython, RecordedCall, Recording, tensors_in
 from torch_cminimax._engine.tracing.rewrites import REWRITES
 from torch_cminimax._engine.tracing.tracer import Tracer, describe, replay, simplify, without_mutation
-from torch_cminimax._engine.tracing.unsupported import Unsupported, users_call
+from torch_cminimax._engine.tracing.unsupported import Unsupported, is_users_call, users_call
 
 
 @dataclass
@@ -52,6 +53,12 @@ class TracedFunction:
 
     def __call__(self, tensors: Sequence[Tensor], captured: Sequence[Tensor], tracer: Tracer) -> Tensor:
         return replay(self._graph, [*tensors, *captured], tracer)[0]
+
+    @cached_property
+    def description(self) -> str:
+        """Of the graph, and of what else decides how it is lowered."""
+        nodes = [(describe(node), is_users_call(node.meta.get("origin", ""))) for node in self._graph.nodes]
+        return repr((nodes, [tensor.device for tensor in self.captured]))
 
     @property
     def is_checked_by_tracing(self) -> bool:

@@ -44,6 +44,13 @@ class RecordedCall:
     makes_constant: bool
     autocast: bool | None
     """Whether autocast was on, for a call that it could affect."""
+    names: tuple[str, ...] = ()
+    arguments: tuple[Any, ...] = ()
+    """With ``names``, the same again in the form that is quickest to compare."""
+
+    def __post_init__(self) -> None:
+        self.names = tuple(self.kwargs)
+        self.arguments = *self.args, *self.kwargs.values()
 
 
 class _Changed(BaseException):
@@ -79,7 +86,7 @@ class Recording(TorchFunctionMode):
         with self:
             self.result = function()
         self.recorded_numbers, self.recorded = self.numbers, self.captured
-        self._forms = {key: _form(tensor) for key, tensor in self.captured.items()}
+        self._forms = list(map(_form, self.captured.values()))
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "").strip("_")
@@ -126,10 +133,10 @@ class Recording(TorchFunctionMode):
             return False
         if result is not self.result or next(check.calls, None) is not None:
             return False
-        if any(uses != self._uses[key] for key, uses in check.replacements.items()):
+        if check.replacements and any(uses != self._uses[key] for key, uses in check.replacements.items()):
             return False  # One tensor has become two.
         self.numbers, self.captured = check.numbers, check.captured
-        return all(_form(tensor) == self._forms[key] for key, tensor in self.captured.items())
+        return list(map(_form, self.captured.values())) == self._forms
 
 
 class _Check(TorchFunctionMode):
@@ -139,28 +146,30 @@ class _Check(TorchFunctionMode):
         self.captured = recording.recorded
         self.replacements: dict[int, int] = {}
         self._recording = recording
+        self._device_type = recording.device_type
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         call = next(self.calls, None)
-        if call is None or func != call.func or len(args) != len(call.args):
+        if kwargs:
+            args = *args, *kwargs.values()
+        if call is None or func != call.func or len(args) != len(call.arguments):
             raise _Changed
-        if (
-            call.autocast is not None
-            and torch.is_autocast_enabled(self._recording.device_type) != call.autocast
-        ):
+        if (kwargs or call.names) and tuple(kwargs or ()) != call.names:
+            raise _Changed
+        if call.autocast is not None and torch.is_autocast_enabled(self._device_type) != call.autocast:
             raise _Changed
         if call.makes_constant:
-            self.captured = self.captured | {id(call.result): func(*args, **(kwargs or {}))}
-        elif kwargs or call.kwargs or not all(map(is_, args, call.args)):
-            self._compare(call, args, kwargs or {})
+            constant = func(*args[: len(call.args)], **(kwargs or {}))
+            self.captured = self.captured | {id(call.result): constant}
+        elif not all(map(is_, args, call.arguments)):
+            self._compare(call, args)
         return call.result
 
-    def _compare(self, call: RecordedCall, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        if kwargs.keys() != call.kwargs.keys():
-            raise _Changed
-        recorded = _by_key(call.args, call.kwargs)
-        for key, now in _by_key(args, kwargs).items():
-            then = recorded[key]
+    def _compare(self, call: RecordedCall, arguments: Sequence[Any]) -> None:
+        for place, then in enumerate(call.arguments):
+            if (now := arguments[place]) is then:
+                continue
+            key = place if place < len(call.args) else call.names[place - len(call.args)]
             if key in call.numbers and _is_number(now):
                 if now != then:
                     self.numbers = list(self.numbers)

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import is_
 from typing import Any
 
 import torch
 from torch import Tensor, fx
 
 from torch_cminimax._engine import randomness
-from torch_cminimax._engine.inputs import Argument, State, Step
+from torch_cminimax._engine.inputs import Argument, Step, Tensors
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.tracing.function import Source, TracedFunction
 from torch_cminimax._engine.tracing.tracer import Tracer, simplify
@@ -32,16 +33,41 @@ class Traces:
         self._reads_sparse = reads_sparse
         self._functions: dict[Key, TracedFunction] = {}
         self._checked: set[TracedFunction] = set()
-        self._constraints: list[Any] = []
+        self._fixed_constraints: list[Any] | None = None
+        """Those that the projection was traced with, if none of them can change."""
 
     def begin_stage(self) -> None:
         self._checked.clear()
+        known = self._fixed_constraints
+        if known is not None and all(map(is_, known, self._constraints())) and _PROJECTION in self._functions:
+            self._checked.add(self._functions[_PROJECTION])
 
     def are_current(self, used: dict[Key, TracedFunction]) -> bool:
         if self._checked.issuperset(used.values()):
             return True
         with failing_as_unsupported("tracing", runs_users_code=True):
-            return all(self.get(key) is function for key, function in used.items())
+            return list(map(self.get, used)) == list(used.values())
+
+    def needed_by(self, step: Step, arguments: dict[str, Argument]) -> dict[Key, TracedFunction]:
+        batch_sizes = sorted({a.value.shape[-1] for a in arguments.values() if a.kind == "rows"})
+        is_weighted = any(a.kind == "weights" for a in arguments.values())
+        kind = "weighted" if is_weighted else "prediction" if step is predict_rows else "gradient"
+        keys = [(kind, rows) for rows in batch_sizes] + [_PROJECTION] * self.objective.projects
+        return {key: self.get(key) for key in keys}
+
+    def description(self, functions: dict[Key, TracedFunction]) -> Any:
+        """All but the step and its arguments on which a step's trace depends, as plain values."""
+        objective, space = self.objective, self.objective.space
+        return (
+            {key: function.description for key, function in functions.items()},
+            [tuple(field) for field in objective.history.schema.fields],
+            [param.shape for param in space.params],
+            [group.span for group in space.groups],
+            (space.model_dtype, torch.get_default_dtype(), objective.takes_sparse),
+        )
+
+    def captured(self) -> list[Tensor]:
+        return [tensor for function in self._functions.values() for tensor in function.captured]
 
     def example_rows(self, rows: int) -> list[Tensor]:
         objective = self.objective
@@ -59,25 +85,18 @@ class Traces:
             return function
         if function is not None and function.is_checked_by_tracing:
             self.upkeep.spent += CHECK_BY_TRACING
-        if function is None or not (self._cannot_have_changed(key) or function.is_current()):
+        if function is None or not function.is_current():
             self._functions.pop(key, None)
             with randomness.seeded(0, self.objective.space.device):
                 function = self._functions[key] = TracedFunction(self._source(key))
         if key == _PROJECTION:
-            self._constraints = [group.constraint for group in self.objective.space.groups]
+            is_fixed = self.objective.space.has_only_built_in_constraints
+            self._fixed_constraints = self._constraints() if is_fixed else None
         self._checked.add(function)
         return function
 
-    def _cannot_have_changed(self, key: Key) -> bool:
-        space = self.objective.space
-        return (
-            key == _PROJECTION
-            and all(
-                group.constraint is known
-                for group, known in zip(space.groups, self._constraints, strict=True)
-            )
-            and space.has_only_built_in_constraints
-        )
+    def _constraints(self) -> list[Any]:
+        return [group.options["constraint"] for group in self.objective.space.groups]
 
     def _source(self, key: Key) -> Source:
         objective, space = self.objective, self.objective.space
@@ -158,22 +177,18 @@ class _TracingOracle:
 
 
 def predict_rows(
-    oracle: Any, unused: Tensor, *, z: Tensor, table: Tensor, rows: Tensor, slot: Tensor
-) -> Tensor:
-    """The step that evaluates ``Traces.predict``."""
-    table[slot] = oracle.predict(z, rows)[None]
-    return unused
+    oracle: Any, state: tuple[Tensor], *, table: Tensor, rows: Tensor, slot: Tensor
+) -> tuple[Tensor]:
+    """The step that evaluates ``Traces.predict`` at z, which is its state."""
+    table[slot] = oracle.predict(state[0], rows)[None]
+    return state
 
 
 def trace_step(
-    traces: Traces, step: Step, state: State, arguments: dict[str, Argument], keeps: Callable[[Any], bool]
+    traces: Traces, step: Step, state: Tensors, arguments: dict[str, Argument], keeps: Callable[[Any], bool]
 ) -> TracedStep:
     space, tracer = traces.objective.space, Tracer(keeps)
-    batch_sizes = sorted({a.value.shape[-1] for a in arguments.values() if a.kind == "rows"})
-    is_weighted = any(a.kind == "weights" for a in arguments.values())
-    kind = "weighted" if is_weighted else "prediction" if step is predict_rows else "gradient"
-    keys = [(kind, rows) for rows in batch_sizes] + [_PROJECTION] * traces.objective.projects
-    functions = {key: traces.get(key) for key in keys}
+    functions = traces.needed_by(step, arguments)
 
     def add(tensor: Tensor) -> Tensor:
         return tracer.add_input(

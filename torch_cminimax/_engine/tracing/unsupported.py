@@ -4,9 +4,8 @@ import os
 import sys
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from types import FrameType
+from types import FrameType, TracebackType
 
 import torch
 
@@ -23,19 +22,26 @@ class Unsupported(Exception):
     """This engine cannot run the step; another may. The text completes "cannot run this loss: ..."."""
 
 
-@contextmanager
-def failing_as_unsupported(doing: str, *, runs_users_code: bool) -> Iterator[None]:
-    """Turn any failure into ``Unsupported``, but for those that every engine would meet."""
-    try:
-        yield
-    except (Unsupported, NotAMeanError, MemoryError, torch.OutOfMemoryError):
-        raise
-    except Exception as error:
-        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-        if runs_users_code and _is_users(frame):
-            raise
-        summary = [type(error).__name__, *str(error).strip().splitlines()[:1]]
-        raise Unsupported(f"{doing} it failed ({': '.join(summary)})") from error
+_LET_THROUGH = Unsupported, NotAMeanError, MemoryError, torch.OutOfMemoryError
+
+
+class failing_as_unsupported:
+    """Turns any failure into ``Unsupported``, but for those that every engine would meet."""
+
+    def __init__(self, doing: str, *, runs_users_code: bool) -> None:
+        self._doing = doing
+        self._runs_users_code = runs_users_code
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
+        if not isinstance(error, Exception) or isinstance(error, _LET_THROUGH):
+            return
+        *_, (frame, _) = traceback.walk_tb(trace)
+        if not (self._runs_users_code and _is_users(frame)):
+            summary = [type(error).__name__, *str(error).strip().splitlines()[:1]]
+            raise Unsupported(f"{self._doing} it failed ({': '.join(summary)})") from error
 
 
 def _is_users(frame: FrameType) -> bool:

@@ -11,20 +11,21 @@ from torch_cminimax.optim._core import (
     Drawn,
     InPlace,
     LossFn,
-    Memory,
     Oracle,
     ParamsT,
     PerStep,
     Setting,
     Stage,
+    State,
 )
 from torch_cminimax.optim._core.options import StepOptions
+from torch_cminimax.optim._curvature.smoothness import Point
 
-State = tuple[Tensor, Tensor]
+Iterates = tuple[Tensor, Tensor]
 """z, and the table's total."""
 
 
-class _Operators(Memory):
+class _Operators(State):
     table: Tensor  # Each row's last operator, with room for more rows.
     total: Tensor  # Their sum, in float64 so that it does not drift.
     first_slot: int = 0  # Where the oldest row is. Under a window the table is a ring.
@@ -82,6 +83,7 @@ class CSAGA(ContinualOptimizer):
     Non-Strongly Convex Composite Objectives".
     """
 
+    state_type = _Operators
     batch_size: Setting[int] = Setting(_check_single)
     max_table_bytes: Setting[int] = Setting(_checks.count)
 
@@ -96,59 +98,60 @@ class CSAGA(ContinualOptimizer):
         super().__init__(params, loss_fn, **options)
         self.max_table_bytes = max_table_bytes
 
-    def automatic_lr(self, stage: Stage, z: Tensor) -> float:
+    def automatic_lr(self, stage: Stage, z: Point) -> float:
         saga_bound = 1 / (3 * self._curvature(stage, z).safe)
         return min(super().automatic_lr(stage, z), saga_bound)
 
-    def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
-        memory, rows = _Operators(stage.memory), len(stage.rows)
+    def update_state(self, stage: Stage, state: _Operators) -> None:
+        rows = len(stage.rows)
         if not stage.old:
-            memory.clear()
-        if memory.exists and stage.left:
-            self._let_rows_leave(stage, memory)
-        z, table = stage.project(z), self._table_with_room(stage, z)
+            state.clear()
+        if state.exists and stage.left:
+            self._let_rows_leave(stage, state)
+        z = stage.project(state.z)
+        table = self._table_with_room(stage, state, z)
         lr, steps = self.rates(stage, z), self.steps_in(stage)
-        new = torch.arange(len(stage.old) if memory.exists else 0, rows, device="cpu")[:, None]
+        new = torch.arange(len(stage.old) if state.exists else 0, rows, device="cpu")[:, None]
         drawn = torch.randint(rows, (steps, 1), generator=stage.generator, device="cpu")
-        entering, stepping = (_at(some, table, memory.first_slot) for some in (new, drawn))
+        entering, stepping = (_at(some, table, state.first_slot) for some in (new, drawn))
         _put_back_on_failure(
             stage, table, torch.cat([entering["slot"].values, stepping["slot"].values]).unique()
         )
-        total = memory.total if memory.exists else torch.zeros_like(z, dtype=stage.space.wide_dtype)
+        total = state.total if state.exists else torch.zeros_like(z, dtype=stage.space.wide_dtype)
         total = stage.repeat(_entering_step, total, len(new), z=z, **entering)
-        z, total = stage.repeat(_saga_step, (z, total), steps, lr=lr, share=1 / rows, **stepping)
-        memory.table, memory.total = table, total
-        return z
+        state.z, state.total = stage.repeat(_saga_step, (z, total), steps, lr=lr, share=1 / rows, **stepping)
+        state.table = table
 
     def drop_rows(self, stage: Stage) -> None:
-        if (memory := _Operators(stage.memory)).exists:
+        if (state := _Operators(stage.memory)).exists:
             is_kept = torch.ones(len(stage.rows) + len(stage.left), dtype=torch.bool, device="cpu")
             is_kept[stage.left] = False
-            slots = (is_kept.nonzero()[:, 0] + memory.first_slot) % len(memory.table)
-            memory.table, memory.first_slot = memory.table[slots.to(memory.table.device)], 0
-            memory.total = memory.table.sum(0, dtype=memory.total.dtype)
+            slots = (is_kept.nonzero()[:, 0] + state.first_slot) % len(state.table)
+            state.table, state.first_slot = state.table[slots.to(state.table.device)], 0
+            state.total = state.table.sum(0, dtype=state.total.dtype)
 
-    def _let_rows_leave(self, stage: Stage, memory: _Operators) -> None:
-        table, first = memory.table, memory.first_slot
+    def _let_rows_leave(self, stage: Stage, state: _Operators) -> None:
+        table, first = state.table, state.first_slot
         slots = (torch.arange(first, first + len(stage.left), device="cpu") % len(table)).to(table.device)
         _put_back_on_failure(stage, table, slots)
-        memory.total = memory.total - table[slots].sum(0, dtype=memory.total.dtype)
-        table[slots], memory.first_slot = 0.0, (first + len(stage.left)) % len(table)
+        state.total = state.total - table[slots].sum(0, dtype=state.total.dtype)
+        table[slots], state.first_slot = 0.0, (first + len(stage.left)) % len(table)
 
-    def _table_with_room(self, stage: Stage, z: Tensor) -> Tensor:
-        memory, rows, row_bytes = _Operators(stage.memory), len(stage.rows), z.numel() * z.element_size()
+    def _table_with_room(self, stage: Stage, state: _Operators, z: Tensor) -> Tensor:
+        rows = len(stage.rows)
+        row_bytes = z.numel() * z.element_size()
         if rows * row_bytes > self.max_table_bytes:
             raise MemoryError(
                 f"CSAGA's table of {rows:,} rows by {z.numel():,} parameters would take {rows * row_bytes:,} "
                 f"bytes, and max_table_bytes is {self.max_table_bytes:,}. Raise that setting (an optimizer can then "
                 "step again), or use AutoSaddle or CSVRG, which keep no table."
             )
-        table = memory.table if memory.exists else z.new_zeros((0, len(z)))
+        table = state.table if state.exists else z.new_zeros((0, len(z)))
         if len(table) >= rows:
             return table
         height = min(max(rows, 3 * len(table) // 2), self.max_table_bytes // row_bytes)
-        if memory.first_slot:
-            table, memory.first_slot = table.roll(-memory.first_slot, 0), 0
+        if state.first_slot:
+            table, state.first_slot = table.roll(-state.first_slot, 0), 0
         return torch.nn.functional.pad(table, (0, 0, 0, height - len(table)))
 
 
@@ -173,8 +176,8 @@ def _entering_step(
 
 
 def _saga_step(
-    oracle: Oracle, state: State, *, lr: Tensor, share: float, row: Tensor, slot: Tensor, table: Tensor
-) -> State:
+    oracle: Oracle, state: Iterates, *, lr: Tensor, share: float, row: Tensor, slot: Tensor, table: Tensor
+) -> Iterates:
     z, total = state
     h, last = oracle(z, row), table[slot][0]
     z = oracle.project(z - lr * (h - last + share * total.to(z.dtype)))

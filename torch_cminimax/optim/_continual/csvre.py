@@ -1,4 +1,7 @@
-"""CSVRE: continual stochastic variance-reduced extragradient."""
+"""CSVRE: continual stochastic variance-reduced extragradient.
+
+It is Algorithm 1, which ``csvrg.py`` has, with Algorithm 3 as its inner loop.
+"""
 
 import warnings
 from typing import Any, Literal, Self, Unpack
@@ -7,12 +10,13 @@ import torch
 from torch import Tensor
 
 from torch_cminimax import _checks
-from torch_cminimax.optim._continual.sparse_snapshot import SparseSnapshotMethod, take_steps
+from torch_cminimax.optim._continual.csvrg import SparseSnapshot, SparseSnapshotMethod, has_exact_rows
 from torch_cminimax.optim._continual.theory import Theory
-from torch_cminimax.optim._core import LossFn, ParamsT, PerGroup, PerStep, Setting, Stage
+from torch_cminimax.optim._core import LossFn, Oracle, ParamsT, PerGroup, PerStep, Setting, Stage
 from torch_cminimax.optim._core.options import StepOptions
-from torch_cminimax.optim._core.steps import Schedule, Snapshot, scheduled, svre_step
-from torch_cminimax.optim._plans.plan import Plan
+from torch_cminimax.optim._core.snapshot import joined
+from torch_cminimax.optim._core.steps import Schedule, estimate, scheduled
+from torch_cminimax.optim._curvature.smoothness import Point
 
 
 def _fraction_or_function(name: str, value: Any) -> Any:
@@ -71,7 +75,6 @@ class CSVRE(SparseSnapshotMethod):
     Algorithms 1, 3 and 4.
     """
 
-    _runs_streams = True
     eta: Setting[float | Literal["auto"] | Schedule] = Setting(_checks.either("auto", _fraction_or_function))
 
     def __init__(
@@ -106,44 +109,79 @@ class CSVRE(SparseSnapshotMethod):
         """
         return cls(params, loss_fn, **Theory(mu, L, G, epsilon).csvre() | options)
 
-    def automatic_lr(self, stage: Stage, z: Tensor) -> float:
+    def prepare_state(self, stage: Stage, state: SparseSnapshot) -> None:
+        super().prepare_state(stage, state)
+        state.g_all = torch.zeros_like(state.z, dtype=stage.space.wide_dtype)
+
+    def automatic_lr(self, stage: Stage, z: Point) -> float:
         # The paper's pull grows with the step. Unless the players circle, it only adds error.
         wasted = self._curvature(stage, z).alignment if self.eta == "auto" else 0.0
         return super().automatic_lr(stage, z) / (1 + 2 * wasted)
 
-    def _inputs(self, stage: Stage, z: Tensor) -> dict[str, Any]:
-        lr = self.rates(stage, z)
-        return {"lr": lr, "eta": self._eta_in(stage, z, lr), "g_all": Snapshot(stage.memory).mean}
-
-    def _inner_loop(self, stage: Stage, plan: Plan, is_exact: bool) -> bool:
-        if is_exact:
-            plan.copy("g", into="g_all")
-            plan.average("g_all", "w", stage.new, len(stage.old))
-        g_all = "g_all" if is_exact else "g"
-        take_steps(
-            stage, plan, is_exact, self.steps_in(stage), svre_step, ("z",), lr="lr", eta="eta", g_all=g_all
-        )
-        return is_exact
-
-    def _eta_in(self, stage: Stage, z: Tensor, lr: PerGroup) -> float | PerStep:
+    def _inner_inputs(self, stage: Stage, state: SparseSnapshot) -> dict[str, Any]:
+        lr = self.rates(stage, self._point(state))
         eta = self.eta
         if eta == "auto":
-            return _paper_eta(lr, self._curvature(stage, z).rms)
-        return scheduled(eta, stage) if callable(eta) else eta
+            return {"lr": lr, "eta": _paper_eta(lr, self._curvature(stage, state).rms)}
+        return {"lr": lr, "eta": scheduled(eta, stage) if callable(eta) else eta}
+
+    def _inner_loop(self, stage: Stage, state: SparseSnapshot, inputs: dict[str, Any]) -> None:
+        """Option II, in line 10 of Algorithm 1."""
+        if has_exact_rows(stage):
+            stage.apply(_begin_mean_of_all, state)
+            stage.sweep(_join_mean_of_all, state, stage.new)
+        stage.repeat(_inner_step, state, self.steps_in(stage), **inputs, **self._rows_of_steps(stage))
+
+    def _join_new_rows(self, stage: Stage, state: SparseSnapshot) -> None:
+        stage.apply(_keep_mean_of_all, state)  # The inner loop has paid for it.
+
+
+def svre_step(
+    oracle: Oracle, z: Tensor, *, lr: Tensor, eta: float, w: Tensor, g_all: Tensor, **terms: Any
+) -> Tensor:
+    """Algorithm 3."""
+    anchor = z + (1 - eta) * (w - z)  # Line 3
+    halfway = oracle.project(anchor - lr * g_all.to(z.dtype))  # Line 4
+    v = estimate(oracle, halfway, w=w, **terms)  # Line 6
+    return oracle.project(anchor - lr * v)  # Line 7
+
+
+def _inner_step(oracle: Oracle, state: SparseSnapshot, **inputs: Any) -> None:
+    g_all = state.g_all if "new" in inputs else state.g
+    state.z = svre_step(oracle, state.z, w=state.w, g=state.g, g_all=g_all, **inputs)
+
+
+def _begin_mean_of_all(oracle: Oracle, state: SparseSnapshot) -> None:
+    state.g_all = state.g
+
+
+def _join_mean_of_all(oracle: Oracle, state: SparseSnapshot, *, rows: Tensor, count: int) -> None:
+    state.g_all = joined(oracle, state, state.g_all, rows, count)
+
+
+def _keep_mean_of_all(oracle: Oracle, state: SparseSnapshot) -> None:
+    state.g = state.g_all
 
 
 def _paper_eta(lr: PerGroup, smoothness: float) -> float | PerStep:
-    def eta(largest_rate: Tensor) -> Tensor:
-        found = 1 - 2 * (largest_rate * smoothness) ** 2
-        if found.min() < 0:
-            warnings.warn(
-                "CSVRE's eta='auto', 1 - 2 (lr L)^2, is below 0 at this step size. It is taken as 0, so that each "
-                "step starts again from the snapshot and a stage gains little. Lower lr, or give eta a number.",
-                stacklevel=1,
-            )
-        return found.clamp(min=0)
-
     rates = lr.values
-    if isinstance(rates, PerStep):
-        return PerStep(lambda *steps: eta(rates.block(*steps).amax(1)))
-    return float(eta(torch.tensor(max(rates), dtype=torch.float64, device="cpu")))
+    if not isinstance(rates, PerStep):
+        eta = 1 - 2 * (float(max(rates)) * smoothness) ** 2
+        _warn_if_negative(eta)
+        return max(eta, 0.0)
+
+    def etas(start: int, stop: int) -> Tensor:
+        block = 1 - 2 * (rates.block(start, stop).amax(1) * smoothness) ** 2
+        _warn_if_negative(float(block.min()))
+        return block.clamp(min=0)
+
+    return PerStep(etas)
+
+
+def _warn_if_negative(eta: float) -> None:
+    if eta < 0:
+        warnings.warn(
+            "CSVRE's eta='auto', 1 - 2 (lr L)^2, is below 0 at this step size. It is taken as 0, so that each "
+            "step starts again from the snapshot and a stage gains little. Lower lr, or give eta a number.",
+            stacklevel=1,
+        )

@@ -1,15 +1,187 @@
-"""CSVRG: continual stochastic variance-reduced gradient."""
+"""CSVRG: continual stochastic variance-reduced gradient.
+
+Lines and algorithms are those of "Efficient Stochastic Algorithms for Continual Finite-Sum Minimax Optimization".
+Its stage i has one new row, and so holds i rows. Here a stage may have any number, and rows may leave.
+"""
 
 from typing import Any, Self, Unpack
 
+import torch
 from torch import Tensor
 
-from torch_cminimax.optim._continual.sparse_snapshot import SparseSnapshotMethod, take_steps
+from torch_cminimax import _checks
+from torch_cminimax._engine.space import Space
+from torch_cminimax.optim._base import ContinualOptimizer
+from torch_cminimax.optim._continual.regularization import end_at, regularize, regularize_as_before
 from torch_cminimax.optim._continual.theory import Theory
-from torch_cminimax.optim._core import LossFn, ParamsT, Setting, Stage
+from torch_cminimax.optim._core import LossFn, Oracle, ParamsT, PerGroup, Setting, Stage, unsaved
+from torch_cminimax.optim._core.groups import regularization
 from torch_cminimax.optim._core.options import StepOptions
-from torch_cminimax.optim._core.steps import Averaging, averaged, check_averaging, shares, svrg_step
-from torch_cminimax.optim._plans.plan import Plan
+from torch_cminimax.optim._core.snapshot import (
+    Snapshot,
+    count_rows,
+    drop_from_snapshot,
+    empty_mean,
+    join_mean,
+    let_rows_leave,
+)
+from torch_cminimax.optim._core.steps import (
+    Averaged,
+    Averaging,
+    check_averaging,
+    estimate,
+    extragradient_step,
+    repeat_and_average,
+    svrg_step,
+)
+
+_MOST_EXACT_ROWS = 16
+"""More new rows than this are drawn like the old ones, so that the cost of a step stays bounded."""
+
+
+class SparseSnapshot(Snapshot, Averaged):
+    refreshed_rows: int = 0  # The paper's prev: the stage's ``changes`` at the last refresh.
+    g_all: Tensor = unsaved()  # CSVRE's mean at w, which has the new rows in it while g does not.
+
+
+class SparseSnapshotMethod(ContinualOptimizer):
+    """Algorithm 1: keeps a snapshot w and the mean operator g of all rows at w, and recomputes them only rarely."""
+
+    state_type = SparseSnapshot
+    alpha: Setting[float | None] = Setting(_checks.either(None, _checks.fraction))
+    gap_epsilon: Setting[float | None] = Setting(_checks.either(None, _checks.positive))
+
+    def __init__(
+        self,
+        params: ParamsT,
+        loss_fn: LossFn,
+        *,
+        alpha: float | None = 0.1,
+        gap_epsilon: float | None = None,
+        **options: Unpack[StepOptions],
+    ) -> None:
+        super().__init__(params, loss_fn, **options)
+        self.alpha = alpha
+        self.gap_epsilon = gap_epsilon
+        if gap_epsilon is not None:
+            regularization(Space(self.param_groups), gap_epsilon)  # Refuses unbounded sets at once.
+
+    def prepare_state(self, stage: Stage, state: SparseSnapshot) -> None:
+        count_rows(stage, state, len(stage.old) + len(stage.left))
+        state.average = state.z
+        if self.gap_epsilon is None:
+            regularize(stage, state, None)
+
+    def update_state(self, stage: Stage, state: SparseSnapshot) -> None:
+        if not stage.old:
+            state.z = stage.project(state.z)
+        if self.gap_epsilon is not None:
+            regularize(stage, state, self.gap_epsilon)  # Algorithm 4
+        if not stage.old and has_exact_rows(stage):
+            self._first_stage(stage, state)  # Line 2
+            return
+
+        refreshes = self._is_refresh_due(stage, state)  # Line 4
+        if refreshes:
+            _move_snapshot(stage, state)
+        inputs = self._inner_inputs(stage, state)
+        if refreshes:
+            _refresh_mean(stage, state, stage.old or stage.rows)  # Line 5
+            state.refreshed_rows = stage.changes if stage.old else 0  # Lines 6 and 14
+        elif stage.left:
+            let_rows_leave(stage, state)
+        if stage.old and stage.new and not has_exact_rows(stage):
+            stage.sweep(join_mean, state, stage.new)
+
+        self._inner_loop(stage, state, inputs)  # Lines 9 to 11
+        output = None if self.gap_epsilon is None else self._step_further(stage, state)
+
+        if refreshes and stage.new:
+            _move_snapshot(stage, state)
+            _refresh_mean(stage, state, stage.rows)  # Line 13
+        elif has_exact_rows(stage):
+            self._join_new_rows(stage, state)  # Line 18
+        if output is not None:
+            end_at(stage, state, output)
+
+    def take_snapshot(self, stage: Stage, z: Tensor) -> None:
+        state = SparseSnapshot(stage.memory)
+        state.z = z
+        regularize(stage, state, self.gap_epsilon)
+        state.w = state.z
+        state.g = stage.full_operator(state.w)
+        state.refreshed_rows = stage.changes
+
+    def drop_rows(self, stage: Stage) -> None:
+        regularize_as_before(stage)
+        drop_from_snapshot(stage)
+
+    def _inner_inputs(self, stage: Stage, state: SparseSnapshot) -> dict[str, Any]:
+        """Those of the inner steps, but for the rows."""
+        return {"lr": self.rates(stage, self._point(state))}
+
+    def _inner_loop(self, stage: Stage, state: SparseSnapshot, inputs: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+    def _join_new_rows(self, stage: Stage, state: SparseSnapshot) -> None:
+        stage.sweep(join_mean, state, stage.new)
+
+    def _first_stage(self, stage: Stage, state: SparseSnapshot) -> None:
+        lr = self.rates(stage, state.z)
+        state.w = state.z = stage.repeat(
+            extragradient_step, state.z, self.steps_in(stage), lr=lr, rows=stage.new
+        )
+        state.g = stage.full_operator(state.w)
+        state.refreshed_rows = 0
+        count_rows(stage, state, len(stage.rows))
+        if self.gap_epsilon is not None:
+            smoothness = self._curvature(stage, state.z).rms
+            end_at(stage, state, stage.project(state.z - state.g.to(state.z) / smoothness))
+
+    def _is_refresh_due(self, stage: Stage, state: SparseSnapshot) -> bool:
+        if not (stage.new and stage.old and state.exists):
+            return True
+        return self.alpha is not None and stage.changes - state.refreshed_rows >= self.alpha * len(stage.rows)
+
+    def _step_further(self, stage: Stage, state: SparseSnapshot) -> Tensor:
+        """Algorithm 4, lines 12 to 14: one step of size τ = 1 / L, which the iterate does not follow."""
+        tau = PerGroup([1 / self._curvature(stage, state.z).rms] * len(stage.space.groups))
+        return stage.repeat(svrg_step, state.z, 1, lr=tau, w=state.w, g=state.g, **self._rows_of_steps(stage))
+
+    def _rows_of_steps(self, stage: Stage) -> dict[str, Any]:
+        """The inputs of ``estimate``: line 3 of Algorithm 2, and line 5 of Algorithm 3."""
+        if not has_exact_rows(stage):
+            return {"drawn": stage.draw(stage.rows, self.batch_size)}
+        rho = len(stage.new) / len(stage.rows)
+        return {"drawn": stage.draw(stage.old, self.batch_size), "rho": rho, "new": stage.new}
+
+
+def has_exact_rows(stage: Stage) -> bool:
+    """Whether every step evaluates the new rows, as in the paper."""
+    return 0 < len(stage.new) <= _MOST_EXACT_ROWS
+
+
+def _move_snapshot(stage: Stage, state: SparseSnapshot) -> None:
+    if not state.exists:
+        state.w = state.z
+        state.g = torch.zeros_like(state.z, dtype=stage.space.wide_dtype)
+    stage.apply(_snapshot_step, state)
+
+
+def _snapshot_step(oracle: Oracle, state: SparseSnapshot) -> None:
+    state.w = state.z
+    empty_mean(oracle, state)
+
+
+def _refresh_mean(stage: Stage, state: SparseSnapshot, rows: range) -> None:
+    stage.sweep(join_mean, state, rows)
+    stage.counts["refreshes"] += 1
+
+
+def _svrg_step(oracle: Oracle, state: SparseSnapshot, *, lr: Tensor, **rows: Any) -> None:
+    """Algorithm 2."""
+    v = estimate(oracle, state.z, w=state.w, g=state.g, **rows)  # Line 4
+    state.z = oracle.project(state.z - lr * v)  # Line 5
 
 
 class CSVRG(SparseSnapshotMethod):
@@ -61,7 +233,6 @@ class CSVRG(SparseSnapshotMethod):
     Algorithms 1, 2 and 4.
     """
 
-    _runs_streams = True
     averaging: Setting[Averaging] = Setting(check_averaging)
 
     def __init__(
@@ -129,17 +300,7 @@ class CSVRG(SparseSnapshotMethod):
             raise ValueError("A group has maximize=True, which this theory does not cover. Use from_theory.")
         return optimizer
 
-    def _inputs(self, stage: Stage, z: Tensor) -> dict[str, Any]:
-        more = {} if self.averaging is None else {"iterate": z, "share": shares(self.averaging)}
-        return super()._inputs(stage, z) | more
-
-    def _inner_loop(self, stage: Stage, plan: Plan, is_exact: bool) -> bool:
-        steps = self.steps_in(stage)
-        if self.averaging is None:
-            take_steps(stage, plan, is_exact, steps, svrg_step, ("z",), lr="lr")
-        else:
-            plan.copy("z", into="iterate")
-            take_steps(
-                stage, plan, is_exact, steps, averaged(svrg_step), ("iterate", "z"), lr="lr", share="share"
-            )
-        return False
+    def _inner_loop(self, stage: Stage, state: SparseSnapshot, inputs: dict[str, Any]) -> None:
+        """Option I, in line 9 of Algorithm 1."""
+        rows = self._rows_of_steps(stage)
+        repeat_and_average(stage, _svrg_step, state, self.steps_in(stage), self.averaging, **inputs, **rows)

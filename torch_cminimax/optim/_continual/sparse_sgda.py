@@ -3,17 +3,15 @@
 import math
 from typing import Any, Self, Unpack
 
-from torch import Tensor
-
 from torch_cminimax import _checks
 from torch_cminimax.optim._continual.theory import HarmonicDecay
-from torch_cminimax.optim._core import LossFn, Memory, ParamsT, Setting, Stage
+from torch_cminimax.optim._core import LossFn, ParamsT, Setting, Stage
 from torch_cminimax.optim._core.options import StepOptions
-from torch_cminimax.optim._core.steps import Averaging
-from torch_cminimax.optim._finite_sum.sgda import SGDA
+from torch_cminimax.optim._core.steps import Averaged, Averaging
+from torch_cminimax.optim._finite_sum.sgda import SGDA, project_step
 
 
-class _LastRun(Memory):
+class _LastRun(Averaged):
     rows_at_last_run: int = 0  # The paper's prev, in which a row that has left counts twice.
 
 
@@ -64,6 +62,7 @@ class SparseSGDA(SGDA):
     Reference: "Efficient Continual Finite-Sum Minimization", Algorithm 4.
     """
 
+    state_type = _LastRun
     alpha: Setting[float] = Setting(_checks.non_negative)
 
     def __init__(
@@ -116,10 +115,10 @@ class SparseSGDA(SGDA):
         }
         return cls(params, loss_fn, **settings | options)
 
-    def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
-        memory = _LastRun(stage.memory)
-        last_held = min(memory.rows_at_last_run, len(stage.rows))
-        if stage.new and stage.changes - memory.rows_at_last_run <= self.alpha * last_held:
-            return stage.project(z)
-        memory.rows_at_last_run = stage.changes
-        return super().run_stage(stage, z)
+    def update_state(self, stage: Stage, state: _LastRun) -> None:
+        last_held = min(state.rows_at_last_run, len(stage.rows))
+        if stage.new and stage.changes - state.rows_at_last_run <= self.alpha * last_held:
+            stage.apply(project_step, state)
+            return
+        state.rows_at_last_run = stage.changes
+        super().update_state(stage, state)

@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cminimax._engine.objective import FullPrecision, LossFn
-from torch_cminimax.optim._core.run import Groups, Run
+from torch_cminimax._engine.objective import FullPrecision
+from torch_cminimax.optim._core.driver import Driver, Method, require_no_variable_per_row
+from torch_cminimax.optim._core.run import Run
 from torch_cminimax.optim._core.stage import Stage
 
 
-def forget(run: Run, rows: Any, groups: Groups, batch_size: int, drop_rows: Callable[[Stage], None]) -> None:
+def forget(run: Run, driver: Driver, method: Method, rows: Any, drop_rows: Callable[[Stage], None]) -> None:
     require_no_variable_per_row(run.loss_fn, "forget")
     arrivals, history, before = _arrivals(rows, run.samples), run.history, run.progress
     if history is None or not len(arrivals):
@@ -35,9 +36,10 @@ def forget(run: Run, rows: Any, groups: Groups, batch_size: int, drop_rows: Call
             stage.memory.clear()
 
     shard = history.shard
+    driver.start_afresh()
     try:
         if len(leaving):
-            run.between_stages(groups, batch_size, work)
+            driver.between_stages(method, work)
         if len(named) or history.first + finished.start:
             history.drop(finished.start, named)
     finally:
@@ -46,7 +48,7 @@ def forget(run: Run, rows: Any, groups: Groups, batch_size: int, drop_rows: Call
     # Even a row that had already left a window may be in the files of the last checkpoint.
     history.shard.clear_up(saved_too=True)
     if len(leaving) and run.finished_rows:
-        objective = run.objective(groups)
+        objective = run.objective(method.groups)
         with history.holding(run.finished_rows), FullPrecision(objective.space.device), run.survey.watching():
             run.survey.count(objective, on_failure=lambda undo: None)
 
@@ -65,11 +67,3 @@ def _arrivals(rows: Any, samples: int) -> np.ndarray:
                 "of arrival. Nothing was forgotten."
             )
     return np.unique(np.array([int(number) for number in numbers], np.int64))
-
-
-def require_no_variable_per_row(loss_fn: LossFn, what: str) -> None:
-    if "index" in getattr(problem := getattr(loss_fn, "__self__", None), "fields", ()):
-        raise ValueError(
-            f"{type(problem).__name__} has variables for each row, which would stay when the row has gone. "
-            f"So it cannot be used with {what}; start a new run on the rows to keep."
-        )

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_cminimax._engine.native.engine import NativeEngine
 from torch_cminimax.optim._core.run import Run
-from torch_cminimax.optim._core.steps import Snapshot
+from torch_cminimax.optim._core.snapshot import Snapshot
 
 
 class Readings:

@@ -1,37 +1,27 @@
 """One stage's work in progress: all that a method may use, and nothing that it could leave half done."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cminimax._engine import randomness
 from torch_cminimax._engine.eager import EagerEngine
-from torch_cminimax._engine.inputs import (
-    Argument,
-    Drawn,
-    InPlace,
-    Oracle,
-    PerGroup,
-    PerStep,
-    RowWeights,
-    Step,
-)
+from torch_cminimax._engine.inputs import Argument, Drawn, Oracle, PerGroup, Step, Tensors, as_argument
 from torch_cminimax._engine.objective import Objective
-from torch_cminimax._history import RowNumbers, in_blocks
-from torch_cminimax._tensors import row_numbers, row_sizes
-from torch_cminimax.optim._plans.draws import MOST_BLOCK_STEPS, most_steps
-from torch_cminimax.optim._plans.horizon import Horizon, Onward
+from torch_cminimax._history import RowNumbers
+from torch_cminimax.optim._core.draws import MOST_BLOCK_STEPS, Draws, Favoured, most_steps
+from torch_cminimax.optim._core.memory import State, require_only_fields
+from torch_cminimax.optim._core.queue import Queue
+from torch_cminimax.optim._core.state_steps import example_of, state_step
 
-StateT = TypeVar("StateT", bound=Tensor | tuple[Tensor, ...])
+StateT = TypeVar("StateT", bound=State | Tensors)
+HelperT = TypeVar("HelperT")
 
-_MOST_READ_BYTES, _FEW_ROWS = 16 << 20, 256
+_NO_ROWS = range(0)
 
 
 @dataclass
@@ -49,21 +39,19 @@ class Progress:
 
 
 class Stage:
-    """What ``ContinualOptimizer.run_stage`` works with.
+    """What a method works with in one stage.
+
+    Steps on the method's ``State`` may wait, to run together with those of later stages. That never shows in a
+    result: whatever needs one runs them first.
 
     Attributes:
         number: This stage's number, from 1.
         rows: The rows held, the oldest first, as a range from 0.
         old: Those among them that finished stages had.
         new: Those observed since. There may be none.
-        left: The rows that the last stage had and a window has since let go. They can still be evaluated.
+        left: The rows that the last stage had and that have since left. They can still be evaluated.
         departed: How many rows have left by the window so far. Added to a row, it gives a number that stays.
-        changes: How many rows have come so far, and how many have left or been forgotten.
-        memory: The method's own tensors and plain values, which checkpoints hold. Replace its tensors and
-            never change them in place, so that a failed stage leaves no trace. It is empty at the first
-            stage, and again when the set of trainable parameters or their dtype has changed.
         counts: Running totals. "ifo" is kept for you; add to "refreshes", or to a name of your own.
-        generator: The source of every random draw.
         space: The layout of z: its ``groups``, ``size``, ``dtype`` and ``device``, and ``spread(numbers)``,
             which makes a vector like z from one number for each group.
         step_sizes: The step size of each group, for the optimizer to report.
@@ -75,37 +63,69 @@ class Stage:
         objective: Objective,
         engine: EagerEngine,
         generator: torch.Generator,
-        onward: Onward | None = None,
+        state_type: type[State],
     ) -> None:
-        self.number = progress.stage + 1
         history = self.history = objective.history
-        held, done = len(history), history.row_of(progress.rows)
-        self.rows, self.old, self.new = range(held), range(max(done, 0)), range(max(done, 0), held)
-        self.left: RowNumbers = range(min(history.row_of(progress.first), done, 0), min(done, 0))
-        self.departed, self.changes = history.dropped + history.first, history.changes
-        self.space, self.generator = objective.space, generator
-        self.memory = dict(progress.memory) if progress.layout == self.space.layout else {}
+        self.number = progress.stage
+        self.space = objective.space
         self.counts = progress.counts.copy()
         self.step_sizes = progress.step_sizes
-        self.engine, self.takes_sparse = engine, objective.takes_sparse
-        self._block_steps = MOST_BLOCK_STEPS
-        self._pull: tuple[PerGroup, Tensor] | None = None
-        self._objective = objective
-        self.horizon = Horizon(self, onward)
+        self.engine = engine
+        self.objective = objective
+        self._generator = generator
+        self._memory = dict(progress.memory) if progress.layout == self.space.layout else {}
+        self._helpers: dict[Any, Any] = {}
+        self.state = state_type(self._memory)
+        self.queue = Queue(self.state, objective, engine, self.counts)
+        self._pull: tuple[list[float], Tensor] | None = None
+        self._queued: State | None = None  # The state, if steps on it can wait.
+        first = history.row_of(progress.first)
+        self.departed = history.dropped + history.first + first
+        self.rows = range(history.row_of(progress.rows) - first)
+        self.left: RowNumbers = _NO_ROWS
+        self.advance()
+
+    @property
+    def changes(self) -> int:
+        """How many rows have come so far, and how many have left or been forgotten."""
+        return self.history.changes
+
+    @property
+    def memory(self) -> dict[str, Any]:
+        """The saved fields of the method's ``State`` by name, and anything else that checkpoints are to hold.
+
+        Replace its tensors and never change them in place, so that a failed stage leaves no trace. It is empty at
+        the first stage, and again when the set of trainable parameters or their dtype has changed.
+        """
+        self.catch_up()
+        return self._memory
+
+    @memory.setter
+    def memory(self, contents: dict[str, Any]) -> None:
+        contents = dict(contents)
+        self.memory.clear()
+        self._memory.update(contents)
+
+    @property
+    def generator(self) -> torch.Generator:
+        """The source of every random draw."""
+        self.catch_up()
+        return self._generator
 
     def project(self, z: Tensor) -> Tensor:
         return self.space.project(z)
 
     def operator(self, z: Tensor, rows: RowNumbers) -> Tensor:
         """The mean operator of ``rows`` (a range, or a vector of row numbers) at ``z``, in float64."""
-        z = self._placed(z)
-        mean = self.history.ranks.sum(self.engine.total(z, rows, self._seed()))
+        self.catch_up()
+        z = self.space.placed(z)
+        mean = self.history.ranks.sum(self.engine.total(z, rows, self.seed()))
         self.counts["ifo"] += len(rows)
         if len(rows) > 1:
             mean /= len(rows)
         if self._pull is not None:
             strength, center = self._pull
-            mean += self.space.spread(strength.values) * (z - center)  # type: ignore[arg-type]
+            mean += self.space.spread(strength) * (z - center)
         return mean
 
     def full_operator(self, z: Tensor) -> Tensor:
@@ -113,121 +133,154 @@ class Stage:
         self.counts["refreshes"] += 1
         return self.operator(z, self.rows)
 
-    def draw(self, rows: range, batch_size: int) -> Drawn:
+    def draw(self, rows: range, batch_size: int, _favoured: Sequence[Favoured] | None = None) -> Drawn:
         """``batch_size`` uniform draws from ``rows`` for every inner step."""
-
-        def block(start: int, stop: int) -> Tensor:
-            shape = (stop - start, batch_size)
-            return torch.randint(rows.start, rows.stop, shape, generator=self.generator, device="cpu")
-
-        self._block_steps = min(self._block_steps, most_steps(batch_size))
-        return Drawn(block)
+        return Draws(self._generator, rows, self.departed, batch_size, _favoured)
 
     def pull_toward(self, center: Tensor, strength: list[float]) -> None:
         """From now on in this stage, add ``strength * (z - center)`` to every row's operator.
 
         ``strength`` has a number for each group. This is the operator of a proximal term.
         """
-        self._pull = PerGroup(strength), center
+        self._pull = strength, center
+        self._queued = None
 
     def on_failure(self, undo: Callable[[], None]) -> None:
         """Have ``undo`` called if this stage fails, to put back what an ``InPlace`` input had."""
-        self._objective.undoings.append(undo)
+        self.objective.undoings.append(undo)
 
     def repeat(self, step: Step, state: StateT, steps: int, **inputs: Any) -> StateT:
-        """Run ``state = step(oracle, state, **inputs)`` ``steps`` times on the optimizer's engine.
+        """Take ``step(oracle, state, **inputs)`` ``steps`` times on the optimizer's engine, and return the state.
 
-        ``state`` is a tensor or a tuple of tensors. ``step`` is a module-level function in torch operations,
-        which neither branches on values nor reads anything but its arguments. An input is a tensor, a
+        ``state`` is the method's ``State``, to whose tensor fields the step assigns. It may instead be a tensor or
+        a tuple of tensors, and the step then returns the next. ``step`` is a module-level function in torch
+        operations, which neither branches on values nor reads anything but its arguments. An input is a tensor, a
         float (which the step may get as a scalar tensor), a short ``range`` of rows, ``Drawn``, ``PerStep``,
         ``PerGroup`` or ``InPlace``. Any other value, ints included, is fixed at compile time.
         """
-        if self._pull is not None:
-            step, inputs = _pulled(step), inputs | {"_strength": self._pull[0], "_center": self._pull[1]}
-        for start in range(0, steps, self._block_steps):
-            stop = min(start + self._block_steps, steps)
-            arguments = {name: self.argument(value, start, stop) for name, value in inputs.items()}
-            state, calls = self.engine.repeat(step, state, stop - start, arguments, self._seed())  # type: ignore[assignment]
-            self.counts["ifo"] += calls
-        if self.history.ranks.size > 1:
-            # Unlike processors round differently, and the ranks must not drift apart.
-            first = self.history.ranks.first
-            state = first(state) if isinstance(state, Tensor) else tuple(map(first, state))  # type: ignore[assignment]
+        if state is self._queued and self.queue.repeat(step, self.state, steps, inputs, False):
+            return state
+        self.catch_up()
+        sizes = (value.batch_size for value in inputs.values() if isinstance(value, Draws))
+        most = min(map(most_steps, sizes), default=MOST_BLOCK_STEPS)
+        for start in range(0, steps, most):
+            stop = min(start + most, steps)
+            arguments = self._arguments(inputs, start, stop)
+            if isinstance(state, State):
+                bound = state_step(step, state, arguments, self.space)
+                arguments = bound.read(state, self.space) | arguments
+                bound.write(state, self._run(bound.on_tensors, bound.changed(state), stop - start, arguments))
+            else:
+                state = self._run(step, state, stop - start, arguments)
         return state
+
+    def apply(self, step: Step, state: State, **inputs: Any) -> None:
+        """Take ``step(oracle, state, **inputs)`` once, to keep the books. Its floats keep all their digits."""
+        if not (state is self._queued and self.queue.repeat(step, state, 1, inputs, True)):
+            self._take_at_once(step, state, self._arguments(inputs, 0, 1))
+
+    def sweep(self, step: Step, state: State, rows: RowNumbers) -> None:
+        """Take ``step(oracle, state, rows=piece, count=len(piece))`` on pieces that hold each of ``rows`` once.
+
+        The engine cuts the pieces, so the step should add ``count`` times the piece's mean to a sum.
+        """
+        if state is self._queued and type(rows) is range and len(rows) <= self.queue.most_swept:
+            self.queue.sweep(step, state, rows)
+        elif count := float(len(rows)):
+            self._take_at_once(
+                step, state, {"rows": Argument("rows", rows), "count": Argument("number", count)}
+            )
+
+    def _arguments(self, inputs: dict[str, Any], start: int, stop: int) -> dict[str, Argument]:
+        arguments: dict[str, Argument] = {}
+        for name, value in inputs.items():
+            if isinstance(value, Draws):
+                arguments |= value.arguments(name, stop - start, self.space)
+            else:
+                arguments[name] = as_argument(value, start, stop, self.space)
+        return arguments
+
+    def _run(self, step: Step, state: Any, steps: int, arguments: dict[str, Argument]) -> Any:
+        if self._pull is not None:
+            strength, center = self._pull
+            step = _pulled(step)
+            arguments = arguments | self._arguments(
+                {"_strength": PerGroup(strength), "_center": center}, 0, 1
+            )
+        state, calls = self.engine.repeat(step, state, steps, arguments, self.seed())
+        self.counts["ifo"] += calls
+        if self.history.ranks.size == 1:
+            return state
+        # Unlike processors round differently, and the ranks must not drift apart.
+        first = self.history.ranks.first
+        return first(state) if isinstance(state, Tensor) else tuple(map(first, state))
+
+    def _take_at_once(self, step: Step, state: State, arguments: dict[str, Argument]) -> None:
+        bound = state_step(step, state, arguments, self.space)
+        arguments = bound.read(state, self.space) | arguments
+        inputs = {name: example_of(argument, self.space) for name, argument in arguments.items()}
+        bound.write(state, bound.on_tensors(_StageOracle(self), bound.changed(state), **inputs))
 
     # The rest is for the package's own use, and no promise.
 
-    @property
-    def can_queue(self) -> bool:
-        return self._pull is None and getattr(self.engine, "reads_in_place", False)
+    def advance(self) -> None:
+        """Become the next stage, on the rows that the history now holds."""
+        history = self.history
+        held = history.stop - history.first
+        gone = history.dropped + history.first - self.departed
+        self.number += 1
+        if gone:
+            kept = self.rows.stop - gone
+            self.departed += gone
+            self.left = range(-gone, kept if kept < 0 else 0)
+            self.old = range(kept if kept > 0 else 0)
+        else:
+            self.left = _NO_ROWS
+            self.old = self.rows
+        self.new = range(self.old.stop, held)
+        self.rows = range(held)
+        self._pull = None
+        self._queued = self.state if self.queue.can_run else None
+
+    def catch_up(self) -> None:
+        """Take the steps that wait."""
+        self.queue.catch_up(may_be_edited=True)
+
+    def helper(self, kind: Callable[["Stage"], HelperT]) -> HelperT:
+        """``kind(self)``, made once for all the stages that this object becomes."""
+        if kind not in self._helpers:
+            self._helpers[kind] = kind(self)
+        return self._helpers[kind]
 
     def progress(self) -> Progress:
-        self.horizon.note_refresh()
-        counts: Counter[str] = Counter()
+        counts: Counter[str] = Counter.__new__(Counter)
         dict.update(counts, self.counts)  # Several times quicker than a copy.
-        history, layout = self.history, self.space.layout
+        self.queue.catch_up(may_be_edited=False)
+        require_only_fields(self.state)
+        memory = dict(self._memory)
+        history = self.history
+        layout = self.space.layout
         return Progress(
-            self.number,
-            history.arrivals,
-            counts,
-            dict(self.memory),
-            layout,
-            self.step_sizes,
-            history.arrival_of(0),
+            self.number, history.arrivals, counts, memory, layout, self.step_sizes, history.arrival_of(0)
         )
 
-    def sizes(self, rows: range) -> np.ndarray:
-        found = [row_sizes(fields) for fields in self._blocks(rows)]
-        return found[0] if len(found) == 1 else np.concatenate([np.zeros(0), *found])
-
-    def _blocks(self, rows: range) -> Iterator[list[Tensor]]:
-        history, fields = self.history, self.history.resident()
-        if fields is not None and len(rows) <= _FEW_ROWS:
-            yield [field[rows.start : rows.stop] for field in fields]
-            return
-        for block in in_blocks(rows, history.schema.rows_in(_MOST_READ_BYTES, history.ranks.size == 1)):
-            # The user's data set may augment at random.
-            with (
-                randomness.seeded(self._seed() + int(block[0]), self.space.device)
-                if history.shard.arrays() is None
-                else nullcontext()
-            ):
-                fields = history.take(block)
-            yield fields
-
-    def argument(self, value: Any, start: int, stop: int) -> Argument:
-        match value:
-            case float():
-                return Argument("number", value)
-            case Tensor():
-                return Argument("tensor", self._placed(value))
-            case range():
-                return Argument("rows", row_numbers(value))
-            case Drawn():
-                return Argument("rows", value.block(start, stop), per_step=True)
-            case RowWeights():
-                return Argument("weights", self._placed(value.block(start, stop)), per_step=True)
-            case PerStep():
-                return Argument("tensor", self._placed(value.block(start, stop)), per_step=True)
-            case PerGroup(PerStep() as values):
-                return Argument("groups", self._placed(values.block(start, stop)), per_step=True)
-            case PerGroup(values):
-                return Argument("groups", values)
-            case InPlace(tensor):
-                return Argument("table", tensor)
-        return Argument("static", value)
-
-    def _placed(self, tensor: Tensor) -> Tensor:
-        dtype = self.space.dtype if tensor.is_floating_point() else tensor.dtype
-        if tensor.dtype == dtype and tensor.device == self.space.device:
-            return tensor
-        if tensor.is_cpu and self.space.device.type == "cpu" and dtype == torch.float32:
-            return tensor.float()  # The common case, and quicker than to().
-        return tensor.to(self.space.device, dtype, non_blocking=tensor.is_cpu)
-
-    def _seed(self) -> int:
+    def seed(self) -> int:
         """For a random loss. It is not drawn, so that the rows drawn are the same on every engine."""
-        return hash((self.generator.initial_seed(), self.counts["ifo"], self.history.ranks.rank))
+        return hash((self._generator.initial_seed(), self.counts["ifo"], self.history.ranks.rank))
+
+
+@dataclass
+class _StageOracle:
+    stage: Stage
+
+    def __call__(self, z: Tensor, rows: RowNumbers) -> Tensor:
+        return self.stage.operator(z, rows)
+
+    def difference(self, z: Tensor, w: Tensor, rows: RowNumbers) -> Tensor:
+        return self(z, rows) - self(w, rows)
+
+    def project(self, z: Tensor) -> Tensor:
+        return self.stage.project(z)
 
 
 @dataclass

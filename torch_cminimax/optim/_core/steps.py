@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_cminimax import _checks
 from torch_cminimax._engine.inputs import Oracle, PerGroup, PerStep, Step
-from torch_cminimax.optim._core.memory import Memory
+from torch_cminimax.optim._core.memory import State, unsaved
 from torch_cminimax.optim._core.stage import Stage
 
 Schedule = Callable[[Tensor, int], Tensor]
@@ -20,23 +20,9 @@ Averaging = float | Literal["uniform"] | None
 """Iterate t = 0, 1, ... has the weight t + c for a number c, or 1. With ``None`` only the last counts."""
 check_averaging = _checks.either(None, _checks.either("uniform", _checks.positive))
 
-_CANCELLED = 1e-3
 
-
-class Snapshot(Memory):
-    """What a variance-reduced method keeps, so that a stage need not read all rows."""
-
-    snapshot: Tensor  # The point w.
-    mean: Tensor  # g, the rows' mean operator at w.
-
-    @property
-    def point(self) -> Tensor | None:
-        """w, if there is one. A method from outside may keep it without g."""
-        return self._stored.get("snapshot")
-
-
-def gradient_step(oracle: Oracle, z: Tensor, *, lr: Tensor, rows: Tensor) -> Tensor:
-    return oracle.project(z - lr * oracle(z, rows))
+class Averaged(State):
+    average: Tensor = unsaved()  # Of the iterates of a stage.
 
 
 def extragradient_step(oracle: Oracle, z: Tensor, *, lr: Tensor, rows: Tensor) -> Tensor:
@@ -63,40 +49,38 @@ def svrg_step(oracle: Oracle, z: Tensor, *, lr: Tensor, **terms: Any) -> Tensor:
     return oracle.project(z - lr * estimate(oracle, z, **terms))
 
 
-def svre_step(
-    oracle: Oracle, z: Tensor, *, lr: Tensor, eta: float, w: Tensor, g_all: Tensor, **terms: Any
-) -> Tensor:
-    anchor = z + (1 - eta) * (w - z)
-    halfway = oracle.project(anchor - lr * g_all.to(z.dtype))
-    return oracle.project(anchor - lr * estimate(oracle, halfway, w=w, **terms))
-
-
 def repeat_and_average(
-    stage: Stage, step: Step, z: Tensor, steps: int, c: Averaging, **inputs: Any
-) -> Tensor:
+    stage: Stage, step: Step, state: Averaged, steps: int, c: Averaging, **inputs: Any
+) -> None:
+    """With a ``c``, z ends at the mean of the steps' iterates."""
     if c is None:
-        return stage.repeat(step, z, steps, **inputs)
-    _, mean = stage.repeat(averaged(step), (z, z), steps, share=shares(c), **inputs)
-    return mean
+        stage.repeat(step, state, steps, **inputs)
+        return
+    stage.apply(_begin_average, state)
+    stage.repeat(_averaged(step), state, steps, share=_shares(c), **inputs)
+    stage.apply(_end_average, state)
 
 
-def shares(c: float | Literal["uniform"]) -> PerStep:
+def _shares(c: float | Literal["uniform"]) -> PerStep:
     """Each iterate's share of all the weights up to it."""
     return by_step(lambda t: 1 / (t + 1) if c == "uniform" else (t + c) / ((t + 1) * (c + t / 2)))
 
 
 @cache  # Engines know a step by its identity.
-def averaged(step: Step) -> Step:
-    """``step`` on the state (z, mean), where each new z gets the given ``share`` of the running mean."""
-
-    def averaged_step(
-        oracle: Oracle, state: tuple[Tensor, Tensor], *, share: Tensor, **inputs: Any
-    ) -> tuple[Tensor, Tensor]:
-        z, mean = state
-        z = step(oracle, z, **inputs)
-        return z, mean + share * (z - mean)
+def _averaged(step: Step) -> Step:
+    def averaged_step(oracle: Oracle, state: Averaged, *, share: Tensor, **inputs: Any) -> None:
+        step(oracle, state, **inputs)
+        state.average = state.average + share * (state.z - state.average)
 
     return averaged_step
+
+
+def _begin_average(oracle: Oracle, state: Averaged) -> None:
+    state.average = state.z
+
+
+def _end_average(oracle: Oracle, state: Averaged) -> None:
+    state.z = state.average
 
 
 def over_rows_held(stage: Stage, mean: Tensor, w: Tensor) -> Tensor:
@@ -106,13 +90,6 @@ def over_rows_held(stage: Stage, mean: Tensor, w: Tensor) -> Tensor:
     if stage.new:
         mean = mean.lerp(stage.operator(w, stage.new).to(mean), len(stage.new) / len(stage.rows))
     return mean
-
-
-def drop_from_snapshot(stage: Stage) -> None:
-    if (held := Snapshot(stage.memory)).exists:
-        before, held.mean = held.mean, over_rows_held(stage, held.mean, held.snapshot)
-        if not held.mean.norm() >= _CANCELLED * before.norm():
-            del held.mean  # The rows were so large that what is left is mostly their rounding.
 
 
 def rates_from(lr: PerGroup, first: int) -> PerGroup:

@@ -4,17 +4,24 @@ Rows are remembered by their number plus ``stage.departed``, which a window does
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from torch_cminimax._engine import randomness
+from torch_cminimax._history import in_blocks
+from torch_cminimax._tensors import row_sizes
 from torch_cminimax.optim._core import Memory, Stage
-from torch_cminimax.optim._plans.draws import Favoured
+from torch_cminimax.optim._core.draws import Favoured
 
 _LARGE = 4.0  # A large row has so many times the mean size.
 _MOST_KEPT = 32
+_ROWS_AHEAD = 256
+_MOST_READ_BYTES = 16 << 20
 _TOLERATED = 0.5
 """Large rows may wait to be screened until they add this share to the mean square of the sizes."""
 
@@ -44,7 +51,7 @@ def screen(stage: Stage) -> list[int]:
     memory, departed, end = Screening(stage.memory), stage.departed, stage.departed + len(stage.rows)
     start = max(memory.screened_rows, departed)
     is_first = memory.screened_rows == memory.first_screened
-    sizes = stage.sizes(range(start - departed, len(stage.rows)))
+    sizes = sizes_of(stage, range(start - departed, len(stage.rows)))
     limit = _LARGE * (sizes.mean() if is_first else memory.mean_size)
     large = [_Sized(float(sizes[k]), start + k) for k in np.flatnonzero(sizes > limit).tolist()]
     memory.first_screened += start - memory.screened_rows
@@ -55,23 +62,57 @@ def screen(stage: Stage) -> list[int]:
     return [row for _, row in sorted(large, reverse=True)]
 
 
-def can_wait(stage: Stage) -> bool:
-    """Whether the rows since the last screening can wait for the next. Pauses a stream where they cannot."""
-    memory, held = Screening(stage.memory), len(stage.rows)
-    start, usual = max(memory.watched_rows - stage.departed, 0), memory.mean_size
-    rows, memory.watched_rows = range(start, stage.horizon.ahead.stop), stage.departed + held
-    if len(rows) == 1 and stage.history.is_smaller(start, _LARGE * usual):
-        return True
-    sizes = stage.sizes(rows)
-    if not (large := (sizes > _LARGE * usual).nonzero()[0]).size:
-        return True
-    alarms = memory.alarm + np.ceil(np.square((sizes[large] / (usual or 1e-300)).clip(max=1e9))).cumsum()
-    if seen := np.count_nonzero(start + large < held):
-        memory.alarm = float(alarms[seen - 1])
-    too_many = start + large[alarms > _TOLERATED * memory.held_then]
-    if too_many.size:
-        stage.horizon.pause_before(row=int(too_many[0]))
-    return not too_many.size or too_many[0] >= held
+class Lookout:
+    """Looks at the rows since the last screening, and at some that are stored for later stages.
+
+    Attributes:
+        small_until: No row that has yet to be counted is large, up to this one.
+    """
+
+    def __init__(self, stage: Stage) -> None:
+        self._memory = Screening(stage.memory)
+        self._usual = self._memory.mean_size
+        self.small_until = self._memory.watched_rows
+
+    def can_wait(self, stage: Stage) -> bool:
+        """Whether the rows held can wait for the next screening."""
+        memory, departed, history = self._memory, stage.departed, stage.history
+        start = max(self.small_until, departed)
+        memory.watched_rows = self.small_until = end = departed + len(stage.rows)
+        if history.are_smaller(start - departed, _LARGE * self._usual):
+            return True
+        stop = end + min(history.unrevealed, _ROWS_AHEAD)
+        sizes = sizes_of(stage, range(start - departed, stop - departed))
+        large = (sizes > _LARGE * self._usual).nonzero()[0]
+        held = large[large < end - start]
+        ahead = large[held.size :]
+        self.small_until = start + int(ahead[0]) if ahead.size else stop
+        if not held.size:
+            return True
+        relative = sizes[held] / (self._usual or 1e-300)
+        memory.alarm += float(np.ceil(np.square(relative.clip(max=1e9))).sum())
+        return memory.alarm <= _TOLERATED * memory.held_then
+
+
+def sizes_of(stage: Stage, rows: range) -> np.ndarray:
+    sizes = [row_sizes(fields) for fields in _blocks(stage, rows)]
+    return sizes[0] if len(sizes) == 1 else np.concatenate([np.zeros(0), *sizes])
+
+
+def _blocks(stage: Stage, rows: range) -> Iterator[list[Tensor]]:
+    history = stage.history
+    fields = history.resident()
+    if fields is not None and len(rows) <= 2 * _ROWS_AHEAD:
+        yield [field[rows.start : rows.stop] for field in fields]
+        return
+    for block in in_blocks(rows, history.schema.rows_in(_MOST_READ_BYTES, history.ranks.size == 1)):
+        # The user's data set may augment at random.
+        is_ours = history.shard.arrays() is not None
+        with (
+            nullcontext() if is_ours else randomness.seeded(stage.seed() + int(block[0]), stage.space.device)
+        ):
+            fields = history.take(block)
+        yield fields
 
 
 def draw_others(stage: Stage, count: int) -> list[int]:

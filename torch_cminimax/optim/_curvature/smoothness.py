@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_cminimax.optim._core import Memory, Stage
-from torch_cminimax.optim._core.steps import Snapshot
+from torch_cminimax.optim._core import Memory, Stage, State
+from torch_cminimax.optim._core.draws import Favoured
+from torch_cminimax.optim._core.snapshot import Snapshot
 from torch_cminimax.optim._curvature import large_rows
 from torch_cminimax.optim._curvature.row_probe import CALLS_PER_PROBE, probe
-from torch_cminimax.optim._plans.draws import Favoured
 
 _FEWEST_ROWS, _MOST_ROWS = 8, 1024  # Bounds on the rows drawn for one estimate.
 _FOLLOWED_ROWS = 4  # The most steep rows that are probed again and again.
@@ -25,6 +25,9 @@ _CALLS_PER_DRAW = 4  # About what a row that a step draws costs, with its share 
 _GROWTH_PER_REVIEW = 0.25
 _SHORTEST_TURNOVER = 4096  # A smaller window is probed anew as if it had so many rows.
 _FIRST_WAIT = 2  # The stages until a steep row is probed a second time.
+
+Point = Tensor | State
+"""z, or the state that holds it, from which it is taken only when rows are probed."""
 
 
 class _Sums(NamedTuple):
@@ -85,45 +88,76 @@ class Curvature(NamedTuple):
         return min(0.5 * math.sqrt(min(1.0, batch_size / steps)) / self.rms, 1 / self.safe)
 
 
-class _Review(Memory):
+class _Reviewed(Memory):
     curvatures: Sequence[Curvature] = ()  # What the last one found, for each probed part of z.
     favoured: Sequence[Favoured] = ()
     departed_then: int = 0
     review_due: _Moment = _Moment()
 
 
+class Review:
+    """The last review, at hand for every stage to ask whether it still stands."""
+
+    def __init__(self, stage: Stage) -> None:
+        self.recall(stage)
+
+    def recall(self, stage: Stage) -> None:
+        memory = _Reviewed(stage.memory)
+        self.curvatures = memory.curvatures
+        self.favoured = memory.favoured
+        self._due_rows, self._due_stage, _ = memory.review_due
+        self._oldest = self.favoured[0].row if self.favoured else math.inf
+        self._lookout = large_rows.Lookout(stage)
+
+    def stands(self, stage: Stage) -> bool:
+        held = stage.rows.stop
+        end = stage.departed + held
+        is_early = end < self._due_rows and stage.number < self._due_stage
+        keeps_favoured = stage.departed <= self._oldest and len(self.favoured) < held
+        if (
+            is_early
+            and keeps_favoured
+            and (end <= self._lookout.small_until or self._lookout.can_wait(stage))
+        ):
+            return True
+        self._due_stage = 0  # The lookout gives its alarm only once.
+        return False
+
+
 CURVATURE_FIELDS = {
-    name for record in (_Probes, _Review, large_rows.Screening) for name in record.__annotations__
+    name for record in (_Probes, _Reviewed, large_rows.Screening) for name in record.__annotations__
 }
 
 
-def curvature(stage: Stage, z: Tensor, draws: int) -> Curvature:
+def curvature(stage: Stage, z: Point, draws: int) -> Curvature:
     """The estimates for a stage whose steps draw so many rows.
 
     A rare class can hold nearly all the curvature. The more rows a method reads, the surer it is to meet that
     class, and the more probes it can afford.
     """
-    since_last = stage.counts["ifo"] - _Probes(stage.memory).probed_at.calls
-    work = max(since_last, len(stage.new) + _CALLS_PER_DRAW * draws)
-    wanted = min(max(_FEWEST_ROWS, work // _WORK_PER_ROW), _MOST_ROWS)
-    (found,) = _track(stage, z, [[1.0] * len(stage.space.groups)], wanted, math.inf)
-    return found if found.mean else Curvature(1.0, 1.0, 1.0)  # A linear loss is stable at any step size.
+    review = stage.helper(Review)
+    if not review.stands(stage):
+        since_last = stage.counts["ifo"] - _Probes(stage.memory).probed_at.calls
+        work = max(since_last, len(stage.new) + _CALLS_PER_DRAW * draws)
+        wanted = min(max(_FEWEST_ROWS, work // _WORK_PER_ROW), _MOST_ROWS)
+        _review(stage, z, [[1.0] * len(stage.space.groups)], wanted, math.inf)
+    (whole,) = review.curvatures
+    return whole if whole.mean else Curvature(1.0, 1.0, 1.0)  # A linear loss is stable at any step size.
 
 
-def smoothness_by_player(stage: Stage, z: Tensor, most_calls: int) -> list[float]:
+def smoothness_by_player(stage: Stage, z: Point, most_calls: int) -> list[float]:
     """For each group, the mean L against moves of its player alone. Empty if that needs more calls."""
     sides = [group.maximize for group in stage.space.groups]
     players = sorted(set(sides))
     parts = [[float(side == player) for side in sides] for player in players]
-    found = _track(stage, z, parts, _FEWEST_ROWS, most_calls)
-    largest = max((part.mean for part in found), default=0.0) or 1.0
-    means = [found[players.index(side)].mean or largest for side in sides] if found else []
+    review = stage.helper(Review)
+    by_player = (
+        review.curvatures if review.stands(stage) else _review(stage, z, parts, _FEWEST_ROWS, most_calls)
+    )
+    largest = max((part.mean for part in by_player), default=0.0) or 1.0
+    means = [by_player[players.index(side)].mean or largest for side in sides] if by_player else []
     floors = [group.options.get("least_smoothness", 0.0) for group in stage.space.groups]
     return list(map(max, means, floors))
-
-
-def favoured_rows(stage: Stage) -> Sequence[Favoured]:
-    return _Review(stage.memory).favoured
 
 
 def forget_rows(stage: Stage) -> None:
@@ -131,7 +165,7 @@ def forget_rows(stage: Stage) -> None:
     probes, screening = _Probes(stage.memory), large_rows.Screening(stage.memory)
     del probes.steepest_rows, probes.settled_sums
     screening.clear()
-    _Review(stage.memory).clear()
+    _Reviewed(stage.memory).clear()
 
 
 def steep_rows(stage: Stage) -> dict[int, float]:
@@ -146,13 +180,12 @@ def steep_rows(stage: Stage) -> dict[int, float]:
     }
 
 
-def _track(
-    stage: Stage, z: Tensor, parts: list[list[float]], wanted: int, most_calls: float
+def _review(
+    stage: Stage, point: Point, parts: list[list[float]], wanted: int, most_calls: float
 ) -> list[Curvature]:
-    review = _Review(stage.memory)
-    stage.horizon.conditions.append(lambda: _is_current(stage, review))
-    if _is_current(stage, review):
-        return list(review.curvatures)
+    """Review the rows."""
+    z = point.z if isinstance(point, State) else point
+    review = _Reviewed(stage.memory)
     memory, held, end = _Probes(stage.memory), len(stage.rows), stage.departed + len(stage.rows)
     span = max(held, min(end, _SHORTEST_TURNOVER))
     last = memory.probed_at
@@ -167,7 +200,6 @@ def _track(
     if is_probe_due:
         if prober.affordable < 1:
             del review.review_due
-            stage.horizon.stand_alone()
             return []
         _probe_usual_rows(stage, prober, int(min(wanted, max(1, prober.affordable / 2))))
         if memory.first_point is None:
@@ -186,20 +218,8 @@ def _track(
         ),
         min([2 * last.stage, *(known.due for known in steepest if known.due > stage.number)]),
     )
-    _is_current(stage, review)  # To pause a stream before the next review.
+    stage.helper(Review).recall(stage)
     return found
-
-
-def _is_current(stage: Stage, review: _Review) -> bool:
-    """Whether the last review still stands. Pauses a stream before the next."""
-    due, favoured = review.review_due, review.favoured
-    oldest = favoured[0].row - stage.departed if favoured else math.inf
-    row = due.rows - stage.departed - 1
-    if row < len(stage.rows) or stage.number >= due.stage or oldest < 0 or len(favoured) >= len(stage.rows):
-        return False
-    # If the review is due after all, this pause is too early, which does no harm.
-    stage.horizon.pause_before(row=row, number=due.stage, leaving=oldest)
-    return large_rows.can_wait(stage)
 
 
 class _Prober:

@@ -8,19 +8,17 @@ from torch import Tensor
 
 from torch_cminimax import _checks
 from torch_cminimax._engine.space import Space
-from torch_cminimax.optim._core import LossFn, Memory, ParamsT, Setting, Stage
+from torch_cminimax.optim._core import LossFn, ParamsT, Setting, Stage, State
 from torch_cminimax.optim._core.groups import regularization
 from torch_cminimax.optim._core.options import StepOptions
 from torch_cminimax.optim._core.steps import rates_at, rates_from
+from torch_cminimax.optim._curvature.smoothness import Point
 from torch_cminimax.optim._finite_sum.lsvre import LSVRE
 
 
-class _Momentum(Memory):
+class _Momentum(State):
     move: Tensor  # How far the last outer step went.
-
-
-class _Start(Memory):
-    center: Tensor  # z₀, toward which ``gap_epsilon`` pulls.
+    center: Tensor | None = None  # z₀, toward which ``gap_epsilon`` pulls.
 
 
 class ALSVRE(LSVRE):
@@ -78,6 +76,7 @@ class ALSVRE(LSVRE):
     Optimization", Algorithm 2 and Section 4.
     """
 
+    state_type = _Momentum
     outer_steps: Setting[int] = Setting(_checks.count)
     beta: Setting[float | Literal["auto"]] = Setting(_checks.either("auto", _checks.non_negative))
     q: Setting[float] = Setting(_checks.fraction)
@@ -157,41 +156,40 @@ class ALSVRE(LSVRE):
                     group.update(lr=lr, auto_lr=False)
         return optimizer
 
-    def automatic_lr(self, stage: Stage, z: Tensor) -> float:
+    def automatic_lr(self, stage: Stage, z: Point) -> float:
         beta = 0.0 if self.beta == "auto" else self.beta  # The automatic one is small beside 1 / lr.
         return 1 / (1 / super().automatic_lr(stage, z) + 2 * beta)
 
-    def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
-        z = stage.project(z)
+    def update_state(self, stage: Stage, state: _Momentum) -> None:
+        z = stage.project(state.z)
         lr, steps = self.rates(stage, z), self.steps_in(stage)
         beta = _automatic_beta(stage, steps) if self.beta == "auto" else self.beta
         strength = [0.0 if group.maximize else beta for group in stage.space.groups]
         momentum = (1 - math.sqrt(self.q)) / (1 + math.sqrt(self.q))
-        memory = _Momentum(stage.memory)
-        move = memory.move if memory.exists and not stage.new else torch.zeros_like(z)
+        move = state.move if state.exists and not stage.new else torch.zeros_like(z)
         for outer in range(self.outer_steps):
             before, rates = z, rates_from(lr, outer * steps)
-            stage.pull_toward(*self._with_regularization(stage, z, z + momentum * move, strength))
+            stage.pull_toward(*self._with_regularization(stage, state, z, z + momentum * move, strength))
             z = self._loop(stage, z, rates, steps)
             z = stage.project(z - rates_at(stage, rates, steps - 1) * stage.operator(z, stage.rows).to(z))
             move = z - before
-        memory.move = move
-        return z
+        state.move = move
+        state.z = z
 
     def _with_regularization(
-        self, stage: Stage, z: Tensor, u: Tensor, strength: list[float]
+        self, stage: Stage, state: _Momentum, z: Tensor, u: Tensor, strength: list[float]
     ) -> tuple[Tensor, list[float]]:
         """The one pull that equals the pull toward ``u`` and that of ``gap_epsilon`` together."""
         if self.gap_epsilon is None:
             return u, strength
-        if not (start := _Start(stage.memory)).exists:
-            start.center = z
+        if state.center is None:
+            state.center = z
         both = [
             beta + own
             for beta, own in zip(strength, regularization(stage.space, self.gap_epsilon), strict=True)
         ]
         shares = stage.space.spread([beta / total for beta, total in zip(strength, both, strict=True)])
-        return start.center.lerp(u, shares), both
+        return state.center.lerp(u, shares), both
 
 
 def _theory(mu_x: float, mu_y: float, L: float, rows: int, reduction: float | None) -> dict[str, Any]:

@@ -2,13 +2,12 @@
 
 from typing import Unpack
 
-from torch import Tensor
-
 from torch_cminimax import _checks
 from torch_cminimax.optim._base import ContinualOptimizer
-from torch_cminimax.optim._core import LossFn, ParamsT, Setting, Stage
+from torch_cminimax.optim._core import LossFn, ParamsT, Setting, Stage, State
 from torch_cminimax.optim._core.options import FullBatchOptions
 from torch_cminimax.optim._core.steps import Schedule, extragradient_step, rates_at
+from torch_cminimax.optim._curvature.smoothness import Point
 
 
 class ExtraGradient(ContinualOptimizer):
@@ -67,20 +66,21 @@ class ExtraGradient(ContinualOptimizer):
         super().__init__(params, loss_fn, lr_schedule=lr_schedule, **options)
         self.batch_size = batch_size
 
-    def automatic_lr(self, stage: Stage, z: Tensor) -> float:
+    def automatic_lr(self, stage: Stage, z: Point) -> float:
         found = self._curvature(stage, z)
         if self.batch_size is None:
             return 0.5 / found.mean  # The mean operator's L is no more than the rows' mean L.
         return found.quiet_step(stage.number * self.steps_in(stage), self.batch_size)  # As in SGDA.
 
-    def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
-        z = stage.project(z)
+    def update_state(self, stage: Stage, state: State) -> None:
+        z = stage.project(state.z)
         lr, steps = self.rates(stage, z), self.steps_in(stage)
         if self.batch_size is not None:
             drawn = stage.draw(stage.rows, self.batch_size)
-            return stage.repeat(extragradient_step, z, steps, lr=lr, rows=drawn)
+            state.z = stage.repeat(extragradient_step, z, steps, lr=lr, rows=drawn)
+            return
         for step in range(steps):
             sizes = rates_at(stage, lr, step)
             halfway = stage.project(z - sizes * stage.operator(z, stage.rows).to(z))
             z = stage.project(z - sizes * stage.operator(halfway, stage.rows).to(z))
-        return z
+        state.z = z

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torch_cminimax import _checks
 from torch_cminimax.optim._base import ContinualOptimizer
-from torch_cminimax.optim._core import LossFn, Oracle, ParamsT, PerStep, Setting, Stage
+from torch_cminimax.optim._core import LossFn, Oracle, ParamsT, PerStep, Setting, Stage, State
 from torch_cminimax.optim._core.options import StepOptions
 from torch_cminimax.optim._core.steps import by_step, estimate, rates_from
+from torch_cminimax.optim._curvature.smoothness import Point
 
-State = tuple[Tensor, Tensor, Tensor]
+Iterates = tuple[Tensor, Tensor, Tensor]
 
 
 class Katyusha(ContinualOptimizer):
@@ -83,11 +84,11 @@ class Katyusha(ContinualOptimizer):
             raise ValueError("Katyusha only minimizes, and a group has maximize=True. Use ALSVRE or SVRG.")
         super().add_param_group(param_group)
 
-    def automatic_lr(self, stage: Stage, z: Tensor) -> float:
+    def automatic_lr(self, stage: Stage, z: Point) -> float:
         return 1 / (3 * self._curvature(stage, z).safe)
 
-    def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
-        w = near = far = stage.project(z)
+    def update_state(self, stage: Stage, state: State) -> None:
+        w = near = far = stage.project(state.z)
         lr, steps = self.rates(stage, w), self.steps_in(stage)
         contraction = self.mu * max(stage.step_sizes)
         for outer in range(self.outer_steps):
@@ -96,12 +97,20 @@ class Katyusha(ContinualOptimizer):
             weights = {"tau": tau, "mu": self.mu, "share": _shares(contraction / tau)}
             rates = rates_from(lr, outer * steps)
             near, far, w = stage.repeat(_katyusha_step, (near, far, w), steps, lr=rates, **weights, **terms)
-        return w
+        state.z = w
 
 
 def _katyusha_step(
-    oracle: Oracle, state: State, *, lr: Tensor, tau: float, mu: float, share: Tensor, w: Tensor, **terms: Any
-) -> State:
+    oracle: Oracle,
+    state: Iterates,
+    *,
+    lr: Tensor,
+    tau: float,
+    mu: float,
+    share: Tensor,
+    w: Tensor,
+    **terms: Any,
+) -> Iterates:
     near, far, mean = state
     x = tau * far + 0.5 * w + (0.5 - tau) * near
     v = estimate(oracle, x, w=w, **terms) - mu * x

@@ -1,14 +1,16 @@
 """L-SVRE: loopless stochastic variance-reduced extragradient."""
 
-from typing import Literal, Unpack
+from typing import Any, Literal, Unpack
 
 from torch import Tensor
 
 from torch_cminimax import _checks
 from torch_cminimax.optim._base import ContinualOptimizer
+from torch_cminimax.optim._continual.csvre import svre_step
 from torch_cminimax.optim._core import LossFn, ParamsT, PerGroup, Setting, Stage
 from torch_cminimax.optim._core.options import StepOptions
-from torch_cminimax.optim._core.steps import rates_from, svre_step, tosses_until_heads
+from torch_cminimax.optim._core.steps import rates_from, tosses_until_heads
+from torch_cminimax.optim._curvature.smoothness import Point
 
 
 class LSVRE(ContinualOptimizer):
@@ -69,12 +71,12 @@ class LSVRE(ContinualOptimizer):
         super().__init__(params, loss_fn, **options)
         self.p = p
 
-    def automatic_lr(self, stage: Stage, z: Tensor) -> float:
+    def automatic_lr(self, stage: Stage, z: Point) -> float:
         return self._curvature(stage, z).stable_step(1 / self._probability(stage))
 
-    def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
-        z = stage.project(z)
-        return self._loop(stage, z, self.rates(stage, z), self.steps_in(stage))
+    def update_state(self, stage: Stage, state: Any) -> None:
+        z = stage.project(state.z)
+        state.z = self._loop(stage, z, self.rates(stage, z), self.steps_in(stage))
 
     def _probability(self, stage: Stage) -> float:
         return min(1.0, self.batch_size / (2 * len(stage.rows))) if self.p == "auto" else self.p

@@ -7,20 +7,21 @@ from torch import Tensor
 
 from torch_cminimax import _checks
 from torch_cminimax.optim._base import ContinualOptimizer
-from torch_cminimax.optim._core import LossFn, Memory, Oracle, ParamsT, PerGroup, Setting, Stage
+from torch_cminimax.optim._core import LossFn, Oracle, ParamsT, PerGroup, Setting, Stage, State
 from torch_cminimax.optim._core.options import StepOptions
 from torch_cminimax.optim._core.steps import over_rows_held, rates_from, tosses_until_heads
+from torch_cminimax.optim._curvature.smoothness import Point
 
-State = tuple[Tensor, Tensor, Tensor, Tensor]
+Iterates = tuple[Tensor, Tensor, Tensor, Tensor]
 """z, the center c, the point of the last estimate, and that estimate v."""
 
 
-class _Estimate(Memory):
+class _Estimate(State):
     estimate: Tensor  # v.
     before: Tensor  # The point at which v estimates the mean operator.
     offset: Tensor  # c − z. Kept so, the center follows parameters that are changed from outside.
 
-    def resume(self, stage: Stage, z: Tensor) -> State:
+    def resume(self, stage: Stage, z: Tensor) -> Iterates:
         if not self.exists:
             return z, z, z, torch.zeros_like(z)
         v = over_rows_held(stage, self.estimate, self.before)
@@ -80,6 +81,7 @@ class PVRSGDA(ContinualOptimizer):
     Optimization", Algorithm 1.
     """
 
+    state_type = _Estimate
     p: Setting[float | Literal["auto"]] = Setting(_checks.either("auto", _checks.fraction))
     smoothing: Setting[float | Literal["auto"]] = Setting(_checks.either("auto", _checks.non_negative))
     rho: Setting[float] = Setting(_checks.fraction)
@@ -125,45 +127,43 @@ class PVRSGDA(ContinualOptimizer):
         if (memory := _Estimate(stage.memory)).exists:
             memory.estimate = over_rows_held(stage, memory.estimate, memory.before)
 
-    def automatic_lr(self, stage: Stage, z: Tensor) -> float:
+    def automatic_lr(self, stage: Stage, z: Point) -> float:
         # The estimate's errors add up until the next full operator, and the smoothing adds to L.
         found = self._curvature(stage, z)
         steps = 1 + len(stage.rows) / self.batch_size if self.p == "auto" else 1 / self.p
         r = 2 * found.rms if self.smoothing == "auto" else self.smoothing
         return 1 / (1 / found.stable_step(steps) + 2 * r)
 
-    def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
-        z = stage.project(z)
+    def update_state(self, stage: Stage, state: _Estimate) -> None:
+        z = stage.project(state.z)
         lr, steps, done = self.rates(stage, z), self.steps_in(stage), 0
         p = self.batch_size / (len(stage.rows) + self.batch_size) if self.p == "auto" else self.p
         r = 2 * self._curvature(stage, z).rms if self.smoothing == "auto" else self.smoothing
         pull = PerGroup([0.0 if group.maximize else r for group in stage.space.groups])
         drawn = stage.draw(stage.rows, self.batch_size)
 
-        memory = _Estimate(stage.memory)
-        state = memory.resume(stage, z)
+        iterates = state.resume(stage, z)
         # The first step of all has no estimate to correct.
-        tails = tosses_until_heads(p, stage.generator) - 1 if memory.exists else 0
+        tails = tosses_until_heads(p, stage.generator) - 1 if state.exists else 0
         while done < steps:
             terms = {"lr": rates_from(lr, done), "pull": pull, "rho": self.rho}
             if run := min(tails, steps - done):
-                state = stage.repeat(_corrected_step, state, run, drawn=drawn, **terms)
+                iterates = stage.repeat(_corrected_step, iterates, run, drawn=drawn, **terms)
                 done, tails = done + run, 0
             else:
-                exact = stage.full_operator(state[0]).to(z)
-                state = stage.repeat(_smoothed_step, (*state[:3], exact), 1, **terms)
+                exact = stage.full_operator(iterates[0]).to(z)
+                iterates = stage.repeat(_smoothed_step, (*iterates[:3], exact), 1, **terms)
                 done, tails = done + 1, tosses_until_heads(p, stage.generator) - 1
-        z, center, memory.before, memory.estimate = state
-        memory.offset = center - z
-        return z
+        state.z, center, state.before, state.estimate = iterates
+        state.offset = center - state.z
 
 
-def _smoothed_step(oracle: Oracle, state: State, *, lr: Tensor, pull: Tensor, rho: float) -> State:
+def _smoothed_step(oracle: Oracle, state: Iterates, *, lr: Tensor, pull: Tensor, rho: float) -> Iterates:
     z, center, _, v = state
     moved = oracle.project(z - lr * (v + pull * (z - center)))
     return moved, center + rho * (moved - center), z, v
 
 
-def _corrected_step(oracle: Oracle, state: State, *, drawn: Tensor, **terms: Any) -> State:
+def _corrected_step(oracle: Oracle, state: Iterates, *, drawn: Tensor, **terms: Any) -> Iterates:
     z, center, before, v = state
     return _smoothed_step(oracle, (z, center, before, v + oracle.difference(z, before, drawn)), **terms)

@@ -1,13 +1,14 @@
 """SGDA: stochastic gradient descent-ascent."""
 
-from typing import Unpack
+from typing import Any, ClassVar, Unpack
 
 from torch import Tensor
 
 from torch_cminimax.optim._base import ContinualOptimizer
-from torch_cminimax.optim._core import LossFn, ParamsT, Setting, Stage
+from torch_cminimax.optim._core import LossFn, Oracle, ParamsT, Setting, Stage, State
 from torch_cminimax.optim._core.options import StepOptions
-from torch_cminimax.optim._core.steps import Averaging, check_averaging, gradient_step, repeat_and_average
+from torch_cminimax.optim._core.steps import Averaged, Averaging, check_averaging, repeat_and_average
+from torch_cminimax.optim._curvature.smoothness import Point
 
 
 class SGDA(ContinualOptimizer):
@@ -53,6 +54,7 @@ class SGDA(ContinualOptimizer):
         2.0
     """
 
+    state_type: ClassVar[type[State]] = Averaged
     averaging: Setting[Averaging] = Setting(check_averaging, formerly=None)
 
     def __init__(
@@ -61,11 +63,25 @@ class SGDA(ContinualOptimizer):
         super().__init__(params, loss_fn, **options)
         self.averaging = averaging
 
-    def automatic_lr(self, stage: Stage, z: Tensor) -> float:
+    def automatic_lr(self, stage: Stage, z: Point) -> float:
         # The noise of plain draws never fades, so the size falls with all the steps taken so far.
         return self._curvature(stage, z).quiet_step(stage.number * self.steps_in(stage), self.batch_size)
 
-    def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
-        z = stage.project(z)
-        drawn, steps, lr = stage.draw(stage.rows, self.batch_size), self.steps_in(stage), self.rates(stage, z)
-        return repeat_and_average(stage, gradient_step, z, steps, self.averaging, lr=lr, rows=drawn)
+    def prepare_state(self, stage: Stage, state: Averaged) -> None:
+        state.average = state.z
+
+    def update_state(self, stage: Stage, state: Any) -> None:
+        stage.apply(project_step, state)
+        inputs = {
+            "lr": self.rates(stage, self._point(state)),
+            "rows": stage.draw(stage.rows, self.batch_size),
+        }
+        repeat_and_average(stage, _gradient_step, state, self.steps_in(stage), self.averaging, **inputs)
+
+
+def project_step(oracle: Oracle, state: State) -> None:
+    state.z = oracle.project(state.z)
+
+
+def _gradient_step(oracle: Oracle, state: State, *, lr: Tensor, rows: Tensor) -> None:
+    state.z = oracle.project(state.z - lr * oracle(state.z, rows))

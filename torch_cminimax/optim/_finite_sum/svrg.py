@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torch_cminimax import _checks
 from torch_cminimax.optim._base import ContinualOptimizer
-from torch_cminimax.optim._core import LossFn, ParamsT, Setting, Stage
+from torch_cminimax.optim._core import LossFn, ParamsT, Setting, Stage, State
 from torch_cminimax.optim._core.options import RunOptions
 from torch_cminimax.optim._core.steps import Schedule, rates_from, svrg_step
+from torch_cminimax.optim._curvature.smoothness import Point
 
 
 class SVRG(ContinualOptimizer):
@@ -71,16 +72,16 @@ class SVRG(ContinualOptimizer):
         super().__init__(params, loss_fn, lr=lr, inner_steps=inner_steps, lr_schedule=lr_schedule, **options)
         self.outer_steps = outer_steps
 
-    def automatic_lr(self, stage: Stage, z: Tensor) -> float:
+    def automatic_lr(self, stage: Stage, z: Point) -> float:
         return self._curvature(stage, z).stable_step(self.steps_in(stage))
 
-    def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
-        z = stage.project(z)
+    def update_state(self, stage: Stage, state: State) -> None:
+        z = stage.project(state.z)
         lr, steps = self.rates(stage, z), self.steps_in(stage)
         for outer in range(self.outer_steps):
             g = stage.full_operator(z)
             z = self._inner_loop(stage, z, steps, lr=rates_from(lr, outer * steps), w=z, g=g)
-        return z
+        state.z = z
 
     def _inner_loop(self, stage: Stage, z: Tensor, steps: int, **terms: Any) -> Tensor:
         return stage.repeat(svrg_step, z, steps, drawn=stage.draw(stage.rows, self.batch_size), **terms)

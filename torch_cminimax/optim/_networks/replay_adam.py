@@ -12,18 +12,18 @@ from torch_cminimax._engine.inputs import RowWeights
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.space import Group
 from torch_cminimax._tensors import restorer
-from torch_cminimax.optim._base import ContinualOptimizer, objective_of
+from torch_cminimax.optim._base import ContinualOptimizer
 from torch_cminimax.optim._core import (
     Drawn,
     InPlace,
     LossFn,
-    Memory,
     Oracle,
     ParamsT,
     PerGroup,
     PerStep,
     Setting,
     Stage,
+    State,
 )
 from torch_cminimax.optim._core.groups import step_sizes
 from torch_cminimax.optim._core.options import RunOptions
@@ -40,11 +40,11 @@ _AVERAGING, _AVERAGING_IN_A_GAME = 150, 30
 _ROUND = 32
 """Steps whose rows are drawn together. Between rounds the rows' sizes come back from the device."""
 
-State = tuple[Tensor, Tensor, Tensor, Tensor]
+Iterates = tuple[Tensor, Tensor, Tensor, Tensor]
 """z, its moving mean, and Adam's two moments."""
 
 
-class _Adam(Memory):
+class _Adam(State):
     iterate: Tensor
     mean: Tensor  # What the last stage left in the parameters.
     first_moment: Tensor
@@ -104,6 +104,7 @@ class ReplayAdam(ContinualOptimizer):
     Deep Learning with Importance Sampling".
     """
 
+    state_type = _Adam
     budget: Setting[int] = Setting(_checks.count)
     _for_networks = True
 
@@ -124,30 +125,33 @@ class ReplayAdam(ContinualOptimizer):
         super().__init__(params, loss_fn, lr=lr, batch_size=batch_size, **options)
         self.budget = budget
 
-    def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
-        adam, objective = _Adam(stage.memory), objective_of(self)
-        if not adam.exists:
-            adam.first_moment = adam.second_moment = torch.zeros_like(z)
-        if not adam.exists or not torch.equal(z, stage.space.rounded(adam.mean)):
-            adam.iterate = adam.mean = stage.project(z)
-        calls = self.budget * len(stage.new) or self.budget + 2 * len(stage.rows)
-        limit = stage.counts["ifo"] + adam.credit + calls
-        replay = Replay(stage, objective, adam.iterate, adam.steps)
-        stage.on_failure(restorer(objective.norms.statistics()))
+    def prepare_state(self, stage: Stage, state: _Adam) -> None:
+        if not state.exists:
+            state.first_moment = state.second_moment = torch.zeros_like(state.z)
 
-        state = adam.iterate, adam.mean, adam.first_moment, adam.second_moment
+    def update_state(self, stage: Stage, state: _Adam) -> None:
+        if not state.exists or not torch.equal(state.z, stage.space.rounded(state.mean)):
+            state.iterate = state.mean = stage.project(state.z)
+        calls = self.budget * len(stage.new) or self.budget + 2 * len(stage.rows)
+        limit = stage.counts["ifo"] + state.credit + calls
+        replay = Replay(stage, stage.objective, state.iterate, state.steps)
+        stage.on_failure(restorer(stage.objective.norms.statistics()))
+
+        iterates = state.iterate, state.mean, state.first_moment, state.second_moment
         while (steps := min(_ROUND, (limit - stage.counts["ifo"]) // self.batch_size)) > 0:
-            state = self._take_round(stage, replay, state, range(adam.steps + 1, adam.steps + steps + 1))
-            adam.steps += steps
-        adam.iterate, adam.mean, adam.first_moment, adam.second_moment = state
-        adam.credit = limit - stage.counts["ifo"]
-        _share_statistics(objective)
-        return adam.mean
+            iterates = self._take_round(
+                stage, replay, iterates, range(state.steps + 1, state.steps + steps + 1)
+            )
+            state.steps += steps
+        state.iterate, state.mean, state.first_moment, state.second_moment = iterates
+        state.credit = limit - stage.counts["ifo"]
+        state.z = state.mean
+        _share_statistics(stage.objective)
 
     def drop_rows(self, stage: Stage) -> None:
         forget_sizes(stage)
 
-    def _take_round(self, stage: Stage, replay: Replay, state: State, steps: range) -> State:
+    def _take_round(self, stage: Stage, replay: Replay, state: Iterates, steps: range) -> Iterates:
         groups, warmth = stage.space.groups, min(1.0, steps[-1] / _WARMING_STEPS)
         stage.step_sizes = step_sizes(groups, lambda: [warmth * _automatic_lr(group) for group in groups])
         rows, weights = replay.draw(len(steps), self.batch_size)
@@ -198,13 +202,20 @@ def _share_statistics(objective: Objective) -> None:
             )
 
 
-def _plain_step(oracle: Oracle, state: State, *, rows: Tensor, **terms: Any) -> State:
+def _plain_step(oracle: Oracle, state: Iterates, *, rows: Tensor, **terms: Any) -> Iterates:
     return _update(oracle, state, oracle(state[0], rows), **terms)
 
 
 def _weighted_step(
-    oracle: Oracle, state: State, *, rows: Tensor, weights: Tensor, sizes: Tensor, slot: Tensor, **terms: Any
-) -> State:
+    oracle: Oracle,
+    state: Iterates,
+    *,
+    rows: Tensor,
+    weights: Tensor,
+    sizes: Tensor,
+    slot: Tensor,
+    **terms: Any,
+) -> Iterates:
     h, found = oracle.weighted(state[0], rows, weights)
     sizes.index_put_((slot,), found[None])
     return _update(oracle, state, h, **terms)
@@ -212,14 +223,14 @@ def _weighted_step(
 
 def _update(
     oracle: Oracle,
-    state: State,
+    state: Iterates,
     h: Tensor,
     *,
     lr: Tensor,
     shares: Tensor,
     joint: tuple[tuple[int, int], ...],
     is_free: bool,
-) -> State:
+) -> Iterates:
     (z, mean, m, v), (of_m, of_v, of_mean), squares = state, shares.unbind(), h * h
     for start, stop in joint:
         squares = torch.cat(

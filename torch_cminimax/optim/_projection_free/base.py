@@ -9,12 +9,12 @@ from torch import Tensor
 from torch_cminimax._constraints import is_built_in
 from torch_cminimax._history import Storage
 from torch_cminimax.optim._base import ContinualOptimizer, progress_of
-from torch_cminimax.optim._core import LossFn, Memory, ParamsT, Stage
+from torch_cminimax.optim._core import LossFn, ParamsT, Stage, State
 from torch_cminimax.optim._projection_free.conditional_gradient import bounded_set
 from torch_cminimax.optim._projection_free.players import Game
 
 
-class _Feasible(Memory):
+class _Feasible(State):
     output: Tensor  # What the last stage left in the parameters.
     sets: list[str] | None = None  # The constraints that it lies in.
 
@@ -23,6 +23,7 @@ class ProjectionFreeMethod(ContinualOptimizer):
     """Moves only toward answers of ``linear_minimizer``, so that it stays in the sets once it is there."""
 
     projects = False
+    state_type = _Feasible
 
     def __init__(
         self,
@@ -54,15 +55,16 @@ class ProjectionFreeMethod(ContinualOptimizer):
             bounded_set(group, self._method)
         self.param_groups.append(group)
 
-    def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
-        game, last = Game(stage, self._method), _Feasible(stage.memory)
+    def update_state(self, stage: Stage, state: _Feasible) -> None:
+        game = Game(stage, self._method)
+        z = state.z
         sets = [repr(g.constraint) if is_built_in(g.constraint) else "" for g in stage.space.groups]
         # The last output is feasible, and asking the sets again might cost an SVD.
-        if sets != last.sets or not torch.equal(z, last.output):
+        if sets != state.sets or not torch.equal(z, state.output):
             z = game.join(*(player.enter(player.part(z)) for player in game.players))
-        z = self._solve(game, z)
-        last.sets, last.output = sets, stage.space.rounded(z)
-        return z
+        state.z = self._solve(game, z)
+        state.sets = sets
+        state.output = stage.space.rounded(state.z)
 
     def _solve(self, game: Game, z: Tensor) -> Tensor:
         """Take the stage's steps from the feasible ``z``."""

@@ -1,12 +1,15 @@
-"""AutoSaddle's moves: SVRG steps that size themselves by what their own differences show, and its refreshes."""
+"""AutoSaddle's state and steps: SVRG steps that size themselves by what their own differences show, and refreshes."""
 
+import math
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_cminimax.optim._core import Oracle
-from torch_cminimax.optim._plans.plan import Move, same_names
+from torch_cminimax._engine.inputs import Step
+from torch_cminimax.optim._core import Oracle, unsaved
+from torch_cminimax.optim._core.snapshot import Snapshot
 
 _FADING = 0.005  # The share of the moments that a step forgets.
 _STRIDE = 0.02  # A step longer than a single row would allow moves z by at most this share of its length.
@@ -17,6 +20,9 @@ _WORSE, _FAR_WORSE = 1.1, 10.0
 """Growths of the gradient mapping between refreshes, from which steps are shortened, and undone."""
 _LEAST_CAUTION = 1e-6
 _TAU = 0.1
+FEWEST_STEPS = 16
+_MOST_GAIN = 64.0
+_ROUNDING = 4  # Two points within so many units of rounding count as one.
 
 
 class Gauges(NamedTuple):
@@ -29,8 +35,8 @@ class Gauges(NamedTuple):
     taken: Any = 0.0  # The steps of this run so far.
 
 
-class Verdict(NamedTuple):
-    """What the refreshes have found."""
+class Safeguard(NamedTuple):
+    """What the refreshes have found, by which steps that make matters worse are shortened or undone."""
 
     caution: Any  # Multiplies the step size. It falls when the steps made matters worse.
     measured: Any  # The gradient mapping at the snapshot.
@@ -40,37 +46,90 @@ class Verdict(NamedTuple):
     is_lost: Any = 0.0  # 1 if they went non-finite, and shorter ones cannot help.
 
 
-def _step(
+class Moments(NamedTuple):
+    aligned: float = 0.0
+    stretch: float = 0.0
+    spread: float = 0.0
+
+
+class Adaptive(Snapshot):
+    limit: int | None = None  # The account's.
+    saved: int = 0
+    moments: Moments = Moments()  # With the next four, the ``Gauges`` and the ``Safeguard`` between stages.
+    caution: float = 1.0
+    measured: float | None = None
+    refused: float = math.nan
+    was_moved: bool = False
+    measured_stage: int | None = None  # When the last refresh was.
+    estimated: float | None = None  # The gradient mapping as the last steps suggest it.
+    output: Tensor | None = None  # What the last stage left in the parameters.
+    first_run: float = FEWEST_STEPS  # Under ``tol``, the steps that a stage tries first,
+    missed_rows: int = 0  # the rows since it was last met,
+    warned_of: float | None = None  # and its value at the last warning.
+
+    total: Tensor = unsaved()  # Of the operators at z during a refresh, and zero otherwise.
+    gauges: Tensor = unsaved()
+    safeguard: Tensor = unsaved()
+    average: Tensor = unsaved()  # Of a run's iterates, in which step t has the weight t.
+    operator: Tensor = unsaved()  # Under ``tol``, the same mean of the estimates v,
+    variance: Tensor = unsaved()  # and of ‖Δh‖².
+    ceiling: Any = unsaved()  # Each group's largest step size.
+    inverse: Any = unsaved()  # Its inverse.
+    free: Any = unsaved()  # The ceiling of a group under no constraint, and zero for the others.
+    descent: Any = unsaved()
+
+
+def gain_of(batch_size: int) -> float:
+    """How many times longer than a single row's the steps may get. They find out by themselves how long they can."""
+    return min(batch_size**1.5, _MOST_GAIN)
+
+
+@cache  # Engines know a step by its identity.
+def adaptive_step(batch_size: int, dtype: torch.dtype, estimates: bool) -> Step:
+    safety = (
+        2 + 2 / batch_size
+    )  # A quarter of the best step for one row, and half for a batch with little noise.
+    constants = {
+        "safety": safety,
+        "gain": gain_of(batch_size),
+        "rounding": _ROUNDING * torch.finfo(dtype).eps,
+    }
+
+    def step(oracle: Oracle, state: Adaptive, *, drawn: Tensor, weight: Tensor, epoch: float) -> None:
+        change = weight * oracle.difference(state.z, state.w, drawn)
+        v = change + state.g.to(change.dtype)
+        share = 2 / (Gauges(*state.gauges.unbind()).taken + 2)
+        _move(oracle, state, change, v, epoch, **constants)
+        state.average = state.average + share * (state.z - state.average)
+        if estimates:
+            state.operator = state.operator + share * (v - state.operator)
+            state.variance = state.variance + share * (change.square().sum() - state.variance)
+
+    return step
+
+
+def _move(
     oracle: Oracle,
-    state: tuple[Tensor, ...],
-    *,
-    w: Tensor,
-    g: Tensor,
-    drawn: Tensor,
-    weight: Tensor,
-    ceiling: Tensor,
-    inverse: Tensor,
-    free: Tensor,
-    verdict: Tensor,
+    state: Adaptive,
+    change: Tensor,
+    v: Tensor,
     epoch: float,
-    rounding: float,
     safety: float,
     gain: float,
-) -> tuple[Tensor, ...]:
-    """With Δz = z − w and Δh = h_u(z) − h_u(w), a step of size s changes ‖Δz‖² by s²‖Δh‖² − 2s⟨Δh, Δz⟩.
+    rounding: float,
+) -> None:
+    """With Δz = z − w and the ``change`` Δh = h_u(z) − h_u(w), a step of size s changes ‖Δz‖² by s²‖Δh‖² − 2s⟨Δh, Δz⟩.
 
     The size is the one that shrinks it most, divided by ``safety``. Where the players only circle each other nothing
     shrinks it, and the size is one whose growth stays small over the ``epoch`` steps between refreshes.
     A pull toward w then more than takes that growth back.
-
-    ``ceiling`` has each entry's largest step size, ``inverse`` its inverse, and ``free`` that of the entries under no
-    constraint. The state is z, its mean in which step t has the weight t, the gauges, and perhaps the same means of the
-    estimates v and of ‖Δh‖².
     """
-    z, mean, numbers, *more_means = state
-    gauges, caution = Gauges(*numbers.unbind()), Verdict(*verdict.unbind()).caution.to(z.dtype)
-    moved, change = z - w, weight * oracle.difference(z, w, drawn)
-    distance, length = (inverse * moved * moved).sum(), (inverse * w * w).sum()
+    z, w, ceiling, inverse = state.z, state.w, state.ceiling, state.inverse
+    gauges = Gauges(*state.gauges.unbind())
+    caution = Safeguard(*state.safeguard.unbind()).caution.to(z.dtype)
+    moved = z - w
+    distance = (inverse * moved * moved).sum()
+    length = (inverse * w * w).sum()
     response = (ceiling * change * change).sum()
     tiny = torch.finfo(z.dtype).tiny ** 0.75  # Negligible, yet far enough from underflow to divide by.
     # Within rounding of w, Δh is noise and says nothing. Until it does, ``tiny`` leaves the ceiling in force.
@@ -83,75 +142,67 @@ def _step(
     stretch = kept * gauges.stretch + believed * believed * response + tiny
     spread = kept * gauges.spread + tells * distance + tiny
 
-    shrinking, circling = aligned / (safety * stretch), (spread / stretch / (_CIRCLING * epoch)).sqrt()
-    v = change + g.to(z.dtype)
-    stride = _STRIDE * ((inverse * z * z).sum() / ((free * v * v).sum() + tiny)).sqrt()
+    shrinking = aligned / (safety * stretch)
+    circling = (spread / stretch / (_CIRCLING * epoch)).sqrt()
+    stride = _STRIDE * ((inverse * z * z).sum() / ((state.free * v * v).sum() + tiny)).sqrt()
     factor = caution * (shrinking + circling).minimum(stride.clamp(min=1 / gain).clamp(max=1.0))
     growth = (factor * (factor * stretch - 2 * aligned) / spread).clamp(min=0.0)
-    z = oracle.project(z - factor * ceiling * v - 2 * growth * moved)
-
-    share, numbers = 2 / (gauges.taken + 2), torch.stack([aligned, stretch, spread, factor, gauges.taken + 1])
-    if more_means:
-        more_means = [
-            old + share * (new - old) for old, new in zip(more_means, (v, change.square().sum()), strict=True)
-        ]
-    return z, mean + share * (z - mean), numbers, *more_means
+    state.z = oracle.project(z - factor * ceiling * v - 2 * growth * moved)
+    state.gauges = torch.stack([aligned, stretch, spread, factor, gauges.taken + 1])
 
 
-def _end_run(oracle: Oracle, state: tuple[Tensor, ...], *, w: Tensor, g: Tensor) -> tuple[Tensor, ...]:
+def end_run(oracle: Oracle, state: Adaptive) -> None:
     """The next run starts from this one's mean, or from the snapshot if that is not finite."""
-    _, mean, numbers, verdict = state
-    gauges, found = Gauges(*numbers.unbind()), Verdict(*verdict.unbind())
-    failed = ~(mean.sum() + gauges.aligned + gauges.stretch + gauges.spread).isfinite()
-    z = torch.where(failed, w, mean)
-    numbers = torch.stack(gauges._replace(taken=torch.zeros_like(gauges.taken)))
-    return z, z, *_back_off(numbers, found, failed, failed, g)
+    gauges = Gauges(*state.gauges.unbind())
+    failed = ~(state.average.sum() + gauges.aligned + gauges.stretch + gauges.spread).isfinite()
+    state.z = state.average = torch.where(failed, state.w, state.average)
+    state.gauges = torch.stack(gauges._replace(taken=torch.zeros_like(gauges.taken)))
+    _back_off(state, Safeguard(*state.safeguard.unbind()), failed, failed)
 
 
-def _refresh(oracle: Oracle, state: tuple[Tensor, ...], *, rows: Any) -> tuple[Tensor, ...]:
-    """Make z the snapshot, given the ``total`` of the operators there, unless the old one is far better."""
-    _, z, numbers, verdict, w, g, total = state
-    found, fresh = Verdict(*verdict.unbind()), total / rows
-    before, now = gradient_mapping(oracle, w, g), gradient_mapping(oracle, z, fresh)
+def add_at_point(oracle: Oracle, state: Adaptive, *, rows: Tensor, count: int) -> None:
+    state.total = state.total + count * oracle(state.z, rows)
+
+
+def refresh(oracle: Oracle, state: Adaptive) -> None:
+    """Make z the snapshot, given the ``total`` of all rows' operators there, unless the old one is far better."""
+    z, w, g = state.z, state.w, state.g
+    guard = Safeguard(*state.safeguard.unbind())
+    fresh = state.total / state.counted
+    before = gradient_mapping(oracle, w, g)
+    now = gradient_mapping(oracle, z, fresh)
     has_moved = torch.dist(z, w) > 100 * torch.finfo(z.dtype).eps * torch.linalg.vector_norm(w)
-    is_due_to_steps = has_moved & (found.was_moved == 0)
+    is_due_to_steps = has_moved & (guard.was_moved == 0)
     # The loss has changed, if shorter steps fared alike.
-    has_changed = (found.refused / 2 < now) & (now < 2 * found.refused)
+    has_changed = (guard.refused / 2 < now) & (now < 2 * guard.refused)
     undone = ~now.isfinite() | ((now > _FAR_WORSE * before) & is_due_to_steps & ~has_changed)
     # Rare steep rows hide from the steps' own differences, and show here: z has passed its goal.
     overshot = (now > _WORSE * before) & is_due_to_steps & ((fresh * (z - w)).sum() > 0)
-    caution = found.caution * torch.where(overshot, (before / now).clamp(1 / _FAR_WORSE, 0.5), 1.5)
-    found = found._replace(
-        caution=torch.where(undone, found.caution, caution.clamp(_LEAST_CAUTION, 1.0)),
+    caution = guard.caution * torch.where(overshot, (before / now).clamp(1 / _FAR_WORSE, 0.5), 1.5)
+    guard = guard._replace(
+        caution=torch.where(undone, guard.caution, caution.clamp(_LEAST_CAUTION, 1.0)),
         measured=torch.where(undone, before, now),
         refused=torch.where(undone, now, torch.nan),
         was_moved=torch.zeros_like(now),
     )
-    z, kept = torch.where(undone, w, z), torch.where(undone, g, fresh)
-    return z, z, *_back_off(numbers, found, undone, ~now.isfinite(), g), z, kept, torch.zeros_like(total)
+    _back_off(state, guard, undone, ~now.isfinite())
+    state.z = state.average = state.w = torch.where(undone, w, z)
+    state.g = torch.where(undone, g, fresh)
+    state.total = torch.zeros_like(state.total)
 
 
-def _back_off(
-    numbers: Tensor, found: Verdict, undone: Tensor, not_finite: Tensor, g: Tensor
-) -> tuple[Tensor, Tensor]:
-    is_lost = not_finite & ((found.caution <= _LEAST_CAUTION) | ~g.sum().isfinite())
-    found = found._replace(
-        caution=torch.where(undone, (found.caution / 4).clamp(min=_LEAST_CAUTION), found.caution),
-        backoffs=found.backoffs + undone,
-        is_lost=torch.where(is_lost, 1.0, found.is_lost),
+def _back_off(state: Adaptive, guard: Safeguard, undone: Tensor, not_finite: Tensor) -> None:
+    is_lost = not_finite & ((guard.caution <= _LEAST_CAUTION) | ~state.g.sum().isfinite())
+    guard = guard._replace(
+        caution=torch.where(undone, (guard.caution / 4).clamp(min=_LEAST_CAUTION), guard.caution),
+        backoffs=guard.backoffs + undone,
+        is_lost=torch.where(is_lost, 1.0, guard.is_lost),
     )
-    return torch.where(undone, 0.0, numbers), torch.stack(found)
+    state.gauges = torch.where(undone, 0.0, state.gauges)
+    state.safeguard = torch.stack(guard)
 
 
 def gradient_mapping(oracle: Any, z: Tensor, h: Tensor) -> Tensor:
     """‖z − Π(z − τh)‖ / τ, in h's precision wherever no constraint acts."""
     free = z - _TAU * h.to(z.dtype)
     return torch.linalg.vector_norm(h - (oracle.project(free) - free) / _TAU)
-
-
-_RUN = ("iterate", "z", "gauges")
-_INPUTS = same_names("w", "g", "ceiling", "inverse", "free", "verdict", "rounding", "safety", "gain")
-STEP = Move(_step, _RUN, _INPUTS, ("epoch",))
-ESTIMATING_STEP = Move(_step, (*_RUN, "operator", "variance"), _INPUTS, ("epoch",))
-END_RUN = Move(_end_run, (*_RUN, "verdict"), same_names("w", "g"))
-REFRESH = Move(_refresh, (*_RUN, "verdict", "w", "g", "total"), given=("rows",))

@@ -10,26 +10,17 @@ from torch import Tensor
 from torch_cminimax import _checks
 from torch_cminimax._errors import ToleranceWarning
 from torch_cminimax.optim._base import ContinualOptimizer, progress_of
-from torch_cminimax.optim._core import LossFn, Memory, ParamsT, Setting, Stage
-from torch_cminimax.optim._core.groups import step_sizes
+from torch_cminimax.optim._core import LossFn, ParamsT, Setting, Stage
 from torch_cminimax.optim._core.options import MachineOptions
-from torch_cminimax.optim._core.steps import Snapshot, drop_from_snapshot
-from torch_cminimax.optim._curvature.smoothness import smoothness_by_player
-from torch_cminimax.optim._tuning_free.account import SAVED_ROWS, Account, Balance
-from torch_cminimax.optim._tuning_free.adaptive_steps import gradient_mapping
+from torch_cminimax.optim._core.snapshot import drop_from_snapshot
+from torch_cminimax.optim._tuning_free.account import SAVED_ROWS
+from torch_cminimax.optim._tuning_free.adaptive_steps import FEWEST_STEPS, Adaptive, gradient_mapping
 from torch_cminimax.optim._tuning_free.batch_size import suitable_batch_size
-from torch_cminimax.optim._tuning_free.descent import Descent, Progression, gain_of
+from torch_cminimax.optim._tuning_free.descent import Descent
 
 _BUDGET, _BUDGET_WITH_TOL, _LEAST_BUDGET = 300, 100_000, 10
-_FEWEST_STEPS = 16
 _PATIENCE = 50
 """Under ``tol``, a stage gives up once its second half and so many runs more gained less than a tenth."""
-
-
-class _Tolerance(Memory):
-    first_run: float = _FEWEST_STEPS  # The steps that a stage tries first.
-    missed_rows: int = 0  # The rows since ``tol`` was last met.
-    warned_of: float | None = None  # The ``tol`` of the last warning.
 
 
 def _check_budget(name: str, value: object) -> int:
@@ -86,7 +77,7 @@ class AutoSaddle(ContinualOptimizer):
     """
 
     short_name = "auto"
-    _runs_streams = True
+    state_type = Adaptive
     batch_size: Setting[Any] = Setting(_checks.either("auto", _checks.count))
     budget: Setting[int | None] = Setting(_checks.either(None, _check_budget))
     tol: Setting[float | None] = Setting(_checks.either(None, _checks.positive))
@@ -111,68 +102,57 @@ class AutoSaddle(ContinualOptimizer):
     @property
     def measured_gradient_mapping(self) -> float | None:
         """The exact value at the last refresh, over the rows seen by ``measured_stage``."""
-        return Progression(progress_of(self).memory).measured
+        return Adaptive(progress_of(self).memory).measured
 
     @property
     def measured_stage(self) -> int | None:
         """The stage in which, or after which, the last refresh took place."""
-        return Progression(progress_of(self).memory).measured_stage
+        return Adaptive(progress_of(self).memory).measured_stage
 
     @property
     def estimated_gradient_mapping(self) -> float | None:
         """Under ``tol``, the value after the last stage as its steps suggest it. It is no bound."""
-        return Progression(progress_of(self).memory).estimated
+        return Adaptive(progress_of(self).memory).estimated
 
     @property
     def backoffs(self) -> int:
         """How often steps were undone."""
         return progress_of(self).counts["backoffs"]
 
-    def run_stage(self, stage: Stage, z: Tensor) -> Tensor:
-        held, watch, is_first = (
-            Snapshot(stage.memory),
-            Progression(stage.memory),
-            not Snapshot(stage.memory).exists,
-        )
-        if is_first:
-            z, watch.caution = stage.project(z), 1.0
-            Balance(stage.memory).clear()
-        elif watch.output is not None and not torch.equal(z, watch.output):
-            z, watch.was_moved = stage.project(z), True
+    def prepare_state(self, stage: Stage, state: Adaptive) -> None:
+        if not state.exists:
+            state.z = stage.project(state.z)
+            state.caution = 1.0
+            del state.limit, state.saved
+        elif state.output is not None and not torch.equal(state.z, state.output):
+            state.z = stage.project(state.z)
+            state.was_moved = True
         batch_size = self.batch_size
         if batch_size == "auto":
             batch_size = suitable_batch_size(stage, self._run.wanted_engine, self._calls_per_row)
-        account = Account(stage, self._calls_per_row, batch_size)
-        account.earn()
-        if is_first:
-            held.snapshot, held.mean = z, stage.operator(z, stage.rows)
-        owed = 0 if is_first else len(stage.new) + len(stage.left)
-        ceilings = _ceilings(stage, z, account.credit - owed, batch_size)
-        if ceilings and not stage.new:
-            account.limit += 2 * (len(stage.rows) + batch_size)  # For steps and a refresh.
+        state.descent = Descent(stage, state, self._calls_per_row, batch_size)
 
-        descent = Descent(stage, z, account, ceilings, batch_size)
-        if not is_first:
-            descent.follow_rows()
-        if ceilings and self.tol:
-            self._reach(stage, descent, account, self.tol)
-        elif ceilings:
-            descent.spend()
-        if self.tol is None:
-            return descent.plan.carry_on(descent.take_later_stage, descent.finish)
-        z = descent.finish()
-        self._warn_if_out_of_reach(stage, self.tol)
-        return z
+    def update_state(self, stage: Stage, state: Adaptive) -> None:
+        descent, tol = state.descent, self.tol
+        descent.take_in_rows(stage, state)
+        if tol is not None:
+            self._reach(stage, state, tol)
+        elif descent.ceilings:
+            descent.spend(stage, state)
+
+    def settle_state(self, stage: Stage, state: Adaptive) -> None:
+        state.descent.settle(stage, state)
+        if self.tol is not None:
+            self._warn_if_out_of_reach(stage, state, self.tol)
 
     def take_snapshot(self, stage: Stage, z: Tensor) -> None:
-        held, balance, watch = Snapshot(stage.memory), Balance(stage.memory), Progression(stage.memory)
-        held.snapshot, held.mean = z, stage.full_operator(z)
-        watch.measured, watch.measured_stage = (
-            float(gradient_mapping(stage.space, z, held.mean)),
-            stage.number - 1,
-        )
-        if balance.exists:
-            balance.limit += len(stage.rows)  # The caller asked for this one, so the budget does not pay.
+        state = Adaptive(stage.memory)
+        state.w = z
+        state.g = stage.full_operator(z)
+        state.measured = float(gradient_mapping(stage.space, z, state.g))
+        state.measured_stage = stage.number - 1
+        if state.limit is not None:
+            state.limit += len(stage.rows)  # The caller asked for this one, so the budget does not pay.
 
     def drop_rows(self, stage: Stage) -> None:
         drop_from_snapshot(stage)
@@ -181,29 +161,34 @@ class AutoSaddle(ContinualOptimizer):
     def _calls_per_row(self) -> int:
         return self.budget or (_BUDGET_WITH_TOL if self.tol else _BUDGET)
 
-    def _reach(self, stage: Stage, descent: Descent, account: Account, tol: float) -> None:
+    def _reach(self, stage: Stage, state: Adaptive, tol: float) -> None:
         """Take ever longer runs of steps until the gradient mapping is below ``tol`` or stops falling."""
-        memory, longest = _Tolerance(stage.memory), account.longest_run
-        first = wanted = memory.first_run
+        descent, account, rows = state.descent, state.descent.account, len(stage.rows)
+        if not descent.ceilings:
+            return
+        longest = account.longest_run(rows)
+        first = wanted = state.first_run
         runs, best_run, best = 0, 0, math.inf
         while runs < 2 * best_run + _PATIENCE:
-            if not (steps := min(int(wanted), account.affordable_steps(account.credit))):
+            if not (steps := min(int(wanted), account.affordable_steps(account.credit, rows))):
                 break
-            error, is_exact = descent.run_and_measure(steps)
-            Progression(stage.memory).estimated, runs = error, runs + 1
+            error, is_exact = descent.run_and_measure(stage, state, steps)
+            state.estimated = error
+            runs += 1
             if error <= (tol if is_exact else tol / 2):  # The true value scatters around an estimate.
                 first *= 0.9 if runs == 1 else 1.5
-                memory.first_run, memory.missed_rows = min(max(first, _FEWEST_STEPS), longest), 0
+                state.first_run = min(max(first, FEWEST_STEPS), longest)
+                state.missed_rows = 0
                 return
             if error < 0.9 * best:
                 best_run, best = runs, error
             wanted = min(2 * wanted, longest)
-        memory.missed_rows += max(1, len(stage.new))
+        state.missed_rows += max(1, len(stage.new))
 
-    def _warn_if_out_of_reach(self, stage: Stage, tol: float) -> None:
-        memory, error = _Tolerance(stage.memory), Progression(stage.memory).measured or 0.0
-        if memory.missed_rows >= SAVED_ROWS and error > tol and memory.warned_of != tol:
-            memory.warned_of = tol
+    def _warn_if_out_of_reach(self, stage: Stage, state: Adaptive, tol: float) -> None:
+        error = state.measured or 0.0
+        if state.missed_rows >= SAVED_ROWS and error > tol and state.warned_of != tol:
+            state.warned_of = tol
             warnings.warn(
                 f"tol={tol:g} is out of reach at stage {stage.number}, with a cap of "
                 f"{self._calls_per_row:,} calls for each row: the gradient mapping was last "
@@ -212,10 +197,3 @@ class AutoSaddle(ContinualOptimizer):
                 ToleranceWarning,
                 stacklevel=2,
             )
-
-
-def _ceilings(stage: Stage, z: Tensor, credit: int, batch_size: int) -> list[float]:
-    """Each group's largest step size, or none while calls are being saved to find them."""
-    steepness = smoothness_by_player(stage, z, credit)
-    gain = gain_of(batch_size)
-    return step_sizes(stage.space.groups, lambda: [gain / L for L in steepness]) if steepness else []

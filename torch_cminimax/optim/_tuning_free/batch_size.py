@@ -25,7 +25,7 @@ def suitable_batch_size(stage: Stage, wanted_engine: str, budget: int) -> int:
     """
     space = stage.space
     if stage.engine.name == "native" or (wanted_engine != "auto" and space.size <= _SMALL_MODEL):
-        size = _for_sparse_rows(stage) if stage.takes_sparse else 1
+        size = _for_sparse_rows(stage) if stage.objective.takes_sparse else 1
     else:
         size = _ON_A_PROCESSOR if space.device.type == "cpu" else _ON_AN_ACCELERATOR
     # Powers of two, since each size is compiled. Sixteen new rows pay for a step at least.

@@ -1,149 +1,156 @@
-"""AutoSaddle's work on one plan: from its memory into variables, through runs of steps, and back."""
+"""How AutoSaddle spends its calls in a stage: on runs of steps, and on refreshes."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import torch
-from torch import Tensor
 
+from torch_cminimax._engine.inputs import Step
 from torch_cminimax._errors import DivergenceError
 from torch_cminimax._tensors import uploaded
-from torch_cminimax.optim._core import Memory, PerGroup, Stage
-from torch_cminimax.optim._core.steps import Snapshot
-from torch_cminimax.optim._curvature.smoothness import favoured_rows
-from torch_cminimax.optim._plans.draws import WeightedDraws
-from torch_cminimax.optim._plans.queued_plan import plan_for
-from torch_cminimax.optim._tuning_free import adaptive_steps as moves
+from torch_cminimax.optim._core import PerGroup, Stage
+from torch_cminimax.optim._core.draws import Favoured
+from torch_cminimax.optim._core.groups import step_sizes
+from torch_cminimax.optim._core.snapshot import count_rows, join_mean, let_rows_leave
+from torch_cminimax.optim._curvature.smoothness import Review, smoothness_by_player
 from torch_cminimax.optim._tuning_free.account import Account
-
-_MOST_GAIN = 64.0
-_ROUNDING = 4  # Two points within so many units of rounding count as one.
-
-
-class _Moments(NamedTuple):
-    aligned: float = 0.0
-    stretch: float = 0.0
-    spread: float = 0.0
-
-
-class Progression(Memory):
-    """The ``Gauges`` and ``Verdict`` between stages, and more that is known of the gradient mapping."""
-
-    moments: _Moments = _Moments()
-    caution: float = 1.0
-    measured: float | None = None
-    refused: float = math.nan
-    was_moved: bool = False
-    measured_stage: int | None = None  # When the last refresh was.
-    estimated: float | None = None  # The gradient mapping as the last steps suggest it.
-    output: Tensor | None = None  # What the last stage left in the parameters.
-
-
-def gain_of(batch_size: int) -> float:
-    """How many times longer than a single row's the steps may get. They find out by themselves how long they can."""
-    return min(batch_size**1.5, _MOST_GAIN)
+from torch_cminimax.optim._tuning_free.adaptive_steps import (
+    Adaptive,
+    Gauges,
+    Moments,
+    Safeguard,
+    adaptive_step,
+    add_at_point,
+    end_run,
+    gain_of,
+    gradient_mapping,
+    refresh,
+)
 
 
 class Descent:
-    def __init__(
-        self, stage: Stage, z: Tensor, account: Account, ceilings: list[float], batch_size: int
-    ) -> None:
-        held, watch, space = Snapshot(stage.memory), Progression(stage.memory), stage.space
-        self._stage, self._account, self._ceilings, self._batch_size = stage, account, ceilings, batch_size
-        self._held, self._watch, self._has_stepped, self._refreshed_in = held, watch, False, 0
-        verdict = moves.Verdict(
-            watch.caution, math.nan, watch.refused, watch.was_moved, stage.counts["backoffs"]
-        )
-        self.plan = plan_for(
-            stage,
-            WeightedDraws(batch_size, favoured_rows(stage) if ceilings else (), space.dtype),
-            z=z,
-            iterate=z,
-            w=held.snapshot,
-            g=held.mean,
-            gauges=uploaded(moves.Gauges(*watch.moments), space.dtype, space.device),
-            verdict=uploaded(verdict, space.wide_dtype, space.device),
-            ceiling=PerGroup(ceilings),
-            inverse=PerGroup([1 / ceiling if ceiling else 0.0 for ceiling in ceilings]),
-            free=PerGroup(
-                [0.0 if g.constraint else size for g, size in zip(space.groups, ceilings, strict=False)]
-            ),
-            # A quarter of the best step for one row, and half for a batch with little noise.
-            safety=2 + 2 / batch_size,
-            gain=gain_of(batch_size),
-            rounding=_ROUNDING * torch.finfo(space.model_dtype).eps,
-        )
+    """It lasts as long as the settings do.
 
-    def follow_rows(self) -> None:
-        """Make g the mean over the rows held now."""
-        stage = self._stage
-        if stage.left:
-            self.plan.let_rows_leave("g", "w")
-        if stage.new:
-            self.plan.average("g", "w", stage.new, stage.old.stop)
+    Attributes:
+        ceilings: Each group's largest step size, or none while calls are being saved to find them.
+    """
 
-    def take_later_stage(self) -> None:
-        self._account.earn()
-        self.follow_rows()
-        self.spend()
+    def __init__(self, stage: Stage, state: Adaptive, budget: int, batch_size: int) -> None:
+        space = stage.space
+        limit = stage.counts["ifo"] if state.limit is None else state.limit
+        self.account = Account(stage.counts, budget, batch_size, limit, state.saved)
+        self.ceilings: list[float] = []
+        self._batch_size = batch_size
+        self._step = adaptive_step(batch_size, space.model_dtype, False)
+        self._review = stage.helper(Review)
+        self._favoured: Sequence[Favoured] = ()
+        self._has_snapshot = state.exists
+        self._has_stepped = False
+        self._refreshed_in = 0
+        guard = Safeguard(state.caution, math.nan, state.refused, state.was_moved, stage.counts["backoffs"])
+        state.safeguard = uploaded(guard, space.wide_dtype, space.device)
+        state.gauges = uploaded(Gauges(*state.moments), space.dtype, space.device)
+        state.total = torch.zeros_like(state.z, dtype=space.wide_dtype)
+        state.average = state.z
+        count_rows(stage, state, len(stage.old) + len(stage.left) if state.exists else len(stage.rows))
 
-    def spend(self) -> None:
+    def take_in_rows(self, stage: Stage, state: Adaptive) -> None:
+        """Earn the stage's calls, review the step sizes if that is due, and make g the mean over the rows held."""
+        new = stage.new
+        self.account.earn(len(new))
+        if not self._has_snapshot:
+            self._has_snapshot = True
+            state.w = state.z
+            state.g = stage.operator(state.w, stage.rows)
+            self._find_ceilings(stage, state, owed=0)
+        else:
+            if not (self.ceilings and self._review.stands(stage)):
+                self._find_ceilings(stage, state, owed=len(new) + len(stage.left))
+            if stage.left:
+                let_rows_leave(stage, state)
+            if new:
+                stage.sweep(join_mean, state, new)
+        if not new and self.ceilings:
+            self.account.limit += 2 * (len(stage.rows) + self._batch_size)  # For steps and a refresh.
+
+    def spend(self, stage: Stage, state: Adaptive) -> None:
         """Take all the steps that the budget allows."""
-        runs, steps = self._account.runs()
+        runs, steps = self.account.runs(stage.rows.stop)
         for _ in range(runs):
-            self.run(steps)
+            self._run(stage, state, self._step, steps)
 
-    def run(self, steps: int, step: moves.Move = moves.STEP) -> bool:
+    def run_and_measure(self, stage: Stage, state: Adaptive, steps: int) -> tuple[float, bool]:
+        """Gives the gradient mapping after so many steps, and whether that is exact."""
+        state.operator = torch.zeros_like(state.z)
+        state.variance = state.operator.new_zeros(())
+        backoffs = _safeguard(stage, state).backoffs
+        if self._run(stage, state, adaptive_step(self._batch_size, stage.space.model_dtype, True), steps):
+            return _safeguard(stage, state).measured, True
+        if _safeguard(stage, state).backoffs > backoffs:
+            return math.inf, False
+        lag = float(gradient_mapping(stage.space, state.z, state.operator))
+        # The squares of the steps' shares of the mean sum to about 4 / 3T.
+        return math.hypot(lag, math.sqrt(4 * float(state.variance) / (3 * steps))), False
+
+    def settle(self, stage: Stage, state: Adaptive) -> None:
+        """Put what the steps have found into the fields that are saved."""
+        guard = _safeguard(stage, state)
+        aligned, stretch, spread, factor, _ = state.gauges.tolist()
+        state.moments = Moments(aligned, stretch, spread)
+        state.caution = guard.caution
+        state.output = stage.space.rounded(state.z)
+        state.limit = self.account.limit
+        state.saved = self.account.saved
+        if self._refreshed_in:
+            state.measured = guard.measured
+            state.measured_stage = self._refreshed_in
+            state.was_moved = False
+            del state.refused
+            if not math.isnan(guard.refused):
+                state.refused = guard.refused
+        if self._has_stepped:
+            stage.step_sizes = [factor * ceiling for ceiling in self.ceilings]
+        if guard.backoffs:
+            stage.counts["backoffs"] = int(guard.backoffs)
+        self._has_stepped = False
+        self._refreshed_in = 0
+
+    def _find_ceilings(self, stage: Stage, state: Adaptive, owed: int) -> None:
+        if self._has_stepped:
+            self.settle(stage, state)  # The sizes that it reports are shares of the old ceilings.
+        groups, gain = stage.space.groups, gain_of(self._batch_size)
+        steepness = smoothness_by_player(stage, state, self.account.credit - owed)
+        self.ceilings = step_sizes(groups, lambda: [gain / L for L in steepness]) if steepness else []
+        if not self.ceilings:
+            return
+        self._favoured = self._review.favoured
+        inverses = [1 / ceiling if ceiling else 0.0 for ceiling in self.ceilings]
+        free = [0.0 if group.constraint else size for group, size in zip(groups, self.ceilings, strict=True)]
+        sizes = uploaded([self.ceilings, inverses, free], stage.space.dtype, stage.space.device)
+        state.ceiling, state.inverse, state.free = map(PerGroup, sizes)
+
+    def _run(self, stage: Stage, state: Adaptive, step: Step, steps: int) -> bool:
         """Steps, and a refresh if it is paid for. Returns whether it was."""
-        stage, plan, rows = self._stage, self.plan, self._stage.rows
+        rows = stage.rows
         epoch = rows.stop / (2 * self._batch_size)
-        plan.repeat(step, steps, rows, epoch if epoch > steps else float(steps))
-        plan.update(moves.END_RUN)
+        drawn = stage.draw(rows, self._batch_size, self._favoured)
+        stage.repeat(step, state, steps, drawn=drawn, epoch=epoch if epoch > steps else float(steps))
+        stage.apply(end_run, state)
         self._has_stepped = True
-        if not self._account.pays_for_refresh(steps):
+        if not self.account.pays_for_refresh(steps, rows.stop):
             return False
-        plan.add_up("z", rows)
-        plan.update(moves.REFRESH, len(rows))
+        stage.sweep(add_at_point, state, rows)
+        stage.apply(refresh, state)
         stage.counts["refreshes"] += 1
         self._refreshed_in = stage.number
         return True
 
-    def run_and_measure(self, steps: int) -> tuple[float, bool]:
-        """Also gives the gradient mapping after the run, and whether that is exact."""
-        plan = self.plan
-        plan.define(operator=torch.zeros_like(plan["z"]), variance=plan["z"].new_zeros(()))
-        backoffs = self._verdict().backoffs
-        if self.run(steps, moves.ESTIMATING_STEP):
-            return self._verdict().measured, True
-        if self._verdict().backoffs > backoffs:
-            return math.inf, False
-        lag = float(moves.gradient_mapping(self._stage.space, plan["z"], plan["operator"]))
-        # The squares of the steps' shares of the mean sum to about 4 / 3T.
-        return math.hypot(lag, math.sqrt(4 * float(plan["variance"]) / (3 * steps))), False
 
-    def finish(self) -> Tensor:
-        stage, plan, held, watch, found = self._stage, self.plan, self._held, self._watch, self._verdict()
-        *moments, factor, _ = plan.numbers("gauges")
-        z, held.snapshot, held.mean = plan["z"], plan["w"], plan["g"]
-        watch.moments, watch.caution, watch.output = _Moments(*moments), found.caution, stage.space.rounded(z)
-        if self._refreshed_in:
-            watch.measured, watch.measured_stage, watch.was_moved = found.measured, self._refreshed_in, False
-            del watch.refused
-            if not math.isnan(found.refused):
-                watch.refused = found.refused
-        if self._has_stepped:
-            stage.step_sizes = [factor * ceiling for ceiling in self._ceilings]
-        if found.backoffs:
-            stage.counts["backoffs"] = int(found.backoffs)
-        self._account.close()
-        self._refreshed_in = 0
-        return z
-
-    def _verdict(self) -> moves.Verdict:
-        found = moves.Verdict(*self.plan.numbers("verdict"))
-        if found.is_lost:
-            raise DivergenceError(
-                f"Stage {self._stage.number} went non-finite, which shorter steps do not mend, and was undone; its "
-                "rows are kept. Check that the loss and its gradient are finite on every single row."
-            )
-        return found
+def _safeguard(stage: Stage, state: Adaptive) -> Safeguard:
+    guard = Safeguard(*state.safeguard.tolist())
+    if guard.is_lost:
+        raise DivergenceError(
+            f"Stage {stage.number} went non-finite, which shorter steps do not mend, and was undone; its "
+            "rows are kept. Check that the loss and its gradient are finite on every single row."
+        )
+    return guard

@@ -1,0 +1,119 @@
+"""Rows for the steps of many stages at once, which are those that each stage would have drawn by itself."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_cminimax._engine.inputs import Argument, Drawn
+from torch_cminimax._engine.space import Space
+
+MOST_BLOCK_STEPS = 1 << 16
+MOST_BLOCK_DRAWS = 1 << 22
+_CHANCES = 1 << 24
+
+
+class Favoured(NamedTuple):
+    row: int  # Counted with the rows that have left.
+    chance: float
+
+
+def most_steps(batch_size: int) -> int:
+    """Draws and schedules are made a block of steps at a time."""
+    return min(MOST_BLOCK_STEPS, max(1, MOST_BLOCK_DRAWS // batch_size))
+
+
+class Draws(Drawn):
+    """Rows that are drawn when the steps run, uniformly unless some are ``favoured``.
+
+    With a sequence of those, even an empty one, a step also gets the ``weight`` that makes its rows unbiased.
+    """
+
+    __setattr__ = object.__setattr__  # One is made for every row of a stream, and the frozen base's is slow.
+
+    def __init__(
+        self,
+        generator: torch.Generator,
+        rows: range,
+        departed: int,
+        batch_size: int,
+        favoured: Sequence[Favoured] | None,
+    ) -> None:
+        self.generator = generator
+        self.rows = rows
+        self.departed = departed
+        self.batch_size = batch_size
+        self.favoured = favoured
+
+    @property
+    def values(self) -> object:  # type: ignore[override]
+        return self.block
+
+    def block(self, start: int, stop: int) -> Tensor:
+        return self.sample(self.stretch(stop - start), self.departed)[0]
+
+    def stretch(self, steps: int) -> list[int]:
+        """The first row to draw from, counted with those that have left, the number of rows, and the steps."""
+        return [self.departed + self.rows.start, len(self.rows), steps]
+
+    def arguments(self, name: str, steps: int, space: Space) -> dict[str, Argument]:
+        rows, weights = self.sample(self.stretch(steps), self.departed)
+        arguments = {name: Argument("rows", rows, per_step=True)}
+        if self.favoured is not None:
+            weights = (
+                torch.ones(rows.shape[0], dtype=space.dtype, device="cpu") if weights is None else weights
+            )
+            arguments["weight"] = Argument("tensor", space.placed(weights), per_step=True)
+        return arguments
+
+    def examples(self, name: str, space: Space) -> dict[str, Argument]:
+        """Arguments to trace a step with, for which the optimizer's generator is not used."""
+        alike = Draws(torch.Generator(), self.rows, 0, self.batch_size, None if self.favoured is None else ())
+        return alike.arguments(name, 1, space)
+
+    def sample(self, stretches: list[int], origin: int) -> tuple[Tensor, Tensor | None]:
+        """Over all stretches, each step's rows, counted from ``origin``, and its weight unless all are 1."""
+        if len(stretches) == 3 and not self.favoured:
+            first, count, steps = stretches
+            low = first - origin
+            shape = steps, self.batch_size
+            return torch.randint(low, low + count, shape, generator=self.generator, device="cpu"), None
+        firsts, counts, repeats = np.array(stretches, np.int64).reshape(-1, 3).T
+        firsts = firsts.repeat(repeats)[:, None]
+        counts = counts.repeat(repeats)[:, None]
+        if not self.favoured:
+            drawn = firsts - origin + _below(self.generator, counts.repeat(self.batch_size, 1))
+            return torch.from_numpy(drawn), None
+        drawn, weights = self._favouring(self.favoured, firsts, counts)
+        return torch.from_numpy(drawn - origin), torch.from_numpy(weights)
+
+    def _favouring(
+        self, favoured: Sequence[Favoured], firsts: np.ndarray, counts: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A step reads one of the favoured rows, or else others uniformly."""
+        rows, chances = map(np.array, zip(*favoured, strict=True))
+        others = counts - len(rows)
+        numbers = _below(
+            self.generator, np.hstack([others.repeat(self.batch_size, 1), 0 * counts + _CHANCES])
+        )
+        uniform = firsts + numbers[:, :-1]
+        uniform += np.searchsorted(rows - np.arange(len(rows)), uniform, side="right")
+        choice = np.searchsorted(chances.cumsum() * _CHANCES, numbers[:, -1:], side="right")
+        is_favoured = choice < len(rows)
+        drawn = np.where(is_favoured, rows[choice.clip(max=len(rows) - 1)], uniform)
+        weights = np.where(is_favoured, 1, others) / counts / np.append(chances, 1 - chances.sum())[choice]
+        return drawn, weights[:, 0]
+
+
+def _below(generator: torch.Generator, bounds: np.ndarray) -> np.ndarray:
+    """What ``torch.randint`` gives for each bound in turn: the rest of one 32-bit word of the generator."""
+    pairs = torch.empty(bounds.size // 2, dtype=torch.int64, device="cpu").random_(
+        -(2**63), None, generator=generator
+    )
+    words = np.empty(bounds.size, np.uint32)
+    words[: 2 * len(pairs)] = pairs.numpy().astype(">i8").view(">u4")
+    if bounds.size % 2:
+        words[-1] = int(torch.randint(bounds.flat[-1], (), generator=generator, device="cpu"))
+    return (words.reshape(bounds.shape) % bounds.astype(np.uint32)).astype(np.int64)
