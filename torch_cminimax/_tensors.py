@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 _IN_NUMPY = {torch.float32, torch.float64, torch.int64, torch.int32, torch.uint8, torch.bool}
-_SMALL, _LARGE = 4096, 1 << 19
+SMALL, _LARGE = 4096, 1 << 19
 _TINY = 1e-30  # Smaller sums of squares lose digits in float32.
 
 
 def small_array(tensor: Tensor) -> np.ndarray | None:
     """NumPy's view of a small, plain tensor on the host, and None for any other."""
-    if type(tensor) is not Tensor or not tensor.is_cpu or tensor.numel() > _SMALL:
+    if type(tensor) is not Tensor or not tensor.is_cpu or tensor.numel() > SMALL:
         return None
     try:
         return tensor.numpy()
@@ -35,6 +35,17 @@ def is_finite(tensor: Tensor) -> bool:
 def holds(tensor: Tensor, value: float) -> bool:
     values = small_array(tensor)
     return bool(((tensor if values is None else values) == value).any())
+
+
+def on_host(tensor: Tensor) -> np.ndarray:
+    return (tensor if tensor.is_cpu else tensor.cpu()).numpy()
+
+
+def add_to(tensor: Tensor, values: np.ndarray) -> None:
+    if (view := small_array(tensor)) is not None:
+        view += values.astype(view.dtype)
+    else:
+        tensor += torch.from_numpy(values).to(tensor)
 
 
 def row_sizes(fields: list[Tensor]) -> np.ndarray:
@@ -62,11 +73,14 @@ def uploaded(numbers: float | Sequence[Any], dtype: torch.dtype, device: torch.d
 
 def restorer(tensors: Iterable[Tensor]) -> Callable[[], None]:
     """A function that puts back, in place, what these tensors hold now."""
-    saved = [(tensor, tensor.clone()) for tensor in tensors]
+    saved = [
+        (tensor, tensor.clone() if (view := small_array(tensor)) is None else view.copy())
+        for tensor in tensors
+    ]
 
     def restore() -> None:
         for tensor, value in saved:
-            tensor.copy_(value)
+            tensor.copy_(torch.as_tensor(value, device=tensor.device))
 
     return restore
 

@@ -70,6 +70,14 @@ def edits_of(tensor: Tensor) -> int:
     return tensor._version
 
 
+def contents_of(module: torch.nn.Module) -> list[Any]:
+    """All that a module and those in it hold."""
+    contents = [*vars(module).values(), *module._parameters.values(), *module._buffers.values()]
+    for child in filter(None, module._modules.values()):
+        contents += contents_of(child)
+    return contents
+
+
 def is_custom_backward(node: object) -> bool:
     """Whether a node of the autograd graph is the backward pass of an ``autograd.Function``."""
     from torch.autograd.function import BackwardCFunction

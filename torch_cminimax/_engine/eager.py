@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -102,6 +103,10 @@ class EagerEngine:
                 current = {name: next(values) for name, values in varying.items()}
                 state = step(oracle, state, **fixed, **current)
         return state, oracle.calls
+
+    def tally(self, z: Tensor, rows: range) -> dict[Any, np.ndarray] | None:
+        """For each part of the loss, its sums over these rows, if the engine is quicker at that than the loss."""
+        return None
 
     def _by_step(self, argument: Argument) -> Iterator[Any]:
         for some in argument.value.split(256):  # One call makes many views, which is quicker than indexing.

@@ -32,7 +32,7 @@ Step = Callable[..., Any]
 """``step(oracle, state, **inputs) -> state``: a pure function in torch operations."""
 
 
-@dataclass(frozen=True)
+@dataclass(unsafe_hash=True)  # Not frozen, which would make a stream's draws slow to build.
 class PerStep:
     """An input that changes with the inner step: step t gets ``values[t]``.
 

@@ -35,6 +35,8 @@ class Objective:
     """What to call, last first, if the stage that is running fails."""
     casts_rows: bool = False
     takes_sparse: bool = False
+    is_tallied: bool = False
+    """Whether the loss calls a module whose sums over rows are to be traced with it."""
     uses: int = 0
     vetted_at: tuple[int, int] = (0, 0)
     """The uses and the rows when the loss was last checked."""

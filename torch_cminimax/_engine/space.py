@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise, starmap
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.graph import increment_version
 
 from torch_cminimax._constraints import Constraint, is_built_in
 from torch_cminimax._primitives import widest_float
-from torch_cminimax._tensors import uploaded
+from torch_cminimax._tensors import SMALL, small_array, uploaded
 
 
 @dataclass(frozen=True)
@@ -68,9 +71,11 @@ class Space:
             for p in group["params"]
         ]
         self.sizes = [p.numel() for p in self.params]
-        self._is_plain = self.device.type == "cpu" and self.model_dtype == self.dtype
+        self._spans = list(starmap(slice, pairwise(accumulate(self.sizes, initial=0))))
+        is_plain = self.model_dtype == self.dtype and all(type(p.detach()) is Tensor for p in self.params)
+        self._is_small = is_plain and self.device.type == "cpu" and self.size <= SMALL
         self._addresses: list[int] = []
-        self._flat: list[Tensor] = []
+        self._flat: list[np.ndarray] = []
 
     @staticmethod
     def fingerprint_of(param_groups: list[dict[str, Any]]) -> list[Any]:
@@ -87,24 +92,30 @@ class Space:
 
     def read(self) -> Tensor:
         if views := self._views():
-            return torch.cat(views)
-        z = torch.cat([p.data.reshape(-1) for p in self.params])
+            return torch.from_numpy(np.concatenate(views))
+        z = torch.cat([p.data if p.ndim == 1 else p.data.reshape(-1) for p in self.params])
         return z if z.dtype == self.dtype else z.to(self.dtype)
 
     def write(self, z: Tensor) -> None:
-        if (views := self._views()) and z.dtype == self.dtype and z.is_cpu:
-            torch.split_with_sizes_copy(z, self.sizes, out=views)
+        if (
+            (views := self._views())
+            and (values := small_array(z)) is not None
+            and values.shape == (self.size,)
+        ):
+            for view, span in zip(views, self._spans, strict=True):
+                view[:] = values[span]
+            increment_version(self.params)
         else:
             for param, value in zip(self.params, self.unflatten(z), strict=True):
                 param.detach().copy_(value)
         torch.clear_autocast_cache()
 
-    def _views(self) -> list[Tensor]:
-        """The parameters as vectors in z's dtype that share their memory, where there are such."""
-        if not (self._is_plain and all(map(Tensor.is_contiguous, self.params))):
+    def _views(self) -> list[np.ndarray]:
+        """NumPy's flat views of a small model's parameters, where there are such. A live feed gains much by them."""
+        if not (self._is_small and all(map(Tensor.is_contiguous, self.params))):
             return []
         if (addresses := list(map(Tensor.data_ptr, self.params))) != self._addresses:
-            self._flat = [p.detach().view(-1) for p in self.params]
+            self._flat = [p.detach().numpy().reshape(-1) for p in self.params]
             self._addresses = addresses
         return self._flat
 

@@ -5,24 +5,27 @@ part adding up what it is given: on every new row, to check it, and on all rows 
 percent. The totals are buffers, and so constants to the engines, which can run the stages in between without a stop.
 """
 
-import copy
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from contextvars import ContextVar
-from typing import ClassVar, Protocol, TypeVar
+from functools import partial
+from typing import Protocol, TypeVar
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_cminimax._engine import randomness
+from torch_cminimax._engine.eager import EagerEngine
 from torch_cminimax._engine.objective import Objective
+from torch_cminimax._engine.surveyed import MEET, Surveyed
 from torch_cminimax._tensors import restorer
 
 OnFailure = Callable[[Callable[[], None]], object]
-PartT = TypeVar("PartT", bound="Surveyed")
+_Read = Callable[[range, Sequence[Surveyed]], dict[Surveyed, Tensor]]
+PartT = TypeVar("PartT", bound=Surveyed)
 
 _CALLS_PER_AUDITED_ROW, _FEWEST_CALLS_PER_AUDIT = 2, 2000
 """An audit reads every row, and so waits until the method has done more work than that."""
@@ -30,7 +33,9 @@ _CALLS_PER_AUDITED_ROW, _FEWEST_CALLS_PER_AUDIT = 2, 2000
 _STALE = 1 / 32
 """The share of the rows that may come or leave before they are counted again."""
 
-_WATCHING: ContextVar["Survey | None"] = ContextVar("survey", default=None)
+_FEWEST_TALLIED = 64
+"""With fewer rows the loss itself is called, which shows how it treats a batch, and spares a short run a kernel."""
+
 _COUNTED_BY: "WeakKeyDictionary[Surveyed, object]" = WeakKeyDictionary()
 
 
@@ -38,71 +43,12 @@ class StageLike(Protocol):
     """What a survey needs to know of a stage."""
 
     objective: Objective
+    engine: EagerEngine
     counts: Counter[str]
     rows: range
     old: range
     new: range
     departed: int
-
-
-class Surveyed(nn.Module):
-    """A part of a loss whose buffers hold statistics of the rows. Its ``forward`` calls ``_evaluate``."""
-
-    is_audited: ClassVar[bool] = False
-    keeps_its_value: ClassVar[bool] = True
-    """False if its value is not the function whose gradients it gives."""
-    rows: Tensor
-    counted_at: Tensor
-    """How many rows had come and left at the last count."""
-    audited_at: Tensor
-    """The optimizer's gradient calls at the last audit."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        for name in ("rows", "counted_at", "audited_at"):
-            self.register_buffer(name, torch.tensor(0))
-
-    @property
-    def reads_new_rows(self) -> bool:
-        return True
-
-    @property
-    def reads_all_rows(self) -> bool:
-        """False if the number of rows is all that a count gives it."""
-        return False
-
-    def sums(self, *inputs: Tensor) -> Tensor:
-        """Sums over these rows, in float64 on the host. This is the place to refuse bad values."""
-        raise NotImplementedError
-
-    def recount(self, sums: Tensor | None, rows: int) -> None:
-        """Take these rows for all that there are."""
-        self.rows.fill_(rows)
-
-    def note(self, sums: Tensor) -> None:
-        """See new rows, which the next count will include."""
-
-    def is_outdated(self, sums: Tensor | None) -> bool:
-        """Whether the rows noted, and these too, call for a count at once."""
-        return False
-
-    def audit(self, sums: Tensor) -> None:
-        """Learn from the sums over all rows counted, at the model as it now is."""
-
-    def _value(self, *inputs: Tensor) -> Tensor:
-        """What the part gives, in operations that every engine can run. Bad values must not make it fail."""
-        raise NotImplementedError
-
-    def _evaluate(self, *inputs: Tensor) -> Tensor:
-        if (survey := _WATCHING.get()) is not None:
-            return inputs[0].mean() if survey.meet(self, inputs) else self._value(*inputs)
-        sums = self.sums(*(x.detach() for x in inputs))
-        if self.rows:
-            return self._value(*inputs)
-        # No optimizer of ours has counted its rows, so the batch stands for them.
-        stand_in = copy.deepcopy(self, {id(p): p for p in self.parameters()})
-        stand_in.recount(sums, len(inputs[0]))
-        return stand_in._value(*inputs)
 
 
 class Survey:
@@ -125,27 +71,26 @@ class Survey:
             self._given.append((part, inputs))
         return self._given is not None
 
-    def before(self, stage: StageLike) -> None:
+    def before(self, stage: StageLike, z: Tensor) -> None:
         """Note the stage's new rows, and make any audit or count that is due."""
         if not self.parts:
             return
         objective = stage.objective
-        self._prepare(objective, objective.undoings.append)
+        objective.is_tallied = not objective.for_networks  # A network is quicker on batches.
+        self._start = z
+        self._adopt(objective, objective.undoings.append)
+        self.note(stage, stage.new)
         calls = stage.counts["ifo"]
         held = len(stage.rows)
-        self.note(stage, stage.new)
-        audited = [
+        if audited := [
             part for part in self.parts if stage.old and calls and _audit_due(part, calls, held) <= calls
-        ]
-        for part, sums in self.read(objective, stage.old, audited).items():
-            part.audited_at.fill_(calls)
-            part.audit(sums)
-        stale = [
-            part
-            for part in self.parts
-            if not stage.new or _rows_to_next_count(part, stage) <= 0 or part.is_outdated(None)
-        ]
-        self._count(objective, stale, objective.history.changes)
+        ]:
+            _save(audited, objective.undoings.append)
+            for part, sums in self._read_for(stage, stage.old, audited).items():
+                part.audited_at.fill_(calls)
+                part.audit(sums)
+        if stale := [part for part in self.parts if not stage.new or _is_stale(part, stage)]:
+            self._count(objective, stale, objective.undoings.append, partial(self._read_for, stage))
 
     def quiet_for(self, stage: StageLike) -> tuple[int, float]:
         """How many of the rows stored can come, and up to how many calls, before ``before`` would do more than note."""
@@ -161,39 +106,60 @@ class Survey:
         watchful = [part for part in self.parts if type(part).is_outdated is not Surveyed.is_outdated]
         watchful = [part for part in watchful if part.reads_new_rows]
         while any(
-            part.is_outdated(sums)
-            for part, sums in self.read(stage.objective, range(held, held + rows), watchful).items()
+            p.is_outdated(sums) for p, sums in self._arrays(stage, range(held, held + rows), watchful).items()
         ):
             rows //= 2
         return rows, min(_audit_due(part, stage.counts["ifo"], held) for part in self.parts)
 
+    def note(self, stage: StageLike, rows: range) -> None:
+        readers = [part for part in self.parts if part.reads_new_rows and rows]
+        sums = self._arrays(stage, rows, readers)
+        for part in readers:
+            if part in sums:
+                stage.objective.undoings.append(restorer(part.notes))
+                part.note(sums[part])
+            else:
+                self.parts.remove(part)  # The loss no longer calls it.
+
     def count(self, objective: Objective, on_failure: OnFailure) -> None:
         """Make the statistics those of the very rows held."""
-        self._prepare(objective, on_failure)
-        self._count(objective, self.parts, objective.history.changes)
+        self._adopt(objective, on_failure)
+        self._count(objective, self.parts, on_failure, partial(self.read, objective))
 
-    def _prepare(self, objective: Objective, on_failure: OnFailure) -> None:
+    def _adopt(self, objective: Objective, on_failure: OnFailure) -> None:
         for part in self.parts:
-            on_failure(restorer(part.buffers()))
             if (counter := _COUNTED_BY.get(part)) is not self._mark:
                 _require_trained(part, objective)
                 _COUNTED_BY[part] = self._mark
                 if counter is not None:  # It last served another optimizer.
+                    _save([part], on_failure)
                     part.rows.zero_()
 
-    def note(self, stage: StageLike, rows: range) -> None:
-        readers = [part for part in self.parts if part.reads_new_rows and rows]
-        sums = self.read(stage.objective, rows, readers)
-        for part in readers:
-            part.note(sums[part]) if part in sums else self.parts.remove(part)  # The loss no longer calls it.
-
-    def _count(self, objective: Objective, parts: Sequence[Surveyed], changes: int) -> None:
-        held = len(objective.history)
+    def _count(
+        self, objective: Objective, parts: Sequence[Surveyed], on_failure: OnFailure, read: _Read
+    ) -> None:
+        held, changes = len(objective.history), objective.history.changes
         parts = [part for part in parts if (int(part.rows), int(part.counted_at)) != (held, changes)]
-        sums = self.read(objective, range(held), [part for part in parts if part.reads_all_rows])
+        _save(parts, on_failure)
+        sums = read(range(held), [part for part in parts if part.reads_all_rows])
         for part in parts:
             part.recount(sums.get(part), held)
             part.counted_at.fill_(changes)
+
+    def _arrays(self, stage: StageLike, rows: range, parts: Sequence[Surveyed]) -> dict[Surveyed, np.ndarray]:
+        """As ``read``, but by the engine if it can. Bad values are left to ``read``, which tells what is wrong."""
+        if not (parts and rows):
+            return {}
+        if stage.objective.is_tallied and stage.old.stop >= _FEWEST_TALLIED:
+            tallied = stage.engine.tally(self._start, rows)
+            if tallied is not None and all(map(tallied.__contains__, parts)):
+                return {part: tallied[part] for part in parts}
+        return {part: sums.numpy() for part, sums in self.read(stage.objective, rows, parts).items()}
+
+    def _read_for(self, stage: StageLike, rows: range, parts: Sequence[Surveyed]) -> dict[Surveyed, Tensor]:
+        return {
+            part: torch.from_numpy(sums.copy()) for part, sums in self._arrays(stage, rows, parts).items()
+        }
 
     def read(self, objective: Objective, rows: range, parts: Sequence[PartT]) -> dict[PartT, Tensor]:
         """The sums over ``rows`` of those ``parts`` that the loss calls."""
@@ -230,7 +196,7 @@ class Survey:
                 for place, part in enumerate(parts):
                     if calls := [inputs for called, inputs in given if called is part]:
                         _require_each_row_once(part, calls, count)
-                        found.append((place, part.sums(*(x.detach() for x in calls[0]))))
+                        found.append((place, part.checked_sums(*calls[0])))
         return found
 
 
@@ -239,10 +205,19 @@ class _Watching:
         self._survey = survey
 
     def __enter__(self) -> None:
-        self._token = _WATCHING.set(self._survey)
+        self._token = MEET.set(self._survey.meet)
 
     def __exit__(self, *_: object) -> None:
-        _WATCHING.reset(self._token)
+        MEET.reset(self._token)
+
+
+def _save(parts: Sequence[Surveyed], on_failure: OnFailure) -> None:
+    for part in parts:
+        on_failure(restorer(part.buffers()))
+
+
+def _is_stale(part: Surveyed, stage: StageLike) -> bool:
+    return _rows_to_next_count(part, stage) <= 0 or part.is_outdated(None)
 
 
 def _audit_due(part: Surveyed, calls: int, rows: int) -> float:

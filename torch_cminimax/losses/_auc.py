@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_cminimax.losses._inputs import by_row, is_positive, sums_by_cell
+from torch_cminimax._engine.surveyed import Requirement
+from torch_cminimax.losses._inputs import by_row, sums_by_cell, valid_label
 from torch_cminimax.losses._term import Term
 
 
@@ -45,9 +46,12 @@ class AUC(Term):
         fit = square_surrogate(score, positive, self.positive_mean, self.negative_mean, self.adversary, p)
         return fit + share_tracking(self.share, positive)
 
+    def requirements(self, *inputs: Tensor) -> list[Requirement]:
+        return [valid_label(self, inputs[1])]
+
     def sums(self, *inputs: Tensor) -> Tensor:
         score, label = inputs
-        return sums_by_cell(is_positive(self, label).long(), 2, score, score.square())
+        return sums_by_cell((label > 0).long(), 2, score, score.square())
 
     def findings(self, sums: Tensor) -> dict[str, Tensor]:
         counts, means, squares = sums[0], sums[1] / sums[0], sums[2] / sums[0]

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torch_cminimax.losses._inputs import by_row, group_numbers, sums_by_cell
+from torch_cminimax.losses._inputs import by_row, sums_by_cell
 from torch_cminimax.losses._term import GroupedTerm, by_group
 
 
@@ -34,7 +34,7 @@ class Balanced(GroupedTerm):
 
     def sums(self, *inputs: Tensor) -> Tensor:
         row_losses, group = inputs
-        return sums_by_cell(group_numbers(self, group, self.groups), self.groups, row_losses)
+        return sums_by_cell(self._places(group), self.groups, row_losses)
 
     def findings(self, sums: Tensor) -> dict[str, Tensor]:
         counts, losses = sums

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torch_cminimax import _checks
-from torch_cminimax.losses._inputs import by_row, group_numbers, is_positive, sums_by_cell
+from torch_cminimax._engine.surveyed import Requirement
+from torch_cminimax.losses._inputs import by_row, sums_by_cell, valid_label
 from torch_cminimax.losses._term import GroupedTerm, Patience, by_group, multiplier_group
 
 _RATES = {
@@ -134,14 +136,15 @@ class Fairness(GroupedTerm):
         """Places in the flattened tables. The criteria differ only in a number, so one kernel serves them all."""
         return group + self.groups * (label > (-2.0 if self.criterion == "demographic_parity" else 0.0))
 
+    def requirements(self, *inputs: Tensor) -> list[Requirement]:
+        return [valid_label(self, inputs[1]), *super().requirements(*inputs)]
+
     def sums(self, *inputs: Tensor) -> Tensor:
         score, label, group = inputs
-        cell = self._cells(is_positive(self, label), group_numbers(self, group, self.groups))
+        cell = self._cells(label.to(score.dtype), self._places(group))
         sharp = (_SHARPNESS * score / self.score_size).sigmoid()
         sums = sums_by_cell(cell, self.counts.numel(), score > 0, sharp, score.square()).view(4, 2, -1)
-        if 0 not in _RATES[self.criterion]:
-            sums[:, 0] = 0
-        return sums
+        return sums if 0 in _RATES[self.criterion] else pad(sums[:, 1:], (0, 0, 1, 0))
 
     def recount(self, sums: Tensor | None, rows: int) -> None:
         super().recount(sums, rows)

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_cminimax.losses._inputs import by_row, group_numbers, sums_by_cell
+from torch_cminimax.losses._inputs import by_row, sums_by_cell
 from torch_cminimax.losses._term import GroupedTerm, by_group, multiplier_group
 from torch_cminimax.losses._units import LossUnit
 
@@ -56,15 +57,17 @@ class GroupDRO(GroupedTerm):
 
     def sums(self, *inputs: Tensor) -> Tensor:
         row_losses, group = inputs
-        return sums_by_cell(
-            group_numbers(self, group, self.groups), self.groups, row_losses, row_losses.abs()
-        )
+        return sums_by_cell(self._places(group), self.groups, row_losses, row_losses.abs())
 
-    def note(self, sums: Tensor) -> None:
+    @property
+    def notes(self) -> list[Tensor]:
+        return super().notes + self.unit.notes
+
+    def note(self, sums: np.ndarray) -> None:
         super().note(sums)
         self.unit.add(sums[2].sum(), int(sums[0].sum()))
 
-    def is_outdated(self, sums: Tensor | None) -> bool:
+    def is_outdated(self, sums: np.ndarray | None) -> bool:
         return not self.unit.is_settled or super().is_outdated(sums)
 
     def audit(self, sums: Tensor) -> None:

@@ -3,10 +3,16 @@
 import torch
 from torch import Tensor
 
+from torch_cminimax._engine.surveyed import Requirement
+from torch_cminimax._engine.tracing.recording import determined_by
+
 
 def by_row(owner: object, **given: Tensor) -> list[Tensor]:
     """Each of ``given`` as a vector with one value a row."""
-    name = type(owner).__name__
+    return determined_by(list(given.values()), lambda: _as_vectors(type(owner).__name__, given))
+
+
+def _as_vectors(name: str, given: dict[str, Tensor]) -> list[Tensor]:
     shapes = {what: tuple(x.shape) if isinstance(x, Tensor) else () for what, x in given.items()}
     for what, shape in shapes.items():
         if not shape or shape[1:] not in ((), (1,)):
@@ -19,41 +25,29 @@ def by_row(owner: object, **given: Tensor) -> list[Tensor]:
     return [x[:, 0] if shapes[what][1:] else x for what, x in given.items()]
 
 
-def require_rows(values: Tensor, are_right: Tensor, complaint: str) -> None:
-    """``complaint`` has a place for the first wrong value."""
-    if not are_right.all():
-        raise ValueError(
-            f"{complaint.format(values[~are_right][0].item())} optimizer.discard_waiting() drops the rows that no "
-            "stage has taken."
-        )
-
-
-def group_numbers(owner: object, group: Tensor, groups: int) -> Tensor:
-    """``group`` as integers on the host."""
-    numbers = group.long()
-    require_rows(
+def valid_group(owner: object, group: Tensor, groups: int) -> Requirement:
+    return Requirement(
         group,
-        numbers.clamp(0, groups - 1) == group,
+        group.long().clamp(0, groups - 1) == group,
         f"{type(owner).__name__} has {groups} groups, numbered 0 to {groups - 1}, and a row is in group {{:g}}. "
         "Number the groups from 0, or raise groups=.",
     )
-    return numbers.cpu()
 
 
-def is_positive(owner: object, label: Tensor) -> Tensor:
-    require_rows(
+def valid_label(owner: object, label: Tensor) -> Requirement:
+    return Requirement(
         label,
         label.sign() == label,
         f"{type(owner).__name__} takes labels that are 0 and 1, or -1 and 1, and a row has {{:g}}. "
         "Give label == the positive class.",
     )
-    return (label > 0).cpu()
 
 
 def sums_by_cell(cell: Tensor, cells: int, *values: Tensor) -> Tensor:
     """For each cell, its number of rows and the sum of each of ``values``."""
+    cell = cell.cpu()
     columns = torch.stack([torch.ones_like(cell, dtype=torch.float64), *(x.cpu().double() for x in values)])
-    return columns.new_zeros(len(columns), cells).index_add_(1, cell, columns)
+    return columns.new_zeros(len(columns), cells).index_add(1, cell, columns)
 
 
 def sums_of(*values: Tensor) -> Tensor:

@@ -4,14 +4,17 @@ import math
 import warnings
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torch_cminimax import _checks
 from torch_cminimax._constraints import Box
-from torch_cminimax._engine.survey import Surveyed
+from torch_cminimax._engine.surveyed import Requirement, Surveyed
 from torch_cminimax._errors import BoundWarning
+from torch_cminimax._tensors import add_to, on_host
+from torch_cminimax.losses._inputs import valid_group
 from torch_cminimax.losses._units import Unit
 
 _MOST_GROWTH = 1 / 16
@@ -43,15 +46,19 @@ class ScaledTerm(Term):
     def reads_new_rows(self) -> bool:
         return not self.unit.is_settled
 
-    def note(self, sums: Tensor) -> None:
+    @property
+    def notes(self) -> list[Tensor]:
+        return self.unit.notes
+
+    def note(self, sums: np.ndarray) -> None:
         self.unit.add(sums[1], int(sums[0]))
 
-    def is_outdated(self, sums: Tensor | None) -> bool:
+    def is_outdated(self, sums: np.ndarray | None) -> bool:
         return not self.unit.is_settled
 
 
 class GroupedTerm(Term):
-    """A module that counts each group's rows, as the first of its sums. Its tables end in a dimension of groups."""
+    """A module that counts each group's rows, as the first of its sums. Its last input is the group."""
 
     counts: Tensor
     uncounted: Tensor
@@ -85,12 +92,19 @@ class GroupedTerm(Term):
         self.counts.copy_(torch.tensor(0) if sums is None else sums[0])
         self.uncounted.zero_()
 
-    def note(self, sums: Tensor) -> None:
-        self.uncounted += sums[0].to(self.uncounted)
+    def requirements(self, *inputs: Tensor) -> list[Requirement]:
+        return [valid_group(self, inputs[-1], self.groups)]
 
-    def is_outdated(self, sums: Tensor | None) -> bool:
-        uncounted = self.uncounted if sums is None else self.uncounted + sums[0].to(self.uncounted)
-        return bool((_MOST_GROWTH * self.counts < uncounted).any())
+    @property
+    def notes(self) -> list[Tensor]:
+        return [self.uncounted]
+
+    def note(self, sums: np.ndarray) -> None:
+        add_to(self.uncounted, sums[0])
+
+    def is_outdated(self, sums: np.ndarray | None) -> bool:
+        uncounted = on_host(self.uncounted) if sums is None else on_host(self.uncounted) + sums[0]
+        return bool(np.count_nonzero(_MOST_GROWTH * on_host(self.counts) < uncounted))
 
     def _shares(self, like: Tensor) -> Tensor:
         """Each group's share of the rows. One without rows counts as having one, to keep divisions finite."""
@@ -98,7 +112,7 @@ class GroupedTerm(Term):
         return (self.counts.clamp(min=1).to(dtype) / self.rows.clamp(min=1).to(dtype)).to(like.device)
 
     def _places(self, group: Tensor) -> Tensor:
-        """``group`` as indices. ``sums`` refuses a number out of range, with a better message than indexing."""
+        """``group`` as indices. ``requirements`` refuse a number out of range, with a better message than indexing."""
         return group.long().clamp(0, self.groups - 1)
 
 

@@ -31,10 +31,14 @@ class Unit(nn.Module):
     def is_settled(self) -> bool:
         return int(self.rows) >= _ROWS_FOR_A_UNIT
 
-    def add(self, total_size: Tensor, rows: int) -> None:
+    @property
+    def notes(self) -> list[Tensor]:
+        return [self.size, self.rows]
+
+    def add(self, total_size: float, rows: int) -> None:
         if not self.is_settled and 0 < total_size < math.inf:
             self.rows += rows
-            self.size.lerp_((total_size / rows).to(self.size), rows / int(self.rows))
+            self.size.lerp_(torch.full_like(self.size, total_size / rows), rows / int(self.rows))
 
     def forward(self) -> Tensor:
         return self.size.sqrt()

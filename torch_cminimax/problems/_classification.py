@@ -8,8 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad, softplus
 
 from torch_cminimax import _checks, losses
+from torch_cminimax._engine.surveyed import Requirement
 from torch_cminimax._history import Batch
-from torch_cminimax.losses._inputs import by_row, require_rows
+from torch_cminimax.losses._inputs import by_row
 from torch_cminimax.losses._term import resize
 from torch_cminimax.problems._penalty import Penalty
 from torch_cminimax.problems._supervised import Objective, Supervised
@@ -125,15 +126,15 @@ class _CheckingPenalty(Penalty):
     def reads_new_rows(self) -> bool:
         return True
 
-    def sums(self, *inputs: Tensor) -> Tensor:
+    def requirements(self, *inputs: Tensor) -> list[Requirement]:
         target, least = inputs[-1], -1 if self.classes == 2 else 0
-        require_rows(
+        valid_target = Requirement(
             target,
             target.long().clamp(least, self.classes - 1) == target,
             f"There are {self.classes} classes, numbered 0 to {self.classes - 1}, and a row has the target {{:g}}. "
             "Number the classes from 0, or raise classes=.",
         )
-        return super().sums(*inputs)
+        return [valid_target, *super().requirements(*inputs)]
 
 
 def _check_classes(classes: int, fairness: object) -> int:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_cminimax import _checks
-from torch_cminimax._engine.survey import Surveyed
-from torch_cminimax.losses._inputs import require_rows, sums_of
+from torch_cminimax._engine.surveyed import Requirement, Surveyed
+from torch_cminimax.losses._inputs import sums_of
 
 _WEAKEST, _STRONGEST = 0.01, 10.0
 _WORTH_A_CHANGE = 1.5
@@ -49,10 +49,14 @@ class Penalty(Surveyed):
     def reads_all_rows(self) -> bool:
         return self._is_weighted
 
-    def sums(self, *inputs: Tensor) -> Tensor:
+    def requirements(self, *inputs: Tensor) -> list[Requirement]:
         weight = inputs[0]
-        require_rows(weight, weight >= 0, "Weights cannot be negative, and a row has the weight {:g}.")
-        return sums_of(weight)
+        return [
+            Requirement(weight, weight >= 0, "Weights cannot be negative, and a row has the weight {:g}.")
+        ]
+
+    def sums(self, *inputs: Tensor) -> Tensor:
+        return sums_of(inputs[0])
 
     def recount(self, sums: Tensor | None, rows: int) -> None:
         super().recount(sums, rows)

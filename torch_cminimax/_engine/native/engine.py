@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, fx
 
@@ -12,10 +13,11 @@ from torch_cminimax._engine.inputs import Argument, Oracle, Step, Tensors
 from torch_cminimax._engine.native.blueprint import Counted, blueprint_of, recalled, remember
 from torch_cminimax._engine.native.loop import NativeLoop, Scratch
 from torch_cminimax._engine.native.lowering import is_supported
+from torch_cminimax._engine.native.tallier import Tallier, add_tallies
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.tracing.engine import Arguments, Loop, TracingEngine
 from torch_cminimax._engine.tracing.fingerprint import fingerprint
-from torch_cminimax._engine.tracing.step import TracedStep
+from torch_cminimax._engine.tracing.step import ONE_ROW, TracedStep
 from torch_cminimax._engine.tracing.unsupported import Unsupported, failing_as_unsupported
 from torch_cminimax._history import Batch, RowNumbers, in_blocks
 from torch_cminimax._history.sparse import as_arrays, as_csr
@@ -31,11 +33,13 @@ def add_row(oracle: Oracle, total: Tensor, *, z: Tensor, row: Tensor) -> Tensor:
 class NativeEngine(TracingEngine):
     name = "native"
     rebuilding_cost = 120
-    reads_sparse = True
+    is_native = True
 
     def __init__(self, objective: Objective, gives_way: bool) -> None:
         super().__init__(objective, gives_way)
         self._scratch = Scratch()
+        self._can_tally = self.reads_in_place
+        self._tallier: Tallier | None = None
         row_size = sum(math.prod(field.shape) for field in objective.history.schema.fields)
         # A loop over single rows loses to batches, which share weights and skip zeros.
         is_wasteful = objective.space.size > 4 * row_size or objective.takes_sparse
@@ -99,6 +103,32 @@ class NativeEngine(TracingEngine):
         if not all(map(Tensor.is_contiguous, captured)):
             return None  # A kernel gets copies of those.
         return list(map(Tensor.data_ptr, [*fields, *captured, self._scratch.bytes]))
+
+    def tally(self, z: Tensor, rows: range) -> dict[Any, np.ndarray] | None:
+        if not (self._can_tally and len(rows) <= self.most_summed):
+            return None
+        if self._tallier is None or not self.is_current(self._tallier.loop.traced):
+            self._tallier = self._new_tallier(z)
+        history = self._objective.history
+        fields = history.shard.arrays() or []
+        return None if self._tallier is None else self._tallier(z, history.held(rows), fields)
+
+    def _new_tallier(self, z: Tensor) -> Tallier | None:
+        with failing_as_unsupported("tracing", runs_users_code=True):
+            self._traces.get(ONE_ROW)
+        vector, parts = self._traces.tallies.views()
+        if (
+            not 0 < len(parts) == len(self._traces.tallies.gathered)
+        ):  # A part that is called twice is refused later.
+            return None
+        try:
+            loop = self.loop_for(
+                add_tallies, torch.from_numpy(vector), {"z": Argument("tensor", z), "row": _EACH_ROW}
+            )
+        except Unsupported:
+            self._can_tally = False  # The stage's own steps tell whether the loss is beyond this engine.
+            return None
+        return Tallier(loop, vector, parts)
 
     def total(self, z: Tensor, rows: RowNumbers, seed: int) -> Tensor:
         history = self._objective.history

@@ -51,6 +51,7 @@ class NativeLoop:
         self.code = blueprint.code
         self.work = blueprint.work
         self._kernel = kernel_for(blueprint.code)
+        self._most_steps = max(1, int(WORK_PER_CALL / self.work))
         self._scratch = scratch
         self._constants = array("d", blueprint.constants)
         self._table = self.new_table()
@@ -76,22 +77,28 @@ class NativeLoop:
     def __call__(
         self, state: list[Tensor], steps: int, arguments: Arguments, fields: list[Tensor], first: int = 0
     ) -> list[Tensor]:
-        table, most = self._table, max(1, int(WORK_PER_CALL / self.work))
         state = [tensor.clone(memory_format=torch.contiguous_format) for tensor in state]
-        self.fill(table, state, {name: argument.value for name, argument in arguments.items()}, fields)
+        values = {name: argument.value for name, argument in arguments.items()}
+        self.run_in_place(state, values, fields, range(first, first + steps))
+        return state
+
+    def run_in_place(
+        self, state: list[Tensor], values: dict[str, Any], fields: list[Tensor], steps: range
+    ) -> None:
+        table = self._table
+        self.fill(table, state, values, fields)
         numbers = array("d")
-        for value in (arguments[name].value for name in self.blueprint.number_names):
+        for value in map(values.__getitem__, self.blueprint.number_names):
             numbers.extend([value] if isinstance(value, float) else value)
         table.addresses[NUMBERS] = _address_of(numbers)
         try:
-            for start in range(first, first + steps, most):
-                self._kernel(table.address, start, min(start + most, first + steps))
+            for start in steps[:: self._most_steps]:
+                self._kernel(table.address, start, min(start + self._most_steps, steps.stop))
                 if table.fault[0]:
                     table.fault[0] = 0
                     raise index_fault()
         finally:
             table.tensors = []
-        return state
 
 
 def _address_of(memory: "array[Any]") -> int:

@@ -36,12 +36,13 @@ class TracingEngine(EagerEngine):
 
     rebuilding_cost: ClassVar[int]
     """Of tracing a step again and building its loop, for ``Upkeep``."""
-    reads_sparse: ClassVar[bool] = False
+    is_native: ClassVar[bool] = False
+    """Only that engine reads sparse rows, and adds up tallies."""
 
     def __init__(self, objective: Objective, gives_way: bool) -> None:
         super().__init__(objective)
         self._gives_way = gives_way
-        self._traces = Traces(objective, self.reads_sparse)
+        self._traces = Traces(objective, self.is_native)
         self._codes: dict[Any, Counter[str]] = {}
         self._has_reported_churn = False
         self._loops: dict[Any, tuple[TracedStep, Loop]] = {}
@@ -128,7 +129,7 @@ class TracingEngine(EagerEngine):
         """Blocks of steps, each with the rows it will read, fetched from wherever they are."""
         history, device = self._objective.history, self._objective.space.device
         per_step = sum(a.value.shape[-1] for a in arguments.values() if a.kind == "rows" and a.per_step)
-        stay_sparse = self.reads_sparse and history.ranks.size == 1
+        stay_sparse = self.is_native and history.ranks.size == 1
         most = history.schema.rows_in(_STAGED_BYTES, stay_sparse)
         size = max(1, most // per_step) if per_step else steps
         for start in range(0, steps, size):

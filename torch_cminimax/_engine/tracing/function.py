@@ -23,13 +23,15 @@ class Source:
 
     prepare: Callable[[list[Tensor]], list[Tensor]]
     users: Callable[[list[Tensor]], Tensor]
-    finish: Callable[[Tensor], Tensor]
+    finish: Callable[[Tensor], list[Tensor]]
     examples: list[Tensor]
     params: list[Tensor]
+    may_skip: bool = True
+    """False if ``users`` has a mode of its own, which must see every call."""
 
 
 class TracedFunction:
-    """A graph from (params, examples, captured) to one tensor.
+    """A graph from (params, examples, captured) to some tensors.
 
     ``captured`` holds what the code closes over, and its Python numbers, as of the last ``is_current``.
     """
@@ -37,7 +39,7 @@ class TracedFunction:
     def __init__(self, source: Source) -> None:
         self._source = source
         prepared = source.prepare([example.clone() for example in source.examples])
-        recording = Recording(lambda: source.users(prepared), [*source.params, *prepared])
+        recording = Recording(lambda: source.users(prepared), [*source.params, *prepared], source.may_skip)
         # A recording does not see inside a backward pass or a scripted function. Those are traced anew each stage.
         self._recording = None if _has_custom_backward(recording, source.params) else recording
         try:
@@ -51,8 +53,10 @@ class TracedFunction:
         self._graph = self._functional(tracer)
         self._require_repeatable()
 
-    def __call__(self, tensors: Sequence[Tensor], captured: Sequence[Tensor], tracer: Tracer) -> Tensor:
-        return replay(self._graph, [*tensors, *captured], tracer)[0]
+    def __call__(
+        self, tensors: Sequence[Tensor], captured: Sequence[Tensor], tracer: Tracer
+    ) -> Sequence[Tensor]:
+        return replay(self._graph, [*tensors, *captured], tracer)
 
     @cached_property
     def description(self) -> str:
@@ -92,7 +96,7 @@ class TracedFunction:
                 result = source.users(prepared)
             tracer.origin = "the backward pass"
             with NoValuesIntoPython():
-                tracer.finish([source.finish(result)])
+                tracer.finish(source.finish(result))
         return tracer
 
     def _functional(self, tracer: Tracer) -> fx.Graph:

@@ -7,10 +7,12 @@ the recording instead of computed, and compares the arguments. That is exact, an
 import copy
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
+from itertools import islice
 from numbers import Real
-from operator import is_
-from typing import Any
+from operator import is_, length_hint
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -32,6 +34,9 @@ _TO_PYTHON |= {
     f"__{name}__" for name in ("bool", "float", "int", "index", "complex", "array", "contains", "dlpack")
 }
 
+ResultT = TypeVar("ResultT")
+_LISTENER: ContextVar["Recording | _Check | None"] = ContextVar("listener", default=None)
+
 
 @dataclass(slots=True)
 class RecordedCall:
@@ -44,13 +49,31 @@ class RecordedCall:
     makes_constant: bool
     autocast: bool | None
     """Whether autocast was on, for a call that it could affect."""
-    names: tuple[str, ...] = ()
+    signature: tuple[Any, ...] = ()
     arguments: tuple[Any, ...] = ()
-    """With ``names``, the same again in the form that is quickest to compare."""
+    """With ``signature``, the call again in the form that is quickest to compare."""
 
     def __post_init__(self) -> None:
-        self.names = tuple(self.kwargs)
+        self.signature = self.func, len(self.args), tuple(self.kwargs)
         self.arguments = *self.args, *self.kwargs.values()
+
+
+@dataclass(slots=True)
+class _Span:
+    """Consecutive calls that are the same as long as their ``inputs`` are."""
+
+    start: int
+    length: int
+    inputs: list[Any]
+    result: Any
+    numbers: dict[int, float]
+    """Those that differ from the recorded ones with these inputs."""
+
+
+def determined_by(inputs: list[Any], compute: Callable[[], ResultT]) -> ResultT:
+    """``compute()``, whose torch calls depend on nothing but which objects ``inputs`` are. A check can then skip it."""
+    listener = _LISTENER.get()
+    return compute() if listener is None else listener.span(inputs, compute)
 
 
 class _Changed(BaseException):
@@ -73,7 +96,7 @@ class Recording(TorchFunctionMode):
         captured: By the id of each recorded tensor that came from outside, the one that stands there now.
     """
 
-    def __init__(self, function: Callable[[], Any], given: Sequence[Tensor]) -> None:
+    def __init__(self, function: Callable[[], Any], given: Sequence[Tensor], may_skip: bool) -> None:
         super().__init__()
         self.calls: list[RecordedCall] = []
         self.numbers: list[float] = []
@@ -83,8 +106,8 @@ class Recording(TorchFunctionMode):
         self._function = function
         self._known = {id(tensor) for tensor in given}
         self._uses: Counter[int] = Counter()
-        with self:
-            self.result = function()
+        self.spans: list[_Span] = []
+        self.result = _run_under(self, function, may_skip)
         self.recorded_numbers, self.recorded = self.numbers, self.captured
         self._forms = list(map(_form, self.captured.values()))
 
@@ -113,6 +136,12 @@ class Recording(TorchFunctionMode):
         )
         return result
 
+    def span(self, inputs: list[Any], compute: Callable[[], ResultT]) -> ResultT:
+        start = len(self.calls)
+        result = compute()
+        self.spans.append(_Span(start, len(self.calls) - start, inputs, result, {}))
+        return result
+
     def _lift(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[int | str, int]:
         places: dict[int | str, int] = {}
         # The numbers will lie on the model's device, where arithmetic on the host cannot read them.
@@ -127,8 +156,7 @@ class Recording(TorchFunctionMode):
         """Whether the function would make the same calls now. Brings ``numbers`` and ``captured`` up to date."""
         check = _Check(self)
         try:
-            with check:
-                result = self._function()
+            result = _run_under(check, self._function, bool(self.spans))
         except _Changed:
             return False
         if result is not self.result or next(check.calls, None) is not None:
@@ -146,30 +174,44 @@ class _Check(TorchFunctionMode):
         self.captured = recording.recorded
         self.replacements: dict[int, int] = {}
         self._recording = recording
+        self._spans = iter(recording.spans)
         self._device_type = recording.device_type
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         call = next(self.calls, None)
-        if kwargs:
-            args = *args, *kwargs.values()
-        if call is None or func != call.func or len(args) != len(call.arguments):
-            raise _Changed
-        if (kwargs or call.names) and tuple(kwargs or ()) != call.names:
+        names = tuple(kwargs) if kwargs else ()
+        if call is None or (func, len(args), names) != call.signature:
             raise _Changed
         if call.autocast is not None and torch.is_autocast_enabled(self._device_type) != call.autocast:
             raise _Changed
         if call.makes_constant:
-            constant = func(*args[: len(call.args)], **(kwargs or {}))
-            self.captured = self.captured | {id(call.result): constant}
-        elif not all(map(is_, args, call.arguments)):
-            self._compare(call, args)
+            self.captured = self.captured | {id(call.result): func(*args, **(kwargs or {}))}
+        elif not all(map(is_, arguments := (*args, *kwargs.values()) if names else args, call.arguments)):
+            self._compare(call, arguments)
         return call.result
 
+    def span(self, inputs: list[Any], compute: Callable[[], ResultT]) -> ResultT:
+        span = next(self._spans, None)
+        if span is None or span.start + length_hint(self.calls) != len(self._recording.calls):
+            raise _Changed
+        numbers, captured = self.numbers, self.captured
+        if len(inputs) == len(span.inputs) and all(map(is_, inputs, span.inputs)):
+            next(islice(self.calls, span.length, span.length), None)
+            if span.numbers:
+                self.numbers = [span.numbers.get(place, number) for place, number in enumerate(numbers)]
+            return span.result
+        result = compute()
+        if self.captured is captured:
+            span.inputs = inputs
+            span.numbers = {place: now for place, now in enumerate(self.numbers) if now != numbers[place]}
+        return result
+
     def _compare(self, call: RecordedCall, arguments: Sequence[Any]) -> None:
-        for place, then in enumerate(call.arguments):
-            if (now := arguments[place]) is then:
+        for key, now, then in zip(
+            (*range(len(call.args)), *call.kwargs), arguments, call.arguments, strict=True
+        ):
+            if now is then:
                 continue
-            key = place if place < len(call.args) else call.names[place - len(call.args)]
             if key in call.numbers and _is_number(now):
                 if now != then:
                     self.numbers = list(self.numbers)
@@ -197,6 +239,15 @@ class _Check(TorchFunctionMode):
         self.captured = self.captured | {key: now}
         self.replacements[key] = self.replacements.get(key, 0) + 1
         return True
+
+
+def _run_under(mode: Recording | _Check, function: Callable[[], Any], has_spans: bool) -> Any:
+    token = _LISTENER.set(mode if has_spans else None)
+    try:
+        with mode:
+            return function()
+    finally:
+        _LISTENER.reset(token)
 
 
 class NoValuesIntoPython(TorchFunctionMode):

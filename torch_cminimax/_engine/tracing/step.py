@@ -1,6 +1,6 @@
 """One inner step, with the loss's gradients inside it, as a single graph."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import is_
 from typing import Any
@@ -12,6 +12,7 @@ from torch_cminimax._engine import randomness
 from torch_cminimax._engine.inputs import Argument, Step, Tensors
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.tracing.function import Source, TracedFunction
+from torch_cminimax._engine.tracing.tallies import Tallies
 from torch_cminimax._engine.tracing.tracer import Tracer, simplify
 from torch_cminimax._engine.tracing.unsupported import failing_as_unsupported
 from torch_cminimax._engine.tracing.upkeep import CHECK_BY_TRACING, Upkeep
@@ -22,15 +23,17 @@ from torch_cminimax._history.sparse import as_csr, select_rows
 Key = tuple[str, int]
 """What is traced, and for how many rows: a "gradient", a "weighted" one, a "prediction" or the projection."""
 _PROJECTION = "projection", 0
+ONE_ROW = "gradient", 1
 
 
 class Traces:
     """The traces of one objective: its gradient for each batch size, and its projection."""
 
-    def __init__(self, objective: Objective, reads_sparse: bool) -> None:
+    def __init__(self, objective: Objective, is_native: bool) -> None:
         self.objective, self.upkeep = objective, Upkeep()
         self.predict: Callable[[Batch], Any] | None = None
-        self._reads_sparse = reads_sparse
+        self.tallies = Tallies(objective.loss_of_served)
+        self._is_native = is_native
         self._functions: dict[Key, TracedFunction] = {}
         self._checked: set[TracedFunction] = set()
         self._fixed_constraints: list[Any] | None = None
@@ -73,7 +76,7 @@ class Traces:
         objective = self.objective
         fields, indices = [], torch.zeros(rows, dtype=torch.int64, device="cpu")
         for field, kind in zip(objective.first_row, objective.history.schema.fields, strict=True):
-            stays_sparse = kind.sparse and self._reads_sparse and objective.takes_sparse
+            stays_sparse = kind.sparse and self._is_native and objective.takes_sparse
             fields.append(
                 select_rows(as_csr(field) if stays_sparse else field, indices).to(objective.space.device)
             )
@@ -101,16 +104,20 @@ class Traces:
     def _source(self, key: Key) -> Source:
         objective, space = self.objective, self.objective.space
         if key == _PROJECTION:
-            return Source(list, lambda tensors: space.project(tensors[0]), lambda z: z, [space.read()], [])
+            return Source(list, lambda tensors: space.project(tensors[0]), lambda z: [z], [space.read()], [])
         kind, examples = key[0], self.example_rows(key[1])
         if kind == "prediction":
-            return Source(list, self._predict, Tensor.detach, examples, objective.params)
+            return Source(list, self._predict, lambda result: [result.detach()], examples, objective.params)
         if kind == "weighted":
             return weighted_source(objective, examples)
+        tallies = Tallies(objective.loss_of_served)
+        is_tallied = key == ONE_ROW and self._is_native and objective.is_tallied
+        if key == ONE_ROW:
+            self.tallies = tallies
         return Source(
             prepare=lambda fields: [objective.serve(field) for field in fields],
-            users=objective.loss_of_served,
-            finish=lambda loss: space.operator(objective.gradients(loss)),
+            users=tallies.loss if is_tallied else objective.loss_of_served,
+            finish=lambda loss: [space.operator(objective.gradients(loss)), *tallies.joined()],
             examples=examples,
             params=objective.params,
         )
@@ -147,31 +154,34 @@ class _TracingOracle:
         self.calls = self.gradients = 0
 
     def __call__(self, z: Tensor, rows: Any) -> Tensor:
-        return self._gradient("gradient", z, rows)
+        return self._gradient("gradient", z, rows)[0]
 
     def difference(self, z: Tensor, w: Tensor, rows: Any) -> Tensor:
         return self(z, rows) - self(w, rows)
 
     def weighted(self, z: Tensor, rows: Any, weights: Tensor) -> tuple[Tensor, Tensor]:
-        both = self._gradient("weighted", z, [*rows, weights])
-        return both[: len(z)], both[len(z) :]
+        operator, sizes = self._gradient("weighted", z, [*rows, weights])
+        return operator, sizes
+
+    def tallies(self, z: Tensor, rows: Any) -> Tensor:
+        return self._on_rows("gradient", z, rows)[1]
 
     def predict(self, z: Tensor, rows: Any) -> Tensor:
-        return self._on_rows("prediction", z, rows)
+        return self._on_rows("prediction", z, rows)[0]
 
     def project(self, z: Tensor) -> Tensor:
-        return self._run(_PROJECTION, [z])
+        return self._run(_PROJECTION, [z])[0]
 
-    def _gradient(self, kind: str, z: Tensor, rows: Any) -> Tensor:
+    def _gradient(self, kind: str, z: Tensor, rows: Any) -> Sequence[Tensor]:
         self.calls += rows[0].shape[0]
         self.gradients += 1
         return self._on_rows(kind, z, rows)
 
-    def _on_rows(self, kind: str, z: Tensor, rows: Any) -> Tensor:
+    def _on_rows(self, kind: str, z: Tensor, rows: Any) -> Sequence[Tensor]:
         space = self._traces.objective.space
         return self._run((kind, rows[0].shape[0]), [*space.unflatten(z.to(space.model_dtype)), *rows])
 
-    def _run(self, key: Key, tensors: list[Tensor]) -> Tensor:
+    def _run(self, key: Key, tensors: list[Tensor]) -> Sequence[Tensor]:
         function = self._traces.get(key)
         return function(tensors, self._captured[function], self._tracer)
 

@@ -9,7 +9,7 @@ from torch_cminimax._engine.weighting import Weighting
 
 
 def weighted_source(objective: Objective, rows: list[Tensor]) -> Source:
-    """From the rows and their weights to one vector: the operator, and then the rows' sizes."""
+    """From the rows and their weights to the operator and the rows' sizes."""
     weighting: Weighting
 
     def users(tensors: list[Tensor]) -> Tensor:
@@ -21,7 +21,8 @@ def weighted_source(objective: Objective, rows: list[Tensor]) -> Source:
     return Source(
         prepare=lambda tensors: [*map(objective.serve, tensors[:-1]), tensors[-1]],
         users=users,
-        finish=lambda loss: torch.cat(weighting.operator_and_sizes(objective, loss)),
+        finish=lambda loss: list(weighting.operator_and_sizes(objective, loss)),
         examples=[*rows, weights],
         params=objective.params,
+        may_skip=False,
     )

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_cminimax._engine.inputs import PerGroup
 from torch_cminimax._engine.space import Space
+from torch_cminimax._tensors import small_array
 from torch_cminimax.optim._core.memory import State, Variable
 from torch_cminimax.optim._core.state_steps import tensor_of
 
@@ -15,6 +17,7 @@ from torch_cminimax.optim._core.state_steps import tensor_of
 @dataclass(slots=True)
 class _Buffer:
     tensor: Tensor
+    view: np.ndarray | None
     holder: dict[str, Any]
     source: Any
     """What the field held when the two were last alike."""
@@ -39,7 +42,11 @@ class Buffers(dict[Variable, _Buffer]):
             holder = variable.holder_in(state)
             source = holder.setdefault(variable.key, getattr(state, name))
             tensor = tensor_of(source, self._space).clone(memory_format=torch.contiguous_format)
-            self[variable] = _Buffer(tensor, holder, source)
+            if isinstance(source, Tensor) and not variable.is_saved:
+                # One copy is enough, until the field is read.
+                source = holder[variable.key] = tensor
+                self.outdated.add(variable)
+            self[variable] = _Buffer(tensor, small_array(tensor), holder, source)
         return self[variable].tensor
 
     def load(self) -> bool:
@@ -65,7 +72,8 @@ class Buffers(dict[Variable, _Buffer]):
 
     def fetch(self, variable: Variable) -> Tensor:
         buffer = self[variable]
-        buffer.source = buffer.holder[variable.key] = value = buffer.tensor.clone()
+        value = buffer.tensor.clone() if buffer.view is None else torch.from_numpy(buffer.view.copy())
+        buffer.source = buffer.holder[variable.key] = value
         self.outdated.remove(variable)
         return value
 

@@ -11,7 +11,7 @@ from torch_cminimax._engine.inputs import Argument, Drawn
 from torch_cminimax._engine.space import Space
 
 MOST_BLOCK_STEPS = 1 << 16
-MOST_BLOCK_DRAWS = 1 << 22
+_MOST_BLOCK_DRAWS = 1 << 22
 _CHANCES = 1 << 24
 
 
@@ -22,7 +22,7 @@ class Favoured(NamedTuple):
 
 def most_steps(batch_size: int) -> int:
     """Draws and schedules are made a block of steps at a time."""
-    return min(MOST_BLOCK_STEPS, max(1, MOST_BLOCK_DRAWS // batch_size))
+    return min(MOST_BLOCK_STEPS, max(1, _MOST_BLOCK_DRAWS // batch_size))
 
 
 class Draws(Drawn):
@@ -30,8 +30,6 @@ class Draws(Drawn):
 
     With a sequence of those, even an empty one, a step also gets the ``weight`` that makes its rows unbiased.
     """
-
-    __setattr__ = object.__setattr__  # One is made for every row of a stream, and the frozen base's is slow.
 
     def __init__(
         self,
@@ -80,13 +78,15 @@ class Draws(Drawn):
             low = first - origin
             shape = steps, self.batch_size
             return torch.randint(low, low + count, shape, generator=self.generator, device="cpu"), None
-        firsts, counts, repeats = np.array(stretches, np.int64).reshape(-1, 3).T
-        firsts = firsts.repeat(repeats)[:, None]
-        counts = counts.repeat(repeats)[:, None]
+        firsts, counts, repeats = np.fromiter(stretches, np.int64, len(stretches)).reshape(-1, 3).T
         if not self.favoured:
-            drawn = firsts - origin + _below(self.generator, counts.repeat(self.batch_size, 1))
-            return torch.from_numpy(drawn), None
-        drawn, weights = self._favouring(self.favoured, firsts, counts)
+            draws = repeats * self.batch_size
+            drawn = (firsts - origin).repeat(draws) + _below(
+                self.generator, counts.astype(np.uint32).repeat(draws)
+            )
+            return torch.from_numpy(drawn.reshape(-1, self.batch_size)), None
+        by_step = firsts.repeat(repeats)[:, None], counts.repeat(repeats)[:, None]
+        drawn, weights = self._favouring(self.favoured, *by_step)
         return torch.from_numpy(drawn - origin), torch.from_numpy(weights)
 
     def _favouring(
@@ -115,5 +115,5 @@ def _below(generator: torch.Generator, bounds: np.ndarray) -> np.ndarray:
     words = np.empty(bounds.size, np.uint32)
     words[: 2 * len(pairs)] = pairs.numpy().astype(">i8").view(">u4")
     if bounds.size % 2:
-        words[-1] = int(torch.randint(bounds.flat[-1], (), generator=generator, device="cpu"))
-    return (words.reshape(bounds.shape) % bounds.astype(np.uint32)).astype(np.int64)
+        words[-1] = int(torch.randint(int(bounds.flat[-1]), (), generator=generator, device="cpu"))
+    return words.reshape(bounds.shape) % bounds.astype(np.uint32, copy=False)

@@ -114,11 +114,11 @@ class Driver:
 
         def take_stages(engine: EagerEngine, z: Tensor) -> None:
             stage, settings = self._next_stage(method, objective, engine, history.ranks.first(z))
-            run.survey.before(stage)
+            run.survey.before(stage, z)
             if settings is None:
                 settings = _Settings(method)
                 method.prepare(stage, stage.state)
-            stage.queue.begin_call()
+            stage.queue.was_awaited = False
             method.update(stage, stage.state)
             if feed is not None:
                 self._go_on(method, stage, settings, feed)
@@ -170,6 +170,7 @@ class Driver:
         try:
             history.store(feed.next_rows(stages))
             all_stored = history.holding(range(len(history) + history.unrevealed))
+            objective.uses += stages - 1
             with all_stored, FullPrecision(objective.space.device), run.survey.watching():
                 vet(objective, objective.space.read())
             history.retention = method.retention
@@ -211,14 +212,15 @@ class Driver:
         if queue.was_awaited or not queue.is_in_use or not history.unrevealed or len(stage.rows) <= feed.size:
             return
         first = stage.number + 1
-        table = feed.table_for(history.unrevealed // feed.size)
+        table, first_slot = feed.slots_for(history.unrevealed // feed.size)
         if feed.predict is not None and not self._can_predict(stage, feed, table):
             return
         rows, calls = self._run.survey.quiet_for(stage)
+        calls = min(calls, counts["ifo"] + _MOST_WORK / queue.work_per_call)
         may_set = not is_ours(method.update)
         noted = stage.departed + len(stage.rows)
-        for slot in range(rows // feed.size):
-            if queue.was_awaited or queue.work > _MOST_WORK or counts["ifo"] >= calls:
+        for slot in range(first_slot, first_slot + rows // feed.size):
+            if queue.was_awaited or counts["ifo"] >= calls:
                 break
             if may_set and not settings.are_those_of(method):
                 break
@@ -229,9 +231,7 @@ class Driver:
             method.update(stage, state)
             if counts["refreshes"] != feed.refreshed:
                 feed.note_counts(stage.number, counts)
-        if table is not None:
-            queue.run()
-            feed.note_table(first, table[: stage.number + 1 - first])
+        feed.note_slots(first, stage.number + 1 - first)
         self._run.survey.note(stage, range(noted - stage.departed, len(stage.rows)))
 
     def _can_predict(self, stage: Stage, feed: Feed, table: Tensor | None) -> bool:

@@ -31,6 +31,8 @@ class Feed:
         self.start = run.samples
         self.may_predict_natively = True
         self._latest: Any = None
+        self._table: Tensor | None = None
+        self._filled = 0
         self._predictions: list[tuple[int, Any]] = []
         self._refreshes: list[tuple[int, int]] = []
         self.refreshed = run.progress.counts["refreshes"]
@@ -75,13 +77,21 @@ class Feed:
         assert self.predict is not None
         return self.predict(self._schema.build(rows) if isinstance(rows, tuple | list) else rows)
 
-    def table_for(self, stages: int) -> Tensor | None:
-        """Room for so many predictions like the latest, if that is one tensor."""
-        latest = self._latest
-        return latest.new_empty((stages, *latest.shape)) if isinstance(latest, Tensor) else None
+    def slots_for(self, stages: int) -> tuple[Tensor | None, int]:
+        """A table with room for so many predictions like the latest, if that is one tensor, and its first free slot."""
+        if not isinstance(latest := self._latest, Tensor):
+            return None, 0
+        if self._table is None or self._filled + stages > len(self._table):
+            self._table = latest.new_empty((stages, *latest.shape))
+            self._filled = 0
+        return self._table, self._filled
 
-    def note_table(self, first_stage: int, table: Tensor) -> None:
-        self._predictions.append((first_stage, (table.flatten(0, 1) if table.ndim > 1 else table).clone()))
+    def note_slots(self, first_stage: int, stages: int) -> None:
+        """So many more slots have been given to stages."""
+        if self._table is not None:
+            piece = self._table[self._filled : self._filled + stages]
+            self._predictions.append((first_stage, piece.flatten(0, 1) if piece.ndim > 1 else piece))
+            self._filled += stages
 
     def note_counts(self, stage: int, counts: Counter[str]) -> None:
         if counts["refreshes"] != self.refreshed:

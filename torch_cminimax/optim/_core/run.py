@@ -40,7 +40,7 @@ class Run:
     def __getstate__(self) -> dict[str, Any]:
         if isinstance(self.storage, InMemory):
             self.drop_departed()
-        return vars(self) | {"engine": None, "_objective": None}
+        return vars(self) | {"engine": None, "_objective": None, "survey": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, survey=Survey())  # It meets the loss's parts anew.

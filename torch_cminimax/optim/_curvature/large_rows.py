@@ -4,31 +4,24 @@ Rows are remembered by their number plus ``stage.departed``, which a window does
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torch_cminimax._engine import randomness
-from torch_cminimax._history import in_blocks
-from torch_cminimax._tensors import row_sizes
 from torch_cminimax.optim._core import Memory, Stage
 from torch_cminimax.optim._core.draws import Favoured
+from torch_cminimax.optim._curvature.row_sizes import RowSizes
 
 _LARGE = 4.0  # A large row has so many times the mean size.
 _MOST_KEPT = 32
-_ROWS_AHEAD = 256
-_MOST_READ_BYTES = 16 << 20
 _TOLERATED = 0.5
 """Large rows may wait to be screened until they add this share to the mean square of the sizes."""
 
 
 class _Sized(NamedTuple):
     size: float
-    """The sum of the squares of the row's floats, to which a linear model's curvature is proportional."""
     row: int
 
 
@@ -51,7 +44,7 @@ def screen(stage: Stage) -> list[int]:
     memory, departed, end = Screening(stage.memory), stage.departed, stage.departed + len(stage.rows)
     start = max(memory.screened_rows, departed)
     is_first = memory.screened_rows == memory.first_screened
-    sizes = sizes_of(stage, range(start - departed, len(stage.rows)))
+    sizes = stage.helper(RowSizes).since(stage, start - departed)[: end - start]
     limit = _LARGE * (sizes.mean() if is_first else memory.mean_size)
     large = [_Sized(float(sizes[k]), start + k) for k in np.flatnonzero(sizes > limit).tolist()]
     memory.first_screened += start - memory.screened_rows
@@ -81,38 +74,16 @@ class Lookout:
         memory.watched_rows = self.small_until = end = departed + len(stage.rows)
         if history.are_smaller(start - departed, _LARGE * self._usual):
             return True
-        stop = end + min(history.unrevealed, _ROWS_AHEAD)
-        sizes = sizes_of(stage, range(start - departed, stop - departed))
+        sizes = stage.helper(RowSizes).since(stage, start - departed)
         large = (sizes > _LARGE * self._usual).nonzero()[0]
         held = large[large < end - start]
         ahead = large[held.size :]
-        self.small_until = start + int(ahead[0]) if ahead.size else stop
+        self.small_until = start + (int(ahead[0]) if ahead.size else len(sizes))
         if not held.size:
             return True
         relative = sizes[held] / (self._usual or 1e-300)
         memory.alarm += float(np.ceil(np.square(relative.clip(max=1e9))).sum())
         return memory.alarm <= _TOLERATED * memory.held_then
-
-
-def sizes_of(stage: Stage, rows: range) -> np.ndarray:
-    sizes = [row_sizes(fields) for fields in _blocks(stage, rows)]
-    return sizes[0] if len(sizes) == 1 else np.concatenate([np.zeros(0), *sizes])
-
-
-def _blocks(stage: Stage, rows: range) -> Iterator[list[Tensor]]:
-    history = stage.history
-    fields = history.resident()
-    if fields is not None and len(rows) <= 2 * _ROWS_AHEAD:
-        yield [field[rows.start : rows.stop] for field in fields]
-        return
-    for block in in_blocks(rows, history.schema.rows_in(_MOST_READ_BYTES, history.ranks.size == 1)):
-        # The user's data set may augment at random.
-        is_ours = history.shard.arrays() is not None
-        with (
-            nullcontext() if is_ours else randomness.seeded(stage.seed() + int(block[0]), stage.space.device)
-        ):
-            fields = history.take(block)
-        yield fields
 
 
 def draw_others(stage: Stage, count: int) -> list[int]:

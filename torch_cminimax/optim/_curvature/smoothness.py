@@ -106,22 +106,22 @@ class Review:
         self.curvatures = memory.curvatures
         self.favoured = memory.favoured
         self._due_rows, self._due_stage, _ = memory.review_due
-        self._oldest = self.favoured[0].row if self.favoured else math.inf
         self._lookout = large_rows.Lookout(stage)
 
     def stands(self, stage: Stage) -> bool:
-        held = stage.rows.stop
-        end = stage.departed + held
-        is_early = end < self._due_rows and stage.number < self._due_stage
-        keeps_favoured = stage.departed <= self._oldest and len(self.favoured) < held
+        end = stage.departed + stage.rows.stop
         if (
-            is_early
-            and keeps_favoured
+            end < self._due_rows
+            and stage.number < self._due_stage
+            and (not self.favoured or self._holds_favoured(stage))
             and (end <= self._lookout.small_until or self._lookout.can_wait(stage))
         ):
             return True
         self._due_stage = 0  # The lookout gives its alarm only once.
         return False
+
+    def _holds_favoured(self, stage: Stage) -> bool:
+        return self.favoured[0].row >= stage.departed and len(self.favoured) < len(stage.rows)
 
 
 CURVATURE_FIELDS = {

@@ -130,13 +130,13 @@ class AutoSaddle(ContinualOptimizer):
         batch_size = self.batch_size
         if batch_size == "auto":
             batch_size = suitable_batch_size(stage, self._run.wanted_engine, self._calls_per_row)
-        state.descent = Descent(stage, state, self._calls_per_row, batch_size)
+        state.descent = Descent(stage, state, self._calls_per_row, batch_size, self.tol)
 
     def update_state(self, stage: Stage, state: Adaptive) -> None:
-        descent, tol = state.descent, self.tol
+        descent = state.descent
         descent.take_in_rows(stage, state)
-        if tol is not None:
-            self._reach(stage, state, tol)
+        if descent.tol is not None:
+            self._reach(stage, state, descent.tol)
         elif descent.ceilings:
             descent.spend(stage, state)
 

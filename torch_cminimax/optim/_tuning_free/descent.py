@@ -35,10 +35,13 @@ class Descent:
         ceilings: Each group's largest step size, or none while calls are being saved to find them.
     """
 
-    def __init__(self, stage: Stage, state: Adaptive, budget: int, batch_size: int) -> None:
+    def __init__(
+        self, stage: Stage, state: Adaptive, budget: int, batch_size: int, tol: float | None
+    ) -> None:
         space = stage.space
         limit = stage.counts["ifo"] if state.limit is None else state.limit
         self.account = Account(stage.counts, budget, batch_size, limit, state.saved)
+        self.tol = tol
         self.ceilings: list[float] = []
         self._batch_size = batch_size
         self._step = adaptive_step(batch_size, space.model_dtype, False)
