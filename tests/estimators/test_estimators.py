@@ -133,3 +133,21 @@ def test_refused_rows_change_nothing():
     assert (model.optimizer_.samples, model.groups_) == (1, [0])
     with pytest.warns(UserWarning, match="no effect without a criterion"):
         ContinualClassifier().partial_fit(X[:9], Y[:9], sensitive_features=GROUP[:9])
+
+
+def test_a_bound_that_is_changed_holds_from_the_next_call():
+    model, gaps = ContinualClassifier(fairness="demographic_parity", bound=0.5, random_state=0), []
+    for rows, bound in ((slice(1000), 0.5), (slice(1000, 2000), 0.02)):
+        streamed(model.set_params(bound=bound), X[rows], Y[rows], sensitive_features=GROUP[rows])
+        rates = pd.Series(model.predict(X[: rows.stop]) == "yes").groupby(GROUP[: rows.stop]).mean()
+        gaps.append(rates.max() - rates.min())
+    assert gaps[0] > 0.1
+    assert gaps[1] < 0.04
+
+
+def test_the_larger_budget_of_fit_ends_with_it():
+    model = ContinualRegressor(budget=30, random_state=0).fit(X[:100], TARGET[:100])
+    assert model.optimizer_.budget == 30
+    calls = model.optimizer_.ifo
+    model.partial_fit(X[100:200], TARGET[100:200])
+    assert model.optimizer_.ifo - calls < 2 * 30 * 100

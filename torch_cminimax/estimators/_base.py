@@ -92,11 +92,14 @@ class ContinualEstimator(BaseEstimator):
             return optimizer.stream(batch, samples_per_stage=size)
         held = min(rows, self.window or rows)
         calls = max(self.budget * held, _FEWEST_FIT_CALLS) // _FIT_STAGES
-        optimizer.budget = max(calls // held, 10)
-        optimizer.stream(batch, samples_per_stage=rows)
-        optimizer.budget = calls  # The other stages have no new rows.
-        for _ in range(_FIT_STAGES - 1):
-            optimizer.step()
+        try:
+            optimizer.budget = max(calls // held, 10)
+            optimizer.stream(batch, samples_per_stage=rows)
+            optimizer.budget = calls  # The other stages have no new rows.
+            for _ in range(_FIT_STAGES - 1):
+                optimizer.step()
+        finally:
+            optimizer.budget = self.budget
         return None
 
     def _features(self, X: Any) -> Tensor:
