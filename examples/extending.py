@@ -43,22 +43,27 @@ class RobustHuber(Problem):
         ]
 
 
+class Momentum(cm.optim.State):
+    direction: torch.Tensor
+
+
 def heavy_ball_step(oracle, state, *, lr, rows):
-    z, direction = state
-    direction = 0.9 * direction + 0.1 * oracle(z, rows)
-    return oracle.project(z - lr * direction), direction
+    state.direction = 0.9 * state.direction + 0.1 * oracle(state.z, rows)
+    state.z = oracle.project(state.z - lr * state.direction)
 
 
 class HeavyBall(cm.ContinualOptimizer):
     """Stochastic gradient descent-ascent with momentum, which lasts from stage to stage."""
 
-    def run_stage(self, stage, z):
-        state = z, stage.memory.get("direction", torch.zeros_like(z))
-        lr, rows = self.rates(stage, z), stage.draw(stage.rows, self.batch_size)
-        z, stage.memory["direction"] = stage.repeat(
-            heavy_ball_step, state, self.steps_in(stage), lr=lr, rows=rows
-        )
-        return z
+    state_type = Momentum
+
+    def prepare_state(self, stage, state):
+        if not state.exists:
+            state.direction = torch.zeros_like(state.z)
+
+    def update_state(self, stage, state):
+        rows = stage.draw(stage.rows, self.batch_size)
+        stage.repeat(heavy_ball_step, state, self.steps_in(stage), lr=self.rates(stage, state), rows=rows)
 
 
 if __name__ == "__main__":

@@ -233,6 +233,26 @@ def test_group_dro_lowers_the_worst_groups_loss():
     assert with_term(losses.GroupDRO(3))[1].max() < 0.95 * with_term(None)[1].max()
 
 
+def test_a_stage_that_fails_after_some_rounds_puts_the_rows_sizes_back(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    models = network(), network()
+    broken, unbroken = (classifier(model, budget=100, batch_size=8, engine="eager") for model in models)
+    for optimizer in (broken, unbroken):
+        optimizer.stream(quadrants(40), samples_per_stage=20)
+    sizes = progress_of(broken).memory["sizes"].clone()
+    with monkeypatch.context() as patch:
+        patch.setattr("torch_cminimax.optim._driver.driver.require_finite", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            broken.step()
+    assert torch.equal(progress_of(broken).memory["sizes"], sizes)
+    broken.step()
+    unbroken.step()
+    assert not torch.equal(progress_of(broken).memory["sizes"], sizes)
+    assert same_state(*(model.state_dict() for model in models))
+
+
 def sharded_runs():
     plain, normed = network().double(), network(nn.BatchNorm1d(16)).double()
     data = batches((quadrants(45)[0].double(), quadrants(45)[1]), 15)

@@ -63,7 +63,7 @@ def test_an_interrupt_as_the_stage_is_being_kept_leaves_the_table_as_it_was(monk
 
     game, reference = (Game(cm.CSAGA, lr=0.05).follow(ROWS, 5) for _ in range(2))
     with monkeypatch.context() as patch:
-        patch.setattr("torch_cminimax.optim._core.driver._require_finite", interrupted)
+        patch.setattr("torch_cminimax.optim._driver.driver.require_finite", interrupted)
         with pytest.raises(KeyboardInterrupt):
             game.optimizer.step()
     game.optimizer.step()

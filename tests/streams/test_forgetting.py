@@ -11,7 +11,7 @@ import torch
 from torch.utils.data import TensorDataset
 
 import torch_cminimax as cm
-from tests.conformance.methods import METHODS, Game, rows
+from tests.conformance.methods import METHODS, Game, rows, takes
 from torch_cminimax import losses, problems
 from torch_cminimax._history.arrays import FileArray
 from torch_cminimax._history.sparse import as_csr
@@ -101,14 +101,28 @@ def test_the_table_of_csaga_has_the_rows_held_and_no_others(seed, tmp_path):
         if "table" in memory:
             assert memory["table"].any(1).sum() == len(held)
             torch.testing.assert_close(memory["total"], memory["table"].sum(0))
+            checked.append(held)
 
+    checked = []
     run_at_random(cm.CSAGA, seed, "memory", "native", tmp_path, check)
+    assert len(checked) > 5
+
+
+def test_csaga_keeps_each_rows_own_operator_as_others_leave():
+    """With a step size of next to nothing, every entry is its row's operator at the start."""
+    (a, b), game = rows(30, dtype=torch.float64), Game(cm.CSAGA, dtype=torch.float64)
+    start, optimizer = game.point(), game.optimizer(window=9, lr=1e-300, inner_steps=1)
+    optimizer.stream((a[:26], b[:26]), samples_per_stage=2)
+    optimizer.forget([19, 23])
+    optimizer.stream((a[26:], b[26:]))
+    memory, held = progress_of(optimizer).memory, [20, 21, 22, 24, 25, 26, 27, 28, 29]
+    expected = torch.stack([operator_by_hand(start, (a, b), [row]) for row in held])
+    torch.testing.assert_close(memory["table"].roll(-memory.get("first_slot", 0), 0)[:9], expected)
 
 
 @pytest.mark.filterwarnings("ignore:CSVRE's eta")
 @pytest.mark.parametrize("method", METHODS)
 def test_no_method_reads_a_row_that_has_gone(method):
-    """The rows that go would pull x far off. After them, every method must end as if they had never come."""
     a, b = rows(24, dtype=torch.float64)
     spoiled, seen = b + 100 * (torch.arange(24) < 4) + 100 * (torch.arange(24) == 13), []
     game = Game(method, dtype=torch.float64)
@@ -120,6 +134,21 @@ def test_no_method_reads_a_row_that_has_gone(method):
     optimizer.step()
     assert max(seen) < 50
     assert (optimizer.samples, optimizer.held) == (24, 12)
+
+
+@pytest.mark.filterwarnings("ignore:CSVRE's eta")
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_goes_to_the_optimum_of_the_rows_that_stay(method):
+    """Those that go pull x to 0.9, and those that stay to -0.5. One that lingers in a mean would show."""
+    x = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+    groups = [{"params": [x], "constraint": cm.Box(-1.0, 1.0)}]
+    options = {"lr": 0.02 if method is cm.ReplayAdam else 0.2} if takes(method, "lr") else {}
+    optimizer = Game(method).optimizer(lambda a: (x - a).square().mean() / 2, groups, window=6, **options)
+    arrivals = torch.tensor([0.9] * 4 + [-0.5, -0.5, 0.9] + [-0.5] * 61, dtype=torch.float64)
+    optimizer.stream(arrivals[:8], samples_per_stage=4)
+    optimizer.forget(6)
+    optimizer.stream(arrivals[8:], samples_per_stage=2)
+    assert x.item() == pytest.approx(-0.5, abs=0.03)
 
 
 def test_the_model_goes_to_the_optimum_of_the_rows_held():
@@ -156,7 +185,7 @@ def test_a_row_leaves_for_one_call_and_counts_toward_a_refresh():
     optimizer.stream((a[100:104], b[100:104]))  # Two forgotten, four come and two left.
     assert optimizer.refreshes == refreshes
     optimizer.stream((a[104:105], b[104:105]))
-    assert optimizer.refreshes > refreshes
+    assert optimizer.refreshes == refreshes + 2  # Before the stage's steps, and after them.
 
 
 def test_forgetting_a_huge_row_leaves_none_of_its_rounding():
@@ -327,7 +356,8 @@ def test_auto_saddle_recovers_when_an_outlier_has_left_the_window():
         [x], lambda batch: (batch[0] @ x - batch[1]).square().mean(), window=100, seed=0
     )
     optimizer.stream((a[:290], b[:290]))
-    assert cm.gradient_mapping(optimizer) < 0.1
+    best = torch.linalg.lstsq(a[190:290], b[190:290, None]).solution[:, 0]
+    assert torch.dist(x, best) < 0.05 * best.norm()
 
 
 def test_a_problem_with_a_variable_for_each_row_is_refused():
@@ -336,6 +366,10 @@ def test_a_problem_with_a_variable_for_each_row_is_refused():
         cm.CSVRG(problem.param_groups(), problem.loss, window=3)
     with pytest.raises(ValueError, match="variables for each row"):
         cm.CSVRG(problem.param_groups(), problem.loss).forget([])
+    optimizer = cm.CSVRG(problem.param_groups(), problem.loss, engine="eager", inner_steps=1)
+    optimizer.window = 3
+    with pytest.raises(ValueError, match="first 3 rows"):
+        optimizer.stream((torch.ones(5, 1), torch.ones(5), torch.arange(5)))
 
 
 def test_the_shares_of_groups_are_those_of_the_rows_held():

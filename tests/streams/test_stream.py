@@ -5,42 +5,9 @@ import torch
 
 import torch_cminimax as cm
 from tests.conformance.methods import METHODS, Game, rows, same_state, takes
+from tests.streams.helpers import assert_like_the_loop, by_loop, game_of
 from torch_cminimax import problems
 from torch_cminimax._engine.native import tape
-from torch_cminimax._history.sparse import slice_rows
-
-COUNTERS = ("stage", "samples", "held", "waiting", "ifo", "refreshes")
-
-
-def by_loop(optimizer, data, size, predict):
-    found = []
-    for start in range(0, len(data[0]), size):
-        batch = tuple(slice_rows(field, start, start + size) for field in data)
-        with torch.no_grad():
-            found.append(predict(batch).clone())
-        optimizer.observe(batch)
-        optimizer.step()
-    return torch.cat(found)
-
-
-def assert_like_the_loop(build, data, size=1):
-    """``build`` gives a model, its optimizer and what to predict."""
-    (looped, slow, predict), (streamed, fast, predict_again) = build(), build()
-    expected = by_loop(slow, data, size, predict)
-    found = fast.stream(data, samples_per_stage=size, predict=predict_again)
-    assert [getattr(fast, name) for name in COUNTERS] == [getattr(slow, name) for name in COUNTERS]
-    torch.testing.assert_close(found, expected, rtol=0, atol=1e-9)
-    torch.testing.assert_close(streamed.state_dict(), looped.state_dict(), rtol=0, atol=1e-9)
-    assert fast.step_sizes == pytest.approx(slow.step_sizes)
-    return fast
-
-
-def game_of(method, **options):
-    def build():
-        game = Game(method, dtype=torch.float64)
-        return game, game.optimizer(**options), lambda batch: batch[0] @ game.x
-
-    return build
 
 
 def uneven_rows(count):
@@ -51,18 +18,17 @@ def uneven_rows(count):
     return a, b
 
 
-@pytest.fixture
-def native_calls(monkeypatch):
-    calls = []
-    monkeypatch.setattr(
-        "torch_cminimax.optim._core.queue.run_tape", lambda *given: calls.append(tape.run_tape(*given))
-    )
-    return calls
-
-
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_streams(method):
-    assert_like_the_loop(game_of(method), rows(7, dtype=torch.float64), size=2)
+    data, (game, _, _) = rows(7, dtype=torch.float64), game_of(method)()
+    optimizer = assert_like_the_loop(game_of(method), data, size=2)
+    assert (optimizer.stage, optimizer.samples, optimizer.waiting) == (4, 7, 0)
+    # The loop shares most of its code, so the two could agree in learning nothing, or the wrong rows.
+    game.x.data, game.y.data = (group["params"][0].data for group in optimizer.param_groups)
+    assert cm.mean_loss(optimizer) == pytest.approx(game.loss(data).item())
+    untrained = game_of(method)()[1]
+    untrained.observe(data)
+    assert cm.gradient_mapping(optimizer) < 0.95 * cm.gradient_mapping(untrained)
 
 
 @pytest.mark.parametrize("window", [None, 90])
@@ -172,8 +138,12 @@ def test_ctrl_c_inside_the_native_call_loses_no_finished_stage(monkeypatch):
 
 
 @pytest.mark.parametrize("method", [cm.AutoSaddle, cm.CSVRE])
-def test_a_live_feed_heeds_every_change_though_its_stages_share_a_plan(method):
-    """A subclass sets every stage up anew."""
+def test_a_live_feed_heeds_every_change_though_it_keeps_its_state(method):
+    class Afresh(method):
+        def run_stage(self, stage, z):
+            return super().run_stage(stage, z)
+
+    Afresh.__name__ = method.__name__  # By which a game chooses its options.
     changes = {
         40: lambda game, _: setattr(game, "penalty", 4.0),
         43: lambda game, _: game.x.data.mul_(0.5),
@@ -185,7 +155,7 @@ def test_a_live_feed_heeds_every_change_though_its_stages_share_a_plan(method):
         61: lambda _, optimizer: optimizer.refresh(),
     }
     (a, b), points = rows(66, dtype=torch.float64), []
-    for kind in (method, type(method.__name__, (method,), {})):
+    for kind in (method, Afresh):
         game, optimizer, _ = game_of(kind, engine="native")()
         for row in range(66):
             changes.get(row, lambda *_: None)(game, optimizer)

@@ -1,28 +1,23 @@
 """The base class of every method."""
 
-import copy
 from collections.abc import Callable, Iterable
 from numbers import Integral
 from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
 from torch_cminimax import _checks, _torch_internals
 from torch_cminimax._engine.choice import ENGINES
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.survey import Survey
 from torch_cminimax._history import Batch, History, InMemory, Storage
-from torch_cminimax._history.retention import retention_of
-from torch_cminimax.optim._core import LossFn, ParamsT, PerGroup, PerStep, Setting, Stage, State, checkpoint
-from torch_cminimax.optim._core.driver import Driver, Method, is_ours, require_no_variable_per_row
-from torch_cminimax.optim._core.feed import Feed
-from torch_cminimax.optim._core.forgetting import forget
+from torch_cminimax._history.retention import Retention, retention_of
+from torch_cminimax.optim._core import LossFn, ParamsT, PerGroup, PerStep, Setting, Stage, State
 from torch_cminimax.optim._core.groups import check_group, drop_repeated_params, step_sizes
 from torch_cminimax.optim._core.readings import Readings
 from torch_cminimax.optim._core.run import Run
-from torch_cminimax.optim._core.setting import HasSettings, former_values
+from torch_cminimax.optim._core.saving import Persistence
 from torch_cminimax.optim._core.stage import Progress
 from torch_cminimax.optim._core.steps import Schedule, scheduled
 from torch_cminimax.optim._curvature.smoothness import (
@@ -32,10 +27,15 @@ from torch_cminimax.optim._curvature.smoothness import (
     curvature,
     forget_rows,
 )
+from torch_cminimax.optim._driver.driver import Driver
+from torch_cminimax.optim._driver.feed import Feed
+from torch_cminimax.optim._driver.forgetting import require_no_variable_per_row
+from torch_cminimax.optim._driver.method import MethodHooks, is_ours
+from torch_cminimax.optim._driver.transaction import between_stages
 
 
 @_torch_internals.sees_grad_scalers
-class ContinualOptimizer(Optimizer, HasSettings, Readings):
+class ContinualOptimizer(Persistence, Readings):
     """An optimizer that tracks the saddle point of the mean loss over all rows seen.
 
     Call ``observe(batch)`` with new rows, then ``step()``. A method subclasses this, names its ``state_type``, and
@@ -117,7 +117,7 @@ class ContinualOptimizer(Optimizer, HasSettings, Readings):
         if torch.is_inference_mode_enabled():
             with torch.inference_mode(False):
                 return self.observe(batch)
-        return self._run.observe(batch, self.param_groups, retention_of(self.window))
+        return self._run.observe(batch, self.param_groups, self._retention())
 
     @_torch_internals.hooked_only_if_needed
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -166,12 +166,12 @@ class ContinualOptimizer(Optimizer, HasSettings, Readings):
         It copies the rows that are kept, so give many numbers at once. A row that has already gone is passed over.
         """
         with torch.inference_mode(False):
-            forget(self._run, self._driver, self._as_method(), rows, self._drop_rows)
+            self._driver.forget(self._as_method(), rows)
 
     def refresh(self) -> None:
         """Take a snapshot here, and the full operator over the rows of finished stages."""
         if self._run.finished_rows:
-            self._driver.between_stages(self._as_method(), self.take_snapshot)
+            between_stages(self._run, self._as_method(), self.take_snapshot)
 
     def discard_waiting(self) -> int:
         """Forget the rows observed since the last stage, as when the loss fails on one. Returns their number."""
@@ -246,19 +246,16 @@ class ContinualOptimizer(Optimizer, HasSettings, Readings):
         """What to give ``rates``. A subclass that defines it or ``automatic_lr`` may count on a tensor."""
         return state if is_ours(self.rates) and is_ours(self.automatic_lr) else state.z
 
-    def _as_method(self) -> Method:
-        settings, groups = self._settings, self.param_groups
+    def _retention(self) -> Retention:
+        return retention_of(self._settings["window"])
+
+    def _as_method(self) -> MethodHooks:
+        shared = self._drop_rows, self._settings, self.param_groups, self._retention
         if is_ours(self.run_stage):
-            return Method(
-                self.state_type,
-                self.prepare_state,
-                self.update_state,
-                self.settle_state,
-                True,
-                settings,
-                groups,
+            return MethodHooks(
+                self.state_type, self.prepare_state, self.update_state, self.settle_state, True, *shared
             )
-        return Method(self.state_type, _nothing, self._update_by_run_stage, _nothing, False, settings, groups)
+        return MethodHooks(self.state_type, _nothing, self._update_by_run_stage, _nothing, False, *shared)
 
     def _update_by_run_stage(self, stage: Stage, state: State) -> None:
         if stage.left:
@@ -287,71 +284,9 @@ class ContinualOptimizer(Optimizer, HasSettings, Readings):
         super().add_param_group(group)
         drop_repeated_params(group)
 
-    # Saving and loading are torch's outermost hooks, so that the user's own hooks see the whole state.
-
-    def state_dict(self) -> dict[str, Any]:
-        """All that is needed to go on exactly, the history included. With several ranks, all must call it."""
-
-        def pack(_: Optimizer, state: dict[str, Any]) -> dict[str, Any]:
-            return checkpoint.pack(state, self._method, self._settings, self.param_groups, self._run)
-
-        with self.register_state_dict_post_hook(pack, prepend=True):
-            return super().state_dict()
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go on from a saved state, with its settings and step sizes. A refused state changes nothing."""
-        unpacked: list[Any] = []
-
-        def unpack(_: Optimizer, state: dict[str, Any]) -> dict[str, Any]:
-            kind = type(self._unwrapped)
-            with torch.inference_mode(False):
-                unpacked.extend(checkpoint.unpack(state, kind, self._settings, self.param_groups, self._run))
-            return state
-
-        def commit(_: Optimizer) -> None:
-            constraints, settings, run = unpacked
-            for group, constraint in zip(self.param_groups, constraints, strict=True):
-                group["constraint"] = constraint
-            self._settings.update(settings)
-            vars(self._run).update(vars(run))
-
-        with (
-            self.register_load_state_dict_pre_hook(unpack),
-            self.register_load_state_dict_post_hook(commit, prepend=True),
-        ):
-            # torch rebinds param_groups, which must happen on the optimizer itself. It also needs a dict.
-            Optimizer.load_state_dict(self._unwrapped, state_dict if isinstance(state_dict, dict) else {})
-
-    @property
-    def _unwrapped(self) -> "ContinualOptimizer":
-        """The optimizer itself, where ``self`` is Lightning's wrapper."""
-        return getattr(self, "optimizer", self)
-
-    @property
-    def _method(self) -> str:
-        return type(self._unwrapped).__name__
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Hooks and a scheduler's wrapper of step() belong to this very object, as in torch.
-        is_hooks = _torch_internals.holds_optimizer_hooks
-        return {k: v for k, v in vars(self).items() if k not in ("step", "_driver") and not is_hooks(k)}
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._settings.update(former_values(type(self)) | self._settings)
         self._driver = Driver(self._run)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "ContinualOptimizer":
-        twin = memo[id(self)] = object.__new__(type(self))
-        originals = self._run.originals
-        memo[id(originals)] = {}
-        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        if twin._run.loss_fn is self._run.loss_fn:
-            # A closure is not copied, and still reads the original tensors. The twin borrows those.
-            for mine, theirs in zip(self.param_groups, twin.param_groups, strict=True):
-                for p, twin_p in zip(mine["params"], theirs["params"], strict=True):
-                    twin._run.originals[twin_p] = originals.get(p, p)
-        return twin
 
 
 def _nothing(stage: Stage, state: State) -> None:
@@ -375,7 +310,7 @@ def feed_of(
 
 def run_feed(optimizer: ContinualOptimizer, feed: Feed) -> None:
     """``stream``, for a caller that wants more of the feed than its predictions."""
-    itself = optimizer._unwrapped
+    itself: ContinualOptimizer = getattr(optimizer, "optimizer", optimizer)  # Not Lightning's wrapper.
     is_step_watched = _torch_internals.is_step_watched(itself, ContinualOptimizer.step)
     with torch.inference_mode(False):
         itself._driver.stream(itself._as_method(), feed, itself.step, is_step_watched)

@@ -74,7 +74,7 @@ def remember(key: str, blueprint: Blueprint) -> None:
 
 def blueprint_of(traced: TracedStep, arguments: Arguments, schema: Schema) -> Blueprint:
     program = Program()
-    inputs = _Inputs(program, schema)
+    inputs = _GraphInputs(program, schema)
     interface = inputs.interface
     first_argument = len(interface.inputs)
     outputs = lower(traced.graph, list(inputs.bind(traced.graph, arguments)), program)
@@ -96,7 +96,7 @@ def blueprint_of(traced: TracedStep, arguments: Arguments, schema: Schema) -> Bl
     )
 
 
-class _Inputs:
+class _GraphInputs:
     """Gives each input of a graph its place in the kernel's interface."""
 
     def __init__(self, program: Program, schema: Schema) -> None:

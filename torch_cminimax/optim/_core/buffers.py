@@ -15,7 +15,7 @@ from torch_cminimax.optim._core.state_steps import tensor_of
 
 
 @dataclass(slots=True)
-class _Buffer:
+class _FieldCopy:
     tensor: Tensor
     view: np.ndarray | None
     holder: dict[str, Any]
@@ -23,7 +23,7 @@ class _Buffer:
     """What the field held when the two were last alike."""
 
 
-class Buffers(dict[Variable, _Buffer]):
+class Buffers(dict[Variable, _FieldCopy]):
     """Kernels change only these, so the fields stay values, and a failure has nothing to undo.
 
     Attributes:
@@ -46,7 +46,7 @@ class Buffers(dict[Variable, _Buffer]):
                 # One copy is enough, until the field is read.
                 source = holder[variable.key] = tensor
                 self.outdated.add(variable)
-            self[variable] = _Buffer(tensor, small_array(tensor), holder, source)
+            self[variable] = _FieldCopy(tensor, small_array(tensor), holder, source)
         return self[variable].tensor
 
     def load(self) -> bool:

@@ -47,7 +47,7 @@ def state_step(step: Step, state: State, arguments: dict[str, Argument], space: 
     forms = (a.value if a.kind == "static" else a.kind for a in arguments.values())
     key = step, type(state), space.size, *arguments, *forms
     if key not in _KNOWN:
-        trial = _Trial(state, space)
+        trial = _StandIn(state, space)
         step(_Blank(), trial, **{name: example_of(a, space) for name, a in arguments.items()})
         changes, reads = trial.fields_used(step)
         kinds = {name: "groups" if isinstance(getattr(state, name), PerGroup) else "tensor" for name in reads}
@@ -84,7 +84,7 @@ def _on_tensors(step: Step, changes: tuple[str, ...], reads: tuple[str, ...]) ->
     return tensor_step
 
 
-class _Trial:
+class _StandIn:
     """Stands in for a state, and notes which fields are used."""
 
     def __init__(self, state: State, space: Space) -> None:

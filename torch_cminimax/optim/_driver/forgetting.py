@@ -1,52 +1,61 @@
-"""``forget``: rows leave the method's memory, and then the history."""
+"""Rows that are forgotten or displaced leave the method's memory, and then the history."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cminimax._engine.objective import FullPrecision
-from torch_cminimax.optim._core.driver import Driver, Method, require_no_variable_per_row
+from torch_cminimax._engine.objective import FullPrecision, LossFn
 from torch_cminimax.optim._core.run import Run
 from torch_cminimax.optim._core.stage import Stage
+from torch_cminimax.optim._driver.method import MethodHooks
+from torch_cminimax.optim._driver.transaction import between_stages
 
 
-def forget(run: Run, driver: Driver, method: Method, rows: Any, drop_rows: Callable[[Stage], None]) -> None:
+def forget(run: Run, method: MethodHooks, rows: Any) -> None:
     require_no_variable_per_row(run.loss_fn, "forget")
-    arrivals, history, before = _arrivals(rows, run.samples), run.history, run.progress
-    if history is None or not len(arrivals):
+    arrivals = _arrivals(rows, run.samples)
+    if (history := run.history) is None or not len(arrivals):
         return
-    finished, named = run.finished_rows, history.rows_of(arrivals)
-    named = named[named >= finished.start]
+    named = history.rows_of(arrivals)
+    named = named[named >= run.finished_rows.start]
     if np.count_nonzero(named >= 0) == len(history) > 0:
         raise ValueError(
             f"That would forget all {len(history):,} rows held, and the loss needs one. Observe other rows "
             "first, or build a new optimizer."
         )
+    drop(run, method, named, leaves_no_trace=True)
+
+
+def drop(run: Run, method: MethodHooks, named: np.ndarray, leaves_no_trace: bool = False) -> None:
+    """Take these rows, which ascend, out of the method's memory, the history and the statistics of the loss."""
+    history, before, finished = run.history, run.progress, run.finished_rows
+    assert history is not None
     leaving = named[named < finished.stop]
 
     def work(stage: Stage, z: Tensor) -> None:
         stage.left = torch.from_numpy(leaving - finished.start)
         stage.rows = stage.old = range(len(finished) - len(leaving))
         if stage.old:
-            drop_rows(stage)
+            method.drop_rows(stage)
         else:
             stage.memory.clear()
 
     shard = history.shard
-    driver.start_afresh()
     try:
         if len(leaving):
-            driver.between_stages(method, work)
+            between_stages(run, method, work)
         if len(named) or history.first + finished.start:
             history.drop(finished.start, named)
     finally:
         if history.shard is shard:
             run.progress = before
-    # Even a row that had already left a window may be in the files of the last checkpoint.
-    history.shard.clear_up(saved_too=True)
+    if (
+        leaves_no_trace
+    ):  # Even a row that had already left a window may be in the files of the last checkpoint.
+        history.shard.clear_up(saved_too=True)
     if len(leaving) and run.finished_rows:
         objective = run.objective(method.groups)
         with history.holding(run.finished_rows), FullPrecision(objective.space.device), run.survey.watching():
@@ -67,3 +76,11 @@ def _arrivals(rows: Any, samples: int) -> np.ndarray:
                 "of arrival. Nothing was forgotten."
             )
     return np.unique(np.array([int(number) for number in numbers], np.int64))
+
+
+def require_no_variable_per_row(loss_fn: LossFn, what: str) -> None:
+    if "index" in getattr(problem := getattr(loss_fn, "__self__", None), "fields", ()):
+        raise ValueError(
+            f"{type(problem).__name__} has variables for each row, which would stay when the row has gone. "
+            f"So it cannot be used with {what}; start a new run on the rows to keep."
+        )

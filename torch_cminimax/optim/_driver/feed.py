@@ -98,10 +98,13 @@ class Feed:
             self.refreshed = counts["refreshes"]
             self._refreshes.append((stage, counts["ifo"]))
 
-    def drop_unfinished(self) -> None:
+    def drop_after(self, stage: int) -> None:
+        """Take back what later stages gave, and the refreshes of all that have not finished."""
         progress = self._run.progress
-        self._predictions = [entry for entry in self._predictions if entry[0] <= progress.stage]
-        self._refreshes = [entry for entry in self._refreshes if entry[0] <= progress.stage]
+        while self._predictions and self._predictions[-1][0] > stage:
+            self._predictions.pop()
+        while self._refreshes and self._refreshes[-1][0] > progress.stage:
+            self._refreshes.pop()
         self.refreshed = progress.counts["refreshes"]
 
 

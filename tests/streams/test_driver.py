@@ -1,0 +1,314 @@
+"""What the driver promises to a method that is written over a ``State``, built in or not."""
+
+import gc
+import weakref
+
+import numpy as np
+import pytest
+import torch
+
+import torch_cminimax as cm
+from tests.conformance.methods import METHODS, Game, rows, same_state, stream
+from tests.streams.helpers import assert_like_the_loop, game_of
+from torch_cminimax._history.retention import Retention
+from torch_cminimax.optim import PerGroup, State
+
+
+class Momentum(State):
+    direction: torch.Tensor
+    decay: torch.Tensor = State.unsaved()
+    stages: int = 0
+
+
+def heavy_ball_step(oracle, state, *, lr, rows):
+    state.direction = state.decay * state.direction + oracle(state.z, rows)
+    state.z = oracle.project(state.z - lr * state.direction)
+
+
+class HeavyBall(cm.ContinualOptimizer):
+    """Every step is on the new rows, so that it can be written out by hand."""
+
+    state_type = Momentum
+    prepared = 0
+
+    def prepare_state(self, stage, state):
+        self.prepared += 1
+        state.decay = state.z.new_tensor(0.5)
+        if not state.exists:
+            state.direction = torch.zeros_like(state.z)
+
+    def update_state(self, stage, state):
+        state.stages += 1
+        stage.repeat(
+            heavy_ball_step, state, self.steps_in(stage), lr=self.rates(stage, state), rows=stage.new
+        )
+
+
+def heavy_ball_by_hand(data):
+    game, direction = Game(HeavyBall, dtype=torch.float64), 0
+    for row in zip(*(field.split(1) for field in data), strict=True):
+        for _ in range(3):
+            dx, dy = torch.autograd.grad(game.loss(row), [game.x, game.y])
+            direction = 0.5 * direction + torch.cat([dx, -dy])
+            x, y = (game.point() - 0.02 * direction).chunk(2)
+            game.x.data, game.y.data = x / x.norm().clamp(min=1), y / (2 * y.norm()).clamp(min=1)
+    return game.point()
+
+
+@pytest.mark.parametrize("engine", ["native", "eager"])
+def test_a_method_from_outside_takes_its_steps_and_resumes(engine):
+    (a, b), game = rows(40, dtype=torch.float64), Game(HeavyBall, dtype=torch.float64)
+    first, second = (game.optimizer(engine=engine) for _ in range(2))
+    first.stream((a[:25], b[:25]))
+    second.load_state_dict(first.state_dict())
+    second.stream((a[25:], b[25:]))
+    torch.testing.assert_close(game.point(), heavy_ball_by_hand((a, b)), rtol=0, atol=1e-12)
+    memory = second.state_dict()["continual"]["progress"]["memory"]
+    assert (memory.keys(), memory["stages"], second.ifo) == ({"direction", "stages"}, 40, 120)
+
+
+@pytest.mark.parametrize("method", [HeavyBall, type("Subclass", (cm.AutoSaddle,), {}), cm.SGDA])
+def test_any_method_over_a_state_shares_native_calls(method, native_calls):
+    options = {"budget": 24} if issubclass(method, cm.AutoSaddle) else {}
+    game_of(method, engine="native", **options)()[1].stream(rows(1000, dtype=torch.float64))
+    assert len(native_calls) < 100
+
+
+def test_the_state_is_prepared_again_only_after_a_change_from_outside():
+    data, game = rows(20), Game(HeavyBall)
+    optimizer, counts = game.optimizer(engine="native"), []
+    changes = [
+        lambda: None,
+        lambda: None,
+        lambda: game.x.data.mul_(0.5),
+        lambda: setattr(optimizer, "inner_steps", 2),
+        lambda: optimizer.param_groups[0].update(lr=0.01),
+        lambda: optimizer.forget([0]),
+        lambda: optimizer.load_state_dict(optimizer.state_dict()),
+        optimizer.state_dict,
+    ]
+    for k, change in enumerate(changes):
+        change()
+        stream(optimizer, data, 2 * k, 2 * k + 2)
+        counts.append(optimizer.prepared)
+    assert counts == [1, 1, 2, 3, 4, 5, 6, 6]
+
+
+def scale_step(oracle, state, *, by):
+    state.z = by * state.z
+
+
+def drawn_step(oracle, state, *, drawn, lr):
+    state.z = state.z - lr * oracle(state.z, drawn)
+
+
+def two_draws_step(oracle, state, *, first, second):
+    state.z = state.z - 0.01 * (oracle(state.z, first) + oracle(state.z, second))
+
+
+def reads_a_field(self, stage, state):
+    stage.apply(scale_step, state, by=0.9)
+    stage.apply(scale_step, state, by=1 / (1 + float(state.z.norm())))
+
+
+def sets_a_field_that_a_waiting_step_reads(self, stage, state):
+    if stage.number % 7 == 0:
+        state.decay = state.z.new_tensor(1 / stage.number)
+
+
+def changes_a_fields_shape(self, stage, state):
+    if stage.number == 12:
+        state.decay = torch.linspace(0.1, 0.6, 6, dtype=torch.float64)
+
+
+def edits_the_memory(self, stage, state):
+    if stage.number % 7 == 0:
+        stage.memory["direction"] = -stage.memory["direction"]
+
+
+def draws_in_turn(self, stage, state):
+    stage.repeat(drawn_step, state, 2, drawn=stage.draw(stage.rows, 1), lr=0.01)
+    stage.repeat(drawn_step, state, 1, drawn=stage.draw(stage.new, 2), lr=PerGroup([0.01, 0.02]))
+    stage.repeat(two_draws_step, state, 2, first=stage.draw(stage.rows, 1), second=stage.draw(stage.rows, 1))
+
+
+def uses_the_generator(self, stage, state):
+    stage.repeat(drawn_step, state, 2, drawn=stage.draw(stage.rows, 1), lr=np.float64(0.01))
+    if stage.number % 7 == 0:
+        stage.apply(scale_step, state, by=float(torch.rand((), generator=stage.generator)))
+
+
+def gives_a_tensor(self, stage, state):
+    stage.apply(scale_step, state, by=torch.full((6,), 1 - 0.1 / stage.number, dtype=torch.float64))
+
+
+def changes_a_setting(self, stage, state):
+    self.window = 30 if stage.number < 20 else 5
+    stage.apply(scale_step, state, by=1 - len(stage.rows) / 300)
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        reads_a_field,
+        sets_a_field_that_a_waiting_step_reads,
+        changes_a_fields_shape,
+        edits_the_memory,
+        draws_in_turn,
+        uses_the_generator,
+        gives_a_tensor,
+        changes_a_setting,
+    ],
+)
+def test_steps_that_wait_give_what_they_would_have_given_at_once(more):
+    class Varied(HeavyBall):
+        def update_state(self, stage, state):
+            super().update_state(stage, state)
+            more(self, stage, state)
+
+    data = rows(40, dtype=torch.float64)
+    queued = assert_like_the_loop(game_of(Varied, engine="native"), data)
+    at_once = game_of(Varied)()[1]
+    at_once.stream(data)
+    for mine, theirs in zip(queued.param_groups, at_once.param_groups, strict=True):
+        torch.testing.assert_close(mine["params"], theirs["params"], rtol=0, atol=1e-12)
+
+
+def in_place(oracle, state):
+    state.z += 1
+
+
+def returns_its_result(oracle, state):
+    return state.z + 1
+
+
+def reshapes(oracle, state):
+    state.z = state.z[:2]
+
+
+def reads_a_number(oracle, state):
+    state.z = state.stages * state.z
+
+
+@pytest.mark.parametrize("engine", ["native", "eager"])
+@pytest.mark.parametrize(
+    ("mistake", "words"),
+    [
+        (lambda stage, state: stage.apply(in_place, state), "in place"),
+        (lambda stage, state: stage.repeat(returns_its_result, state, 1), "assigned none"),
+        (lambda stage, state: stage.apply(reshapes, state), "shape that it had"),
+        (lambda stage, state: stage.apply(reads_a_number, state), "as inputs"),
+        (lambda stage, state: setattr(state, "directoin", 0), "no field 'directoin'"),
+        (lambda stage, state: delattr(state, "direction") or state.direction, "prepare_state"),
+    ],
+)
+def test_a_mistake_in_a_method_is_named_and_changes_nothing(mistake, words, engine):
+    class Mistaken(HeavyBall):
+        def update_state(self, stage, state):
+            super().update_state(stage, state)
+            if stage.number == 3:
+                mistake(stage, state)
+
+    game, data = Game(Mistaken), rows(3)
+    optimizer = game.optimizer(engine=engine)
+    stream(optimizer, data, 0, 2)
+    before = game.point(), optimizer.state_dict()
+    with pytest.raises((TypeError, AttributeError), match=words):
+        stream(optimizer, data, 2, 3)
+    optimizer.discard_waiting()
+    assert same_state((game.point(), optimizer.state_dict()), before)
+
+
+@pytest.mark.parametrize("method", [cm.AutoSaddle, cm.CSVRE, HeavyBall])
+@pytest.mark.parametrize("live", [False, True])
+def test_a_failure_after_the_steps_have_run_leaves_no_trace_in_later_stages(method, live, monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    (a, b), games = rows(60), [Game(method) for _ in range(2)]
+    broken, unbroken = (game.optimizer(engine="native", window=20) for game in games)
+    broken.stream((a[:40], b[:40]))
+    with monkeypatch.context() as patch:
+        patch.setattr("torch_cminimax.optim._driver.driver.require_finite", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            stream(broken, (a, b), 40, 41) if live else broken.stream((a[40:], b[40:]))
+    broken.discard_waiting()
+    broken.stream((a[40:], b[40:]))
+    unbroken.stream((a, b))
+    assert torch.equal(games[0].point(), games[1].point())
+    assert (broken.ifo, broken.refreshes) == (unbroken.ifo, unbroken.refreshes)
+
+
+def test_a_subclass_that_defines_step_sees_every_stage():
+    class Logging(cm.CSVRG):
+        def step(self, closure=None):
+            seen.append(self.stage)
+            return super().step(closure)
+
+    seen = []
+    Game(Logging).optimizer(engine="native").stream(rows(30))
+    assert seen == list(range(30))
+
+
+def test_a_scheduler_counts_a_stream_as_a_step():
+    optimizer, (a, b) = Game(cm.CSVRG).optimizer(engine="native"), rows(30)
+    optimizer.stream((a[:10], b[:10]))
+    scheduler = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)
+    optimizer.stream((a[10:], b[10:]))
+    scheduler.step()  # Its warning would fail the test.
+    assert optimizer.param_groups[0]["lr"] == 0.01
+
+
+def test_a_live_stage_writes_the_parameters_as_autograd_expects():
+    game, data = Game(cm.CSVRG), rows(4)
+    optimizer = game.optimizer(engine="native")
+    stream(optimizer, data, 0, 2)
+    game.x.data = game.x.data.clone()  # Other memory, with the same values.
+    before, loss = game.point(), game.loss(data)
+    stream(optimizer, data, 2, 3)
+    assert not torch.equal(game.x, before[:3])
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        loss.backward()
+
+
+def test_the_last_stage_goes_with_its_optimizer_without_the_collector():
+    class Noting(cm.AutoSaddle):
+        def settle_state(self, stage, state):
+            super().settle_state(stage, state)
+            held.extend(map(weakref.ref, (stage, state, stage.queue)))
+
+    held, optimizer = [], Game(Noting).optimizer(engine="native", budget=24)
+    optimizer.stream(rows(20))
+    gc.collect()
+    gc.disable()
+    try:
+        del optimizer
+        assert not any(reference() for reference in held)
+    finally:
+        gc.enable()
+
+
+class EveryThirdStays(Retention):
+    """Beyond 8 rows, a new one takes the place of the latest older row whose number is no multiple of 3."""
+
+    displaces = True
+
+    def displaced(self, held):
+        older = [row for row in range(len(held) - 1) if held.arrival_of(row) % 3]
+        return np.array(older[-1:] if len(held) > 8 else [], np.int64)
+
+
+@pytest.mark.filterwarnings("ignore:CSVRE's eta")
+@pytest.mark.parametrize("method", METHODS)
+def test_a_rule_can_have_a_row_take_any_others_place(method, monkeypatch):
+    data, games = rows(14, dtype=torch.float64), [Game(method, dtype=torch.float64) for _ in range(2)]
+    engine = "native" if method in (cm.AutoSaddle, cm.CSVRG) else "eager"
+    ruled, by_hand = (game.optimizer(engine=engine) for game in games)
+    monkeypatch.setattr(ruled, "_retention", EveryThirdStays)
+    ruled.stream(data)
+    for row, leaving in enumerate([None] * 8 + [7, 8, 5, 10, 11, 4]):
+        stream(by_hand, data, row, row + 1)
+        by_hand.forget([] if leaving is None else leaving)
+    kept = [0, 1, 2, 3, 6, 9, 12, 13]
+    assert cm.mean_loss(ruled) == pytest.approx(games[0].loss([field[kept] for field in data]).item())
+    torch.testing.assert_close(games[0].point(), games[1].point(), rtol=0, atol=1e-12)
