@@ -104,5 +104,12 @@ def test_a_fingerprint_tells_closures_and_defaults_apart_and_gives_up_on_what_it
     ]
     assert len({fingerprint(function) for function in known} - {None}) == len(known)
     assert fingerprint(closing_over(1)) == fingerprint(closing_over(1))
-    unknown = [closing_over(torch.ones(1)), closing_over(pytest), importing, torch.nn.ReLU(), ROWS.add]
+    unknown = [
+        closing_over(torch.ones(1)),
+        closing_over(pytest),
+        importing,
+        lambda: globals()["SCALE"],
+        torch.nn.ReLU(),
+        ROWS.add,
+    ]
     assert [fingerprint(function) for function in unknown] == [None] * len(unknown)

@@ -50,6 +50,15 @@ def test_any_rows_can_be_taken_before_and_after_a_reload(on_disk, tmp_path, monk
     assert all(map(torch.equal, history.take_dense(wanted), (field[wanted] for field in data.values())))
 
 
+def test_rows_are_kept_after_the_buffer_has_moved_to_shared_memory():
+    history, rows = History(Schema.of(torch.zeros(1, 4)), cm.InMemory(), Ranks(), CPU), torch.randn(30, 4)
+    for number, row in enumerate(rows.split(1)):
+        if number == 22:
+            history.shard.arrays()[0].share_memory_()  # As when an optimizer is sent to another process.
+        append(history, row)
+    assert torch.equal(history.take_dense(torch.arange(30))[0], rows)
+
+
 def test_the_history_takes_at_most_one_and_a_half_times_the_data():
     history = History(Schema.of(torch.zeros(2, 4)), cm.InMemory(), Ranks(), CPU)
     append(history, torch.zeros(2, 4))

@@ -1,5 +1,6 @@
 """What the driver promises to a method that is written over a ``State``, built in or not."""
 
+import functools
 import gc
 import weakref
 
@@ -11,7 +12,7 @@ import torch_cminimax as cm
 from tests.conformance.methods import METHODS, Game, rows, same_state, stream
 from tests.streams.helpers import assert_like_the_loop, game_of
 from torch_cminimax._history.retention import Retention
-from torch_cminimax.optim import PerGroup, State
+from torch_cminimax.optim import PerGroup, PerStep, State
 
 
 class Momentum(State):
@@ -142,6 +143,29 @@ def gives_a_tensor(self, stage, state):
     stage.apply(scale_step, state, by=torch.full((6,), 1 - 0.1 / stage.number, dtype=torch.float64))
 
 
+def noisy_step(oracle, state, *, drawn, noise):
+    state.z = state.z - 0.01 * oracle(state.z, drawn) + 0.01 * noise
+
+
+def draws_noise(self, stage, state):
+    noise = PerStep(lambda start, stop: torch.randn(stop - start, 6, generator=stage.generator))
+    stage.repeat(noisy_step, state, 2, drawn=stage.draw(stage.rows, 1), noise=noise)
+
+
+def adding_step(oracle, state, *, rows, count):
+    state.direction = state.direction + 0.01 * count * oracle(state.decay.expand(6), rows)
+
+
+def sweeps_every_other_row(self, stage, state):
+    stage.sweep(adding_step, state, stage.rows[::-2])
+
+
+def pulls_now_and_then(self, stage, state):
+    if stage.number % 7 == 0:
+        stage.pull_toward(torch.ones(6, dtype=torch.float64), [1.0, 1.0])
+        stage.repeat(drawn_step, state, 1, drawn=stage.new, lr=0.1)
+
+
 def changes_a_setting(self, stage, state):
     self.window = 30 if stage.number < 20 else 5
     stage.apply(scale_step, state, by=1 - len(stage.rows) / 300)
@@ -157,6 +181,9 @@ def changes_a_setting(self, stage, state):
         draws_in_turn,
         uses_the_generator,
         gives_a_tensor,
+        draws_noise,
+        sweeps_every_other_row,
+        pulls_now_and_then,
         changes_a_setting,
     ],
 )
@@ -195,7 +222,16 @@ def reads_a_number(oracle, state):
     ("mistake", "words"),
     [
         (lambda stage, state: stage.apply(in_place, state), "in place"),
-        (lambda stage, state: stage.repeat(returns_its_result, state, 1), "assigned none"),
+        (lambda stage, state: stage.repeat(returns_its_result, state, 1), "returned a value"),
+        (lambda stage, state: stage.apply(lambda oracle, state: None, state), "assigned none"),
+        (lambda stage, state: stage.apply(lambda oracle, state: state.exists, state), "no field"),
+        (lambda stage, state: stage.sweep(adding_step, state, range(4)), r"holds range\(0, 3\)"),
+        (lambda stage, state: stage.repeat(drawn_step, state, 1, drawn=range(-1, 0), lr=0.1), "holds"),
+        (
+            lambda stage, state: stage.repeat(drawn_step, state, 1, drawn=stage.draw(range(0), 1), lr=0.1),
+            "no rows",
+        ),
+        (lambda stage, state: state.z, "update_state returned"),
         (lambda stage, state: stage.apply(reshapes, state), "shape that it had"),
         (lambda stage, state: stage.apply(reads_a_number, state), "as inputs"),
         (lambda stage, state: setattr(state, "directoin", 0), "no field 'directoin'"),
@@ -206,14 +242,13 @@ def test_a_mistake_in_a_method_is_named_and_changes_nothing(mistake, words, engi
     class Mistaken(HeavyBall):
         def update_state(self, stage, state):
             super().update_state(stage, state)
-            if stage.number == 3:
-                mistake(stage, state)
+            return mistake(stage, state) if stage.number == 3 else None
 
     game, data = Game(Mistaken), rows(3)
     optimizer = game.optimizer(engine=engine)
     stream(optimizer, data, 0, 2)
     before = game.point(), optimizer.state_dict()
-    with pytest.raises((TypeError, AttributeError), match=words):
+    with pytest.raises((TypeError, AttributeError, IndexError, ValueError), match=words):
         stream(optimizer, data, 2, 3)
     optimizer.discard_waiting()
     assert same_state((game.point(), optimizer.state_dict()), before)
@@ -237,6 +272,117 @@ def test_a_failure_after_the_steps_have_run_leaves_no_trace_in_later_stages(meth
     unbroken.stream((a, b))
     assert torch.equal(games[0].point(), games[1].point())
     assert (broken.ifo, broken.refreshes) == (unbroken.ifo, unbroken.refreshes)
+
+
+@pytest.mark.parametrize("name", ["_direction", "exists", "alarm"])
+def test_a_field_whose_name_is_taken_is_refused(name):
+    def declare():
+        class Method(cm.ContinualOptimizer):
+            state_type = type("Record", (State,), {"__annotations__": {name: float}})
+
+    with pytest.raises(TypeError, match=f"field '{name}'"):
+        declare()
+
+
+class ReadsItsCalls(cm.CSVRG):
+    def steps_in(self, stage):
+        return 1 + self.ifo % 3
+
+
+class ReadsItsStage(cm.CSVRG):
+    def automatic_lr(self, stage, z):
+        return 0.02 / (1 + self.stage)
+
+
+@pytest.mark.parametrize("method", [ReadsItsCalls, ReadsItsStage])
+def test_a_subclass_that_chooses_steps_or_rates_finds_the_optimizer_current(method):
+    assert_like_the_loop(game_of(method, engine="native", lr="auto"), rows(40, dtype=torch.float64))
+
+
+def test_a_run_stage_that_is_wrapped_is_called():
+    class Still(cm.CSVRG):
+        @functools.wraps(cm.CSVRG.run_stage)
+        def run_stage(self, stage, z):
+            return z
+
+    optimizer = Game(Still).optimizer()
+    optimizer.stream(rows(3))
+    assert (optimizer.stage, optimizer.ifo) == (3, 0)
+
+
+def test_undoings_are_called_last_first_and_a_saved_field_must_be_finite():
+    class Spoiling(HeavyBall):
+        def update_state(self, stage, state):
+            for number in range(3):
+                stage.on_failure(functools.partial(undone.append, number))
+            state.z += 1
+            state.direction = state.direction / 0
+
+    undone, game = [], Game(Spoiling)
+    with pytest.raises(cm.DivergenceError):
+        stream(game.optimizer(), rows(1), 0, 1)
+    assert torch.equal(game.point(), Game(Spoiling).point())
+    assert undone == [2, 1, 0]
+
+
+def test_a_stream_whose_engine_gives_way_in_the_middle_of_a_call_loses_and_repeats_nothing():
+    def unlowered_step(oracle, state):
+        state.z = state.z + 1e-3 * torch.special.bessel_j0(state.z)
+
+    class Late(HeavyBall):
+        def update_state(self, stage, state):
+            super().update_state(stage, state)
+            stage.counts["refreshes"] += 1
+            if stage.number >= 20:
+                stage.repeat(unlowered_step, state, 1)
+
+    with pytest.warns(cm.EngineWarning, match="bessel_j0"):
+        optimizer = assert_like_the_loop(
+            game_of(Late, engine="auto", window=9), rows(30, dtype=torch.float64)
+        )
+    assert (optimizer.engine, optimizer.stage) == ("eager", 30)
+
+
+@pytest.mark.parametrize("change", ["freeze", "edit a strided tensor", "forget a row that waits"])
+def test_a_live_feed_heeds_changes_that_leave_z_and_the_settings_alone(change):
+    points, data = [], rows(12, dtype=torch.float64)
+    for is_reloaded in (False, True):
+        game, table = Game(cm.CSVRG, dtype=torch.float64), torch.ones(3, 2, dtype=torch.float64)
+        scale = table[:, 0]
+        optimizer = game.optimizer(
+            lambda b, game=game, scale=scale: game.loss((scale * b[0], b[1])), engine="native", window=4
+        )
+        stream(optimizer, data, 0, 5)
+        optimizer.observe(tuple(field[5:11] for field in data))
+        match change:
+            case "freeze":
+                game.y.requires_grad_(False)
+            case "edit a strided tensor":
+                optimizer.step()
+                table.mul_(2)
+            case "forget a row that waits":
+                optimizer.forget(5)
+        if is_reloaded:
+            optimizer.load_state_dict(optimizer.state_dict())
+        stream(optimizer, data, 11, 12)
+        points.append(game.point())
+    assert torch.equal(*points)
+
+
+def test_a_pull_ends_with_its_stage():
+    class Pulled(cm.ContinualOptimizer):
+        def update_state(self, stage, state):
+            if stage.number == 1:
+                stage.pull_toward(torch.ones(1), [2.0])
+            operators.append(float(stage.operator(state.z, stage.rows)))
+
+    x, operators = torch.zeros(1, requires_grad=True), []
+    Pulled([x], lambda a: (x * a).mean(), engine="eager").stream(torch.ones(2))
+    assert operators == [-1.0, 1.0]
+
+
+def test_stages_larger_than_the_window_are_the_loops():
+    assert_like_the_loop(game_of(HeavyBall, engine="native", window=2), rows(30, dtype=torch.float64), size=3)
 
 
 def test_a_subclass_that_defines_step_sees_every_stage():

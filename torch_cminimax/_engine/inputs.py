@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._engine.space import Space
-from torch_cminimax._tensors import row_numbers
 
 
 class Oracle(Protocol):
@@ -44,6 +43,10 @@ class PerStep:
 
     def block(self, start: int, stop: int) -> Tensor:
         return self.values[start:stop] if isinstance(self.values, Tensor) else self.values(start, stop)
+
+
+class Scheduled(PerStep):
+    """Values that are the same whenever, and however often, they are asked for."""
 
 
 class Drawn(PerStep):
@@ -91,8 +94,6 @@ def as_argument(value: Any, start: int, stop: int, space: Space) -> Argument:
             return Argument("number", value)
         case Tensor():
             return Argument("tensor", space.placed(value))
-        case range():
-            return Argument("rows", row_numbers(value))
         case Drawn():
             return Argument("rows", value.block(start, stop), per_step=True)
         case RowWeights():

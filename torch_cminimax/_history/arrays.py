@@ -45,6 +45,8 @@ def foreign_rows(path: Path) -> FileExistsError:
 class MemoryArray:
     _view: Any = ()
     """NumPy's view of the buffer, through which a row is written several times sooner."""
+    _viewed = 0
+    """Where the buffer then was. Sending it to another process moves it."""
 
     def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> None:
         dtype = widest_float(device) if dtype == torch.float64 else dtype
@@ -55,18 +57,24 @@ class MemoryArray:
 
     def write(self, start: int, rows: Tensor | np.ndarray) -> None:
         stop = start + rows.shape[0]
-        if isinstance(rows, np.ndarray) and stop <= len(self._view):
+        if (
+            isinstance(rows, np.ndarray)
+            and stop <= len(self._view)
+            and self.buffer.data_ptr() == self._viewed
+        ):
             self._view[start:stop] = rows
             return
         if stop > (capacity := self.buffer.shape[0]):
             grown = self.buffer.new_empty((max(stop, int(_GROWTH * capacity)), *self.buffer.shape[1:]))
             grown[:start] = self.buffer[:start]
             grown[stop:] = 0  # A pickle holds the spare room too, and freed memory may hold forgotten rows.
-            self._view = MemoryArray._view
+            self._view = ()
             self.buffer = grown
         if isinstance(rows, np.ndarray):
             rows = torch.from_numpy(rows)
-            self._view = self.buffer.numpy() if self.buffer.is_cpu else self._view
+            if self.buffer.is_cpu:
+                self._view = self.buffer.numpy()
+                self._viewed = self.buffer.data_ptr()
         self.buffer[start:stop] = rows
 
     def take(self, indices: Tensor) -> Tensor:

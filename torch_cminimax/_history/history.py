@@ -194,6 +194,10 @@ class History:
             return position
         return int(self._own_numbering.positions(self.ranks.held(int(self._numbering.numbers(position)))))
 
+    def has(self, rows: range) -> bool:
+        """Whether they are consecutive, and held or still stored."""
+        return rows.step == 1 and -self.first <= rows.start <= rows.stop <= self.stop - self.first
+
     def held(self, rows: RowNumbers) -> RowNumbers:
         """Where in this rank's shard its part of ``rows`` lies."""
         if isinstance(rows, Tensor):

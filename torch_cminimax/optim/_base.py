@@ -9,12 +9,14 @@ from torch import Tensor
 
 from torch_cminimax import _checks, _torch_internals
 from torch_cminimax._engine.choice import ENGINES
+from torch_cminimax._engine.inputs import Scheduled
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.survey import Survey
 from torch_cminimax._history import Batch, History, InMemory, Storage
 from torch_cminimax._history.retention import Retention, retention_of
-from torch_cminimax.optim._core import LossFn, ParamsT, PerGroup, PerStep, Setting, Stage, State
+from torch_cminimax.optim._core import LossFn, ParamsT, PerGroup, Setting, Stage, State
 from torch_cminimax.optim._core.groups import check_group, drop_repeated_params, step_sizes
+from torch_cminimax.optim._core.memory import saved_keys
 from torch_cminimax.optim._core.readings import Readings
 from torch_cminimax.optim._core.run import Run
 from torch_cminimax.optim._core.saving import Persistence
@@ -110,6 +112,13 @@ class ContinualOptimizer(Persistence, Readings):
         )
         self._driver = Driver(self._run)
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if taken := saved_keys(cls.state_type) & CURVATURE_FIELDS:
+            raise TypeError(
+                f"{cls.state_type.__name__} has a field {min(taken)!r}, as lr='auto' does. Rename it."
+            )
+
     # What users call.
 
     def observe(self, batch: Batch) -> None:
@@ -192,6 +201,7 @@ class ContinualOptimizer(Persistence, Readings):
         """Take one stage, from ``state.z`` to its output there. A sum over rows must lose ``stage.left``.
 
         As long as it only gives steps to ``stage`` and uses no tensor of the state, many stages share a native call.
+        The parameters, the loss and the optimizer's counters then stand still, so use ``stage`` and ``state`` alone.
         """
         raise NotImplementedError(f"{type(self).__name__} must define update_state(stage, state).")
 
@@ -240,7 +250,7 @@ class ContinualOptimizer(Persistence, Readings):
         if schedule is None:
             return PerGroup(sizes)
         factors = scheduled(schedule, stage)
-        return PerGroup(PerStep(lambda *steps: (f := factors.block(*steps)).outer(f.new_tensor(sizes))))
+        return PerGroup(Scheduled(lambda *steps: (f := factors.block(*steps)).outer(f.new_tensor(sizes))))
 
     def _point(self, state: State) -> Point:
         """What to give ``rates``. A subclass that defines it or ``automatic_lr`` may count on a tensor."""
@@ -311,7 +321,10 @@ def feed_of(
 def run_feed(optimizer: ContinualOptimizer, feed: Feed) -> None:
     """``stream``, for a caller that wants more of the feed than its predictions."""
     itself: ContinualOptimizer = getattr(optimizer, "optimizer", optimizer)  # Not Lightning's wrapper.
-    is_step_watched = _torch_internals.is_step_watched(itself, ContinualOptimizer.step)
+    # Such hooks may read the optimizer or change the loss, unless their class is written over a state.
+    hooks: Any = itself.steps_in, itself.rates, itself.automatic_lr
+    has_own_hooks = is_ours(itself.update_state) and not all(map(is_ours, hooks))
+    is_step_watched = has_own_hooks or _torch_internals.is_step_watched(itself, ContinualOptimizer.step)
     with torch.inference_mode(False):
         itself._driver.stream(itself._as_method(), feed, itself.step, is_step_watched)
     _torch_internals.mark_as_stepped(itself)

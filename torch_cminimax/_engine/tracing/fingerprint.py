@@ -26,6 +26,7 @@ _PLAIN = (
 )
 _LIBRARIES = {"torch", "math", "builtins", "types", "operator"}
 """Their versions stand for all that they hold."""
+_LOOKING_ANYWHERE = {"globals", "__globals__", "eval", "exec", "__import__", "open"}
 _PACKAGE = "torch_cminimax"
 
 
@@ -90,12 +91,14 @@ def _described_function(function: FunctionType, functions: list[FunctionType]) -
 @cache
 def _globals_of(code: CodeType) -> list[str]:
     instructions = list(dis.get_instructions(code))
-    if any(instruction.opname == "IMPORT_NAME" for instruction in instructions):
+    names = [each.argval for each in instructions if each.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
+    if _LOOKING_ANYWHERE.intersection(code.co_names) or any(
+        each.opname == "IMPORT_NAME" for each in instructions
+    ):
         raise _Unknown
-    inner = [
-        name for constant in code.co_consts if type(constant) is CodeType for name in _globals_of(constant)
+    return names + [
+        name for inner in code.co_consts if type(inner) is CodeType for name in _globals_of(inner)
     ]
-    return [instruction.argval for instruction in instructions if instruction.opname == "LOAD_GLOBAL"] + inner
 
 
 def _is_found_by_name(value: Any, home: str) -> bool:

@@ -175,7 +175,7 @@ def _paper_eta(lr: PerGroup, smoothness: float) -> float | PerStep:
         _warn_if_negative(float(block.min()))
         return block.clamp(min=0)
 
-    return PerStep(etas)
+    return type(rates)(etas)
 
 
 def _warn_if_negative(eta: float) -> None:

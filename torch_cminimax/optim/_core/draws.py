@@ -73,6 +73,10 @@ class Draws(Drawn):
 
     def sample(self, stretches: list[int], origin: int) -> tuple[Tensor, Tensor | None]:
         """Over all stretches, each step's rows, counted from ``origin``, and its weight unless all are 1."""
+        if 0 in stretches[1::3]:
+            raise ValueError(
+                "There are no rows to draw from. A stage may have no new rows, and the first no old ones."
+            )
         if len(stretches) == 3 and not self.favoured:
             first, count, steps = stretches
             low = first - origin

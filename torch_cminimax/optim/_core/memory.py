@@ -101,6 +101,10 @@ class Memory:
 
     def __init_subclass__(cls) -> None:
         for name, kind in cls.__annotations__.items():
+            if name.startswith("_") or hasattr(Memory, name):
+                raise TypeError(
+                    f"{cls.__name__} cannot have a field {name!r}, as a record keeps that name. Rename it."
+                )
             declared = vars(cls).get(name, MISSING)
             variable = declared if isinstance(declared, Variable) else Variable(declared)
             variable.declare(name, kind)
@@ -151,6 +155,15 @@ class State(Memory):
     def __init__(self, stored: dict[str, Any]) -> None:
         self._stored = stored
         self._unsaved = {}
+
+
+def saved_keys(kind: type[State]) -> set[str]:
+    return {variable.key for variable in kind._variables.values() if variable.is_saved}
+
+
+def fields_holding(state: State, kind: type) -> list[str]:
+    """Without waiting for any step."""
+    return [name for name, v in state._variables.items() if type(v.holder_in(state).get(v.key)) is kind]
 
 
 def require_only_fields(state: State) -> None:

@@ -9,11 +9,10 @@ from torch import Tensor
 
 from torch_cminimax._engine.inputs import (
     Argument,
-    Drawn,
     InPlace,
     PerGroup,
     PerStep,
-    RowWeights,
+    Scheduled,
     Step,
     as_argument,
 )
@@ -85,6 +84,8 @@ class Queue:
                 numbers.append(value)
                 form.append(float)
             elif kind is range:
+                if not self._history.has(value):
+                    return False
                 numbers.append(self._history.first + value.start)
                 form += kind, len(value)
             elif kind is PerGroup and isinstance(value.values, list | tuple):
@@ -113,7 +114,7 @@ class Queue:
         return True
 
     def sweep(self, step: Step, state: State, rows: range) -> None:
-        """One step for each row."""
+        """One step for each of these rows, which the history ``has``."""
         binding = self._waiting.get(step) or self._enlist(step, step, state, _SWEEPING)
         first = self._history.first
         self._entries += binding.header, first + rows.start, first + rows.stop, 0
@@ -186,9 +187,11 @@ class Queue:
             self._bindings.clear()
 
     def _block_of(self, value: Any, steps: int) -> Tensor | None:
-        """The values of so many steps, if this is a schedule."""
+        """The values of so many steps, if this is a schedule. Any other function might draw, and so cannot wait."""
         schedule = value.values if type(value) is PerGroup else value
-        is_schedule = isinstance(schedule, PerStep) and not isinstance(schedule, Drawn | RowWeights)
+        is_schedule = type(schedule) is Scheduled or (
+            type(schedule) is PerStep and isinstance(schedule.values, Tensor)
+        )
         return as_argument(value, 0, steps, self._space).value if is_schedule else None
 
     def _draw_later(self, binding: Binding, draws: Draws, steps: int) -> bool:

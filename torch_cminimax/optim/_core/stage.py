@@ -13,6 +13,7 @@ from torch_cminimax._engine.eager import EagerEngine
 from torch_cminimax._engine.inputs import Argument, Drawn, Oracle, PerGroup, Step, Tensors, as_argument
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._history import RowNumbers
+from torch_cminimax._tensors import row_numbers
 from torch_cminimax.optim._core.draws import MOST_BLOCK_STEPS, Draws, Favoured, most_steps
 from torch_cminimax.optim._core.memory import State, require_only_fields
 from torch_cminimax.optim._core.queue import Queue
@@ -119,6 +120,7 @@ class Stage:
         """The mean operator of ``rows`` (a range, or a vector of row numbers) at ``z``, in float64."""
         self.catch_up()
         z = self.space.placed(z)
+        rows = self._checked(rows)
         mean = self.history.ranks.sum(self.engine.total(z, rows, self.seed()))
         self.counts["ifo"] += len(rows)
         if len(rows) > 1:
@@ -156,7 +158,7 @@ class Stage:
         a tuple of tensors, and the step then returns the next. ``step`` is a module-level function in torch
         operations, which neither branches on values nor reads anything but its arguments. An input is a tensor, a
         float (which the step may get as a scalar tensor), a short ``range`` of rows, ``Drawn``, ``PerStep``,
-        ``PerGroup`` or ``InPlace``. Any other value, ints included, is fixed at compile time.
+        ``PerGroup`` or ``InPlace``. Any other hashable value, ints included, is fixed at compile time.
         """
         if state is self._queued and self.queue.repeat(step, self.state, steps, inputs, False):
             return state
@@ -184,18 +186,35 @@ class Stage:
 
         The engine cuts the pieces, so the step should add ``count`` times the piece's mean to a sum.
         """
-        if state is self._queued and type(rows) is range and len(rows) <= self.queue.most_swept:
-            self.queue.sweep(step, state, rows)
+        queue = self.queue
+        if (
+            state is self._queued
+            and type(rows) is range
+            and self.history.has(rows)
+            and len(rows) <= queue.most_swept
+        ):
+            queue.sweep(step, state, rows)
         elif count := float(len(rows)):
             self._take_at_once(
                 step, state, {"rows": Argument("rows", rows), "count": Argument("number", count)}
             )
+
+    def _checked(self, rows: RowNumbers) -> RowNumbers:
+        """Engines take a range to be consecutive, and a kernel reads wherever it is told to."""
+        if not isinstance(rows, range) or not rows or self.history.has(rows):
+            return rows
+        if not self.history.has(range(min(rows[0], rows[-1]), max(rows[0], rows[-1]) + 1)):
+            raise IndexError(f"The stage was given the rows {rows}, and holds {self.rows}.")
+        return torch.tensor(rows, device="cpu")
 
     def _arguments(self, inputs: dict[str, Any], start: int, stop: int) -> dict[str, Argument]:
         arguments: dict[str, Argument] = {}
         for name, value in inputs.items():
             if isinstance(value, Draws):
                 arguments |= value.arguments(name, stop - start, self.space)
+            elif isinstance(value, range):
+                rows = self._checked(value)
+                arguments[name] = Argument("rows", row_numbers(rows) if isinstance(rows, range) else rows)
             else:
                 arguments[name] = as_argument(value, start, stop, self.space)
         return arguments

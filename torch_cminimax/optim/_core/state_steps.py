@@ -11,7 +11,7 @@ from torch_cminimax import _torch_internals
 from torch_cminimax._engine.inputs import Argument, Oracle, PerGroup, Step
 from torch_cminimax._engine.space import Space
 from torch_cminimax._tensors import uploaded
-from torch_cminimax.optim._core.memory import State
+from torch_cminimax.optim._core.memory import State, Variable, fields_holding
 
 _FIELD = "state."
 """What the name of an argument starts with, if it is a field that the step only reads."""
@@ -45,10 +45,12 @@ _KNOWN: dict[Any, StateStep] = {}
 def state_step(step: Step, state: State, arguments: dict[str, Argument], space: Space) -> StateStep:
     """The fields are found by taking the step once, on copies and with an oracle that evaluates nothing."""
     forms = (a.value if a.kind == "static" else a.kind for a in arguments.values())
-    key = step, type(state), space.size, *arguments, *forms
+    key = step, type(state), space.size, *fields_holding(state, PerGroup), *arguments, *forms
     if key not in _KNOWN:
         trial = _StandIn(state, space)
-        step(_Blank(), trial, **{name: example_of(a, space) for name, a in arguments.items()})
+        result = step(_Blank(), trial, **{name: example_of(a, space) for name, a in arguments.items()})
+        if isinstance(result, Tensor | tuple):
+            raise TypeError(f"{step!r} was given a State, and returned a value. Write state.z = ... instead.")
         changes, reads = trial.fields_used(step)
         kinds = {name: "groups" if isinstance(getattr(state, name), PerGroup) else "tensor" for name in reads}
         fields = {_FIELD + name: (name, kind) for name, kind in kinds.items()}
@@ -94,6 +96,10 @@ class _StandIn:
 
     def __getattr__(self, name: str) -> Tensor:
         if name not in self._given:
+            if not isinstance(getattr(type(self._state), name, None), Variable):
+                raise TypeError(
+                    f"A step uses state.{name}, which is no field. It sees no property or method."
+                )
             value = getattr(self._state, name)
             if not isinstance(value, Tensor | PerGroup):
                 raise TypeError(
@@ -109,7 +115,7 @@ class _StandIn:
         changes = tuple(name for name in vars(self) if not name.startswith("_"))
         if not changes:
             raise TypeError(
-                f"{step!r} was given a State and assigned none of its fields. Write state.z = ..., and return nothing."
+                f"{step!r} was given a State and assigned none of its fields. Write state.z = ... in it."
             )
         for name in changes:
             old = self.__getattr__(name)

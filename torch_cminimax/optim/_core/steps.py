@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_cminimax import _checks
-from torch_cminimax._engine.inputs import Oracle, PerGroup, PerStep, Step
+from torch_cminimax._engine.inputs import Oracle, PerGroup, PerStep, Scheduled, Step
 from torch_cminimax.optim._core.memory import State, unsaved
 from torch_cminimax.optim._core.stage import Stage
 
@@ -112,7 +112,9 @@ def scheduled(schedule: Schedule, stage: Stage) -> PerStep:
 
 def by_step(function: Callable[[Tensor], Tensor]) -> PerStep:
     """The input whose values ``function`` gives, from the inner steps t = 0, 1, ... as a float64 vector."""
-    return PerStep(lambda start, stop: function(torch.arange(start, stop, dtype=torch.float64, device="cpu")))
+    return Scheduled(
+        lambda start, stop: function(torch.arange(start, stop, dtype=torch.float64, device="cpu"))
+    )
 
 
 def tosses_until_heads(p: float, generator: torch.Generator) -> int:

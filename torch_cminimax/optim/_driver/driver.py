@@ -93,7 +93,10 @@ class Driver:
             settings = PreparedFor(method)
             method.prepare(stage, stage.state)
         stage.queue.was_awaited = False
-        method.update(stage, stage.state)
+        if isinstance(method.update(stage, stage.state), Tensor):
+            raise TypeError(
+                "update_state returned a tensor. Leave the stage's output in state.z, and return nothing."
+            )
         if feed is not None:
             self._go_on(method, stage, settings, feed)
         method.settle(stage, stage.state)
@@ -159,7 +162,9 @@ class Driver:
             stage.advance()
             if not z.is_meta and torch.equal(z, stage.state.z) and last.settings.are_those_of(method):
                 return stage, last.settings
-        stage.state.z = z
+        stage.state.z = (
+            z.clone()
+        )  # A failure goes back to z, even if the method has changed its own in place.
         return stage, None
 
     def _go_on(self, method: MethodHooks, stage: Stage, settings: PreparedFor, feed: Feed) -> None:

@@ -12,7 +12,7 @@ from torch_cminimax.optim._core.stage import Stage
 class MethodHooks(NamedTuple):
     state_type: type[State]
     prepare: Callable[[Stage, Any], None]
-    update: Callable[[Stage, Any], None]
+    update: Callable[[Stage, Any], object]
     settle: Callable[[Stage, Any], None]
     keeps_state: bool
     """False if every stage is to start from the memory alone."""
@@ -38,4 +38,5 @@ class PreparedFor:
 
 
 def is_ours(function: Callable[..., Any]) -> bool:
-    return (getattr(function, "__module__", None) or "").startswith("torch_cminimax.")
+    """By where its code is, as ``functools.wraps`` copies the name of a module."""
+    return getattr(function, "__globals__", {}).get("__name__", "").startswith("torch_cminimax.")
