@@ -24,7 +24,7 @@ class Norms:
 
     @property
     def are_training(self) -> bool:
-        return any(layer.training for layer in self._layers.values())
+        return bool(self._layers) and any(layer.training for layer in self._layers.values())
 
     def statistics(self) -> list[Tensor]:
         """The buffers that a step would change."""

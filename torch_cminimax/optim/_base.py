@@ -252,9 +252,20 @@ class ContinualOptimizer(Persistence, Readings):
         factors = scheduled(schedule, stage)
         return PerGroup(Scheduled(lambda *steps: (f := factors.block(*steps)).outer(f.new_tensor(sizes))))
 
+    @property
+    def _has_own_rates(self) -> bool:
+        """Whether a subclass chooses steps or their sizes. It may then read z or the optimizer, or change the loss."""
+        return not (is_ours(self.steps_in) and is_ours(self.rates) and is_ours(self.automatic_lr))
+
+    @property
+    def _has_steady_rates(self) -> bool:
+        """Whether they follow from the settings and the rows' smoothness alone."""
+        is_built_in = is_ours(self.update_state) and not self._has_own_rates
+        return is_built_in and not any(map(callable, self._settings.values()))
+
     def _point(self, state: State) -> Point:
-        """What to give ``rates``. A subclass that defines it or ``automatic_lr`` may count on a tensor."""
-        return state if is_ours(self.rates) and is_ours(self.automatic_lr) else state.z
+        """What to give ``rates``."""
+        return state.z if self._has_own_rates else state
 
     def _retention(self) -> Retention:
         return retention_of(self._settings["window"])
@@ -321,10 +332,9 @@ def feed_of(
 def run_feed(optimizer: ContinualOptimizer, feed: Feed) -> None:
     """``stream``, for a caller that wants more of the feed than its predictions."""
     itself: ContinualOptimizer = getattr(optimizer, "optimizer", optimizer)  # Not Lightning's wrapper.
-    # Such hooks may read the optimizer or change the loss, unless their class is written over a state.
-    hooks: Any = itself.steps_in, itself.rates, itself.automatic_lr
-    has_own_hooks = is_ours(itself.update_state) and not all(map(is_ours, hooks))
-    is_step_watched = has_own_hooks or _torch_internals.is_step_watched(itself, ContinualOptimizer.step)
+    # The optimizer stands still during a native call, which only a class that is written over a state expects.
+    sees_each_stage = itself._has_own_rates and is_ours(itself.update_state)
+    is_step_watched = sees_each_stage or _torch_internals.is_step_watched(itself, ContinualOptimizer.step)
     with torch.inference_mode(False):
         itself._driver.stream(itself._as_method(), feed, itself.step, is_step_watched)
     _torch_internals.mark_as_stepped(itself)

@@ -42,15 +42,16 @@ def vet(objective: Objective, z: Tensor) -> None:
     If a row could change what the loss divides by, every new row is tried too.
     """
     history, (uses_then, rows_then) = objective.history, objective.vetted_at
+    held = len(history)
     objective.uses += 1
-    if objective.uses >= 2 * uses_then or len(history) >= 2 * rows_then:
+    if objective.uses >= 2 * uses_then or held >= 2 * rows_then:
         with randomness.seeded(0, z.device), objective.borrowed(), objective.norms.searching():
             _try_a_few_rows(objective, z, is_first=not rows_then)
-        objective.vetted_at = objective.uses, len(history)
+        objective.vetted_at = objective.uses, held
     if objective.telling_fields != ():
-        for start in range(history.vetted, len(history), _BLOCK_ROWS):
-            _try_new_rows(objective, range(start, min(start + _BLOCK_ROWS, len(history))))
-    history.vetted = len(history)
+        for start in range(history.vetted, held, _BLOCK_ROWS):
+            _try_new_rows(objective, range(start, min(start + _BLOCK_ROWS, held)))
+    history.vetted = held
 
 
 def _try_a_few_rows(objective: Objective, z: Tensor, is_first: bool) -> None:

@@ -34,6 +34,7 @@ from torch_cminimax.optim._core.steps import (
     repeat_and_average,
     svrg_step,
 )
+from torch_cminimax.optim._curvature.smoothness import Review
 
 _MOST_EXACT_ROWS = 16
 """More new rows than this are drawn like the old ones, so that the cost of a step stays bounded."""
@@ -42,6 +43,9 @@ _MOST_EXACT_ROWS = 16
 class SparseSnapshot(Snapshot, Averaged):
     refreshed_rows: int = 0  # The paper's prev: the stage's ``changes`` at the last refresh.
     g_all: Tensor = unsaved()  # CSVRE's mean at w, which has the new rows in it while g does not.
+    inputs: dict[str, Any] | None = (
+        unsaved()
+    )  # Of the inner steps, if they hold until the rows are next reviewed.
 
 
 class SparseSnapshotMethod(ContinualOptimizer):
@@ -69,6 +73,7 @@ class SparseSnapshotMethod(ContinualOptimizer):
     def prepare_state(self, stage: Stage, state: SparseSnapshot) -> None:
         count_rows(stage, state, len(stage.old) + len(stage.left))
         state.average = state.z
+        state.inputs = None
         if self.gap_epsilon is None:
             regularize(stage, state, None)
 
@@ -84,7 +89,7 @@ class SparseSnapshotMethod(ContinualOptimizer):
         refreshes = self._is_refresh_due(stage, state)  # Line 4
         if refreshes:
             _move_snapshot(stage, state)
-        inputs = self._inner_inputs(stage, state)
+        inputs = self._current_inputs(stage, state)
         if refreshes:
             _refresh_mean(stage, state, stage.old or stage.rows)  # Line 5
             state.refreshed_rows = stage.changes if stage.old else 0  # Lines 6 and 14
@@ -115,6 +120,13 @@ class SparseSnapshotMethod(ContinualOptimizer):
     def drop_rows(self, stage: Stage) -> None:
         regularize_as_before(stage)
         drop_from_snapshot(stage)
+
+    def _current_inputs(self, stage: Stage, state: SparseSnapshot) -> dict[str, Any]:
+        inputs = state.inputs
+        if inputs is None or not stage.helper(Review).stands(stage):
+            inputs = self._inner_inputs(stage, state)
+            state.inputs = inputs if self._has_steady_rates else None
+        return inputs
 
     def _inner_inputs(self, stage: Stage, state: SparseSnapshot) -> dict[str, Any]:
         """Those of the inner steps, but for the rows."""

@@ -186,14 +186,9 @@ class Stage:
 
         The engine cuts the pieces, so the step should add ``count`` times the piece's mean to a sum.
         """
-        queue = self.queue
-        if (
-            state is self._queued
-            and type(rows) is range
-            and self.history.has(rows)
-            and len(rows) <= queue.most_swept
-        ):
-            queue.sweep(step, state, rows)
+        is_consecutive = rows is self.new or (type(rows) is range and self.history.has(rows))
+        if state is self._queued and is_consecutive and len(rows) <= self.queue.most_swept:
+            self.queue.sweep(step, state, rows)  # type: ignore[arg-type]
         elif count := float(len(rows)):
             self._take_at_once(
                 step, state, {"rows": Argument("rows", rows), "count": Argument("number", count)}

@@ -26,6 +26,8 @@ from torch_cminimax.optim._driver.transaction import require_finite, whole_or_no
 
 _MOST_WORK = 2e9
 """The operations after which no further stage joins a call. A failure or Ctrl-C undoes all that have."""
+_FEWEST_BETWEEN_RESULTS = 32
+"""A method that needs a result sooner than after so many stages may be slow in Python, and is committed each time."""
 
 
 class _Finished(NamedTuple):
@@ -168,7 +170,7 @@ class Driver:
         return stage, None
 
     def _go_on(self, method: MethodHooks, stage: Stage, settings: PreparedFor, feed: Feed) -> None:
-        """Add later stages, until one needs a result, or the survey or the work calls for a stop."""
+        """Add later stages, until the method needs results often, or the survey or the work calls for a stop."""
         queue, history, state, counts = stage.queue, stage.history, stage.state, stage.counts
         feed.drop_after(stage.number)  # Another engine may have tried.
         feed.note_counts(stage.number, counts)
@@ -182,12 +184,16 @@ class Driver:
             return
         rows, calls = self._run.survey.quiet_for(stage)
         calls = min(calls, counts["ifo"] + _MOST_WORK / queue.work_per_call)
+        awaited_in = stage.number
         may_set = not is_ours(method.update)
         noted = stage.departed + len(stage.rows)
         for slot in range(first_slot, first_slot + rows // feed.size):
-            if queue.was_awaited or counts["ifo"] >= calls:
-                break
-            if may_set and not settings.are_those_of(method):
+            if queue.was_awaited:
+                if stage.number < awaited_in + _FEWEST_BETWEEN_RESULTS:
+                    break
+                awaited_in = stage.number
+                queue.was_awaited = False
+            if counts["ifo"] >= calls or (may_set and not settings.are_those_of(method)):
                 break
             history.reveal(feed.size)
             stage.advance()
