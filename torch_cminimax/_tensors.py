@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 _IN_NUMPY = {torch.float32, torch.float64, torch.int64, torch.int32, torch.uint8, torch.bool}
-SMALL, _LARGE = 4096, 1 << 19
+SMALL = 4096
+_LARGE = 1 << 19
 _TINY = 1e-30  # Smaller sums of squares lose digits in float32.
 
 

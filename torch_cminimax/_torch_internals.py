@@ -56,7 +56,8 @@ def arguments_by_name(operator: Any, args: tuple[Any, ...], kwargs: dict[str, An
 
 def written_arguments(operator: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:
     """The tensors that this call changes in place."""
-    given, formal = arguments_by_name(operator, args, kwargs), operator._schema.arguments
+    given = arguments_by_name(operator, args, kwargs)
+    formal = operator._schema.arguments
     written = (given.get(a.name) for a in formal if a.alias_info is not None and a.alias_info.is_write)
     return [tensor for tensor in written if isinstance(tensor, Tensor)]
 

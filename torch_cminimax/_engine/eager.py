@@ -20,7 +20,8 @@ class EagerOracle:
     """With several ranks, each evaluates the rows that it holds, so a batch is split among them."""
 
     def __init__(self, objective: Objective) -> None:
-        self._objective, self._history = objective, objective.history
+        self._objective = objective
+        self._history = objective.history
         self.calls = 0
 
     def __call__(self, z: Tensor, rows: Tensor) -> Tensor:
@@ -38,7 +39,8 @@ class EagerOracle:
         if ranks.size == 1:
             return self._weighted_local(z, rows, weights)
         mine = self._history.are_held_here(rows).nonzero()[:, 0].to(z.device, non_blocking=True)
-        share, sizes = torch.zeros_like(z), torch.zeros_like(weights)
+        share = torch.zeros_like(z)
+        sizes = torch.zeros_like(weights)
         if len(mine):
             share, sizes[mine] = self._weighted_local(z, rows, weights[mine])
         else:
@@ -59,7 +61,8 @@ class EagerOracle:
         return self._history.shard.take(self._history.held_among(rows))
 
     def _local(self, z: Tensor, fields: list[Tensor], rows: int) -> Tensor:
-        watch, held = self._at(z, rows), fields[0].shape[0]
+        watch = self._at(z, rows)
+        held = fields[0].shape[0]
         if held == 0:
             return torch.zeros_like(z)
         batch = [self._objective.serve(field) for field in fields]
@@ -93,7 +96,8 @@ class EagerEngine:
         self, step: Step, state: Tensors, steps: int, arguments: dict[str, Argument], seed: int
     ) -> tuple[Tensors, int]:
         """The state after ``steps`` steps, and the IFO calls that they made."""
-        objective, oracle = self._objective, EagerOracle(self._objective)
+        objective = self._objective
+        oracle = EagerOracle(self._objective)
         if (fields := objective.history.resident()) and not fields[0].is_cpu:
             arguments = with_rows_on(fields[0].device, arguments)
         fixed = {name: self._serve(a.kind, a.value) for name, a in arguments.items() if not a.per_step}

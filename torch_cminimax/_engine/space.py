@@ -145,7 +145,8 @@ class Space:
     def project(self, z: Tensor) -> Tensor:
         parts = []
         for group in self.groups:
-            part, constraint = group.part(z), group.constraint
+            part = group.part(z)
+            constraint = group.constraint
             parts.append((part if constraint is None else constraint.project(part)).reshape(-1))
         return torch.cat(parts)
 

@@ -27,7 +27,8 @@ OnFailure = Callable[[Callable[[], None]], object]
 _Read = Callable[[range, Sequence[Surveyed]], dict[Surveyed, Tensor]]
 PartT = TypeVar("PartT", bound=Surveyed)
 
-_CALLS_PER_AUDITED_ROW, _FEWEST_CALLS_PER_AUDIT = 2, 2000
+_CALLS_PER_AUDITED_ROW = 2
+_FEWEST_CALLS_PER_AUDIT = 2000
 """An audit reads every row, and so waits until the method has done more work than that."""
 
 _STALE = 1 / 32
@@ -138,7 +139,8 @@ class Survey:
     def _count(
         self, objective: Objective, parts: Sequence[Surveyed], on_failure: OnFailure, read: _Read
     ) -> None:
-        held, changes = len(objective.history), objective.history.changes
+        held = len(objective.history)
+        changes = objective.history.changes
         parts = [part for part in parts if (int(part.rows), int(part.counted_at)) != (held, changes)]
         _save(parts, on_failure)
         sums = read(range(held), [part for part in parts if part.reads_all_rows])
@@ -165,13 +167,13 @@ class Survey:
         """The sums over ``rows`` of those ``parts`` that the loss calls."""
         if not parts or not rows:
             return {}
-        found: list[tuple[int, Tensor]] | ValueError
+        own_sums: list[tuple[int, Tensor]] | ValueError
         try:
-            found = self._read_shard(objective, rows, parts)
+            own_sums = self._read_shard(objective, rows, parts)
         except ValueError as error:
-            found = error  # The other ranks must hear of it too.
+            own_sums = error  # The other ranks must hear of it too.
         totals: dict[PartT, Tensor] = {}
-        for shard in objective.history.ranks.gather(found):
+        for shard in objective.history.ranks.gather(own_sums):
             if isinstance(shard, ValueError):
                 raise shard
             for place, sums in shard:
@@ -182,7 +184,7 @@ class Survey:
     def _read_shard(
         self, objective: Objective, rows: range, parts: Sequence[Surveyed]
     ) -> list[tuple[int, Tensor]]:
-        found = []
+        own_sums = []
         with randomness.seeded(rows.start, objective.space.device), ExitStack() as stack:
             if objective.params[0] is not objective.space.params[0]:
                 stack.enter_context(objective.borrowed())
@@ -196,8 +198,8 @@ class Survey:
                 for place, part in enumerate(parts):
                     if calls := [inputs for called, inputs in given if called is part]:
                         _require_each_row_once(part, calls, count)
-                        found.append((place, part.checked_sums(*calls[0])))
-        return found
+                        own_sums.append((place, part.checked_sums(*calls[0])))
+        return own_sums
 
 
 class _Watching:

@@ -91,10 +91,13 @@ class FileArray:
     """Rows back to back in a file, which is mapped a window at a time so that little of it is resident."""
 
     def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, path: Path) -> None:
-        self._shape, self._dtype, self._path = shape, dtype, path
+        self._shape = shape
+        self._dtype = dtype
+        self._path = path
         self._row_bytes = math.prod(shape) * dtype.itemsize
         self._file_size = 0
-        self._summed_bytes, self._checksum = 0, 0
+        self._summed_bytes = 0
+        self._checksum = 0
 
     def write(self, start: int, rows: Tensor) -> None:
         self._path.parent.mkdir(parents=True, exist_ok=True)
@@ -102,7 +105,8 @@ class FileArray:
             if file.tell() != self._file_size:
                 raise foreign_rows(self._path)
             if start * self._row_bytes < self._summed_bytes:
-                self._summed_bytes, self._checksum = 0, 0
+                self._summed_bytes = 0
+                self._checksum = 0
             try:
                 file.truncate(start * self._row_bytes)
                 file.write(raw_bytes(rows))
@@ -129,7 +133,8 @@ class FileArray:
         return rows
 
     def _read_window(self, descriptor: int, ascending: Tensor) -> Tensor:
-        first, last = int(ascending[0]), int(ascending[-1])
+        first = int(ascending[0])
+        last = int(ascending[-1])
         skip = first * self._row_bytes % mmap.ALLOCATIONGRANULARITY
         length = skip + (last + 1 - first) * self._row_bytes
         # Copy-on-write only because torch warns of read-only buffers. The mapping ends with the tensor.
@@ -146,7 +151,8 @@ class FileArray:
             os.fsync(file.fileno())
             file.seek(self._summed_bytes)
             while block := file.read(min(_WINDOW_BYTES, length * self._row_bytes - self._summed_bytes)):
-                self._summed_bytes, self._checksum = file.tell(), zlib.crc32(block, self._checksum)
+                self._summed_bytes = file.tell()
+                self._checksum = zlib.crc32(block, self._checksum)
         return self._checksum
 
     def load(self, state: int, length: int) -> None:

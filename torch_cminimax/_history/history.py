@@ -55,7 +55,8 @@ class History:
     """Where the last batch starts, counted with the rows dropped, and the sum of the squares of its floats."""
 
     def __init__(self, schema: Schema, storage: Storage, ranks: Ranks, model_device: torch.device) -> None:
-        self.schema, self.ranks = schema, ranks
+        self.schema = schema
+        self.ranks = ranks
         self.shard: Store = open_store(storage, schema, ranks, model_device)
         self._storage = storage
         self.stop = self._stored = 0
@@ -66,10 +67,8 @@ class History:
             self.stop = self._stored = vars(self).pop("_length")
             if type(self.shard) is ArrayStore:
                 device = getattr(getattr(vars(self.shard)["_arrays"][0], "buffer", None), "device", "cpu")
-                old, self.shard = (
-                    self.shard,
-                    open_store(self._storage, self.schema, self.ranks, torch.device(device)),
-                )
+                old = self.shard
+                self.shard = open_store(self._storage, self.schema, self.ranks, torch.device(device))
                 self.shard.load(old.state(self._in_shard(self.stop)), self._in_shard(self.stop), Numbering())
 
     def __len__(self) -> int:
@@ -125,7 +124,8 @@ class History:
             self._stored += len(arrays[0])
             return len(arrays[0])
         fields = self.schema.flatten(batch)
-        rows, start = fields[0].shape[0], self._stored
+        rows = fields[0].shape[0]
+        start = self._stored
         if self.ranks.size > 1:
             self._require_same_on_all_ranks(fields)
             first = (self.ranks.rank - int(self._numbering.numbers(start))) % self.ranks.size
@@ -146,7 +146,8 @@ class History:
         self.first, self.stop = self.first + self.row_of(first), self.first + self.row_of(stop)
         self._numbering = Numbering(self._numbering.start, self._numbering.gaps[self._numbering.gaps < stop])
         self._own_numbering = self._numbering.of_rank(self.ranks.rank, self.ranks.size)
-        self._stored, self._vetted = self.stop, min(self._vetted, self.stop)
+        self._stored = self.stop
+        self._vetted = min(self._vetted, self.stop)
         self._latest = _UNKNOWN
         self.shard.cut(self._in_shard(self.stop), self._own_numbering)
 
@@ -167,7 +168,8 @@ class History:
 
     def drop(self, before: int, rows: np.ndarray = _NONE) -> None:
         """Drop all rows ``before`` this one, and these ``rows`` after it."""
-        oldest, positions = self.first + before, rows + self.first
+        oldest = self.first + before
+        positions = rows + self.first
         numbering = self._numbering.without(oldest, positions)
         own_numbering = numbering.of_rank(self.ranks.rank, self.ranks.size)
         kept = np.arange(self._in_shard(oldest), self._in_shard(self._stored))
@@ -273,7 +275,8 @@ class History:
             "shards": self.ranks.gather(self.shard.state(self._in_shard(self.stop))),
         }
         if self.arrivals > len(self):
-            start, gaps = self._numbering.start, torch.tensor(self._numbering.gaps)
+            start = self._numbering.start
+            gaps = torch.tensor(self._numbering.gaps)
             state["left"] = {"first": self.first, "dropped": self.dropped, "start": start, "gaps": gaps}
         return state
 
@@ -286,10 +289,12 @@ class History:
                 f"The checkpoint keeps its rows {state['storage']}, and this optimizer "
                 f"{type(storage).__name__}. Build it with history={state['storage']}(...)."
             )
-        history, shards = cls(Schema.from_state(state["schema"]), storage, ranks, device), state["shards"]
+        history = cls(Schema.from_state(state["schema"]), storage, ranks, device)
+        shards = state["shards"]
         history.stop = history._stored = state["rows"]
         if left := state.get("left"):
-            history.first, history.dropped = left["first"], left["dropped"]
+            history.first = left["first"]
+            history.dropped = left["dropped"]
             history._numbering = Numbering(left["start"], left["gaps"].cpu().numpy())
             history._own_numbering = history._numbering.of_rank(ranks.rank, ranks.size)
         if len(shards) == ranks.size:
@@ -306,7 +311,8 @@ class History:
     def _reshard(self, shards: list[Any]) -> None:
         whole = open_store(InMemory("cpu"), self.schema, Ranks(), torch.device("cpu"))
         arrivals = torch.from_numpy(self._numbering.numbers(np.arange(self.stop)))
-        position, start = torch.empty_like(arrivals), 0
+        position = torch.empty_like(arrivals)
+        start = 0
         for rank, saved in enumerate(shards):
             rows = int((theirs := arrivals % len(shards) == rank).sum())
             part = open_store(InMemory("cpu"), self.schema, Ranks(), torch.device("cpu"))

@@ -128,11 +128,14 @@ def _open(batch: Batch) -> tuple[type, dict[Any, Tensor]]:
     container: type
     if isinstance(batch, tuple | list):
         plain = list if isinstance(batch, list) else tuple
-        container, items = type(batch) if hasattr(batch, "_fields") else plain, dict(enumerate(batch))
+        container = type(batch) if hasattr(batch, "_fields") else plain
+        items = dict(enumerate(batch))
     elif isinstance(batch, Tensor):
-        container, items = Tensor, {0: batch}
+        container = Tensor
+        items = {0: batch}
     elif isinstance(batch, Mapping):
-        container, items = dict, dict(batch)
+        container = dict
+        items = dict(batch)
     else:
         raise TypeError(
             f"A batch is a tensor, or a tuple, list or dict of tensors, not {type(batch).__name__}. "
@@ -163,7 +166,8 @@ def _describe(container: type, keys: tuple[Any, ...]) -> str:
 
 
 def _accept(key: Any, value: Tensor, field: Field, rows: int) -> Tensor:
-    shape, sparse = value.shape, value.layout != torch.strided
+    shape = value.shape
+    sparse = value.layout != torch.strided
     if shape[0] != rows:
         raise ValueError(
             f"Field {key!r} of the batch has {shape[0]} rows, but the first field has {rows}. "

@@ -51,7 +51,8 @@ def _start(settings: FitSettings) -> RunRecord[FitSettings]:
     folder = RunFolder(settings.out) if settings.out else RunFolder.named_after(settings.data)
     folder.require_unused()
     find_device(settings.device)
-    problem, method = find_problem(settings.problem), find_method(_optimizer_name(settings))
+    problem = find_problem(settings.problem)
+    method = find_method(_optimizer_name(settings))
     spent_flags: Options = dict.fromkeys(options_of(Model, settings))
     settings = replace(
         settings,
@@ -62,11 +63,13 @@ def _start(settings: FitSettings) -> RunRecord[FitSettings]:
     )
     predictions = Predictions.wanted_by(settings, folder, problem, first_row=0)
     inputs = load_inputs(settings, problem)
-    encoding, sizes = inputs.encoding, problem_sizes(problem, inputs, settings.problem_options)
+    encoding = inputs.encoding
+    sizes = problem_sizes(problem, inputs, settings.problem_options)
     require_room(settings, sizes, len(inputs.streamed))
     check_method(method, method_options(settings), build_problem(settings, sizes))
     settings = replace(settings, target=encoding.target, protected=encoding.protected, weight=encoding.weight)
-    reading, stream = lasting_options(settings), _first_stream(settings, inputs)
+    reading = lasting_options(settings)
+    stream = _first_stream(settings, inputs)
     run = RunRecord(folder, settings, reading, sizes, encoding, stream, inputs.held_out)
     with folder.created():
         run.create()
@@ -79,10 +82,12 @@ def _start(settings: FitSettings) -> RunRecord[FitSettings]:
 def _go_on(folder: RunFolder, given: Options) -> None:
     folder.read_description()  # Before the lock, which would leave a file in any folder.
     with folder.locked():
-        saved, status = RunRecord.open(folder, FitSettings), folder.read_status()
+        saved = RunRecord.open(folder, FitSettings)
+        status = folder.read_status()
         run = resumed(saved, given)
         has_new_rows = len(run.stream) > len(saved.stream)
-        problem, learned = find_problem(run.settings.problem), status["samples"] if status else 0
+        problem = find_problem(run.settings.problem)
+        learned = status["samples"] if status else 0
         predictions = Predictions.wanted_by(FitSettings(**given), folder, problem, first_row=learned)
         if run.is_finished(status):
             say("The run is up to date.")
@@ -106,7 +111,8 @@ def _train(
     undo_divergence: bool,
 ) -> None:
     """Train, and on a failure either keep the stages done or leave everything as it was."""
-    checkpoints, path = Checkpoints(run), shlex.quote(str(run.folder.path))
+    checkpoints = Checkpoints(run)
+    path = shlex.quote(str(run.folder.path))
     try:
         train(run, checkpoints, predictions.add if predictions else None)
     except (KeyboardInterrupt, SystemExit):  # Lightning turns Ctrl-C and SIGTERM into exits.
@@ -142,7 +148,9 @@ def _optimizer_name(settings: FitSettings) -> str:
 
 
 def _first_stream(settings: FitSettings, inputs: Inputs) -> RunStream:
-    source, training, held_out = str(settings.data), inputs.training, inputs.held_out
+    source = str(settings.data)
+    training = inputs.training
+    held_out = inputs.held_out
     parts = [Part.of(source, inputs.streamed, start=0)]
     if held_out and isinstance(settings.held_out, str):
         parts.append(Part.of(settings.held_out, held_out, start=0, held_out=True))

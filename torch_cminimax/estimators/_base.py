@@ -18,7 +18,8 @@ from torch_cminimax.problems import Classification, Regression
 _WIDTH_STEP = 16
 """Columns are padded to a multiple of this. Each width is compiled once, so near ones share that wait."""
 _WIDEST_DENSE = 256
-_FIT_STAGES, _FEWEST_FIT_CALLS = 12, 200_000
+_FIT_STAGES = 12
+_FEWEST_FIT_CALLS = 200_000
 """``fit`` takes several stages, as the losses correct themselves between them, and is generous with few rows."""
 
 
@@ -74,7 +75,8 @@ class ContinualEstimator(BaseEstimator):
         )
         self._problem: Any = problem
         self._is_sparse = scipy.sparse.issparse(X) and width > _WIDEST_DENSE
-        self._scales, self._begun_with = Scales(), self.get_params()
+        self._scales = Scales()
+        self._begun_with = self.get_params()
 
     def _learn(self, X: Any, *columns: np.ndarray, is_whole: bool) -> None:
         """Take in rows, of which the last column is the weight. Those of a stage that fails are not kept."""
@@ -83,10 +85,8 @@ class ContinualEstimator(BaseEstimator):
         self._scales.add(X, getattr(self, "feature_names_in_", None))
         optimizer = self.optimizer_
         optimizer.budget = self.budget
-        batch, rows = (
-            (self._features(X), *(torch.tensor(np.ascontiguousarray(c)) for c in columns)),
-            X.shape[0],
-        )
+        batch = (self._features(X), *(torch.tensor(np.ascontiguousarray(c)) for c in columns))
+        rows = X.shape[0]
         if not is_whole:
             size = rows if self.samples_per_stage is None else self.samples_per_stage
             return optimizer.stream(batch, samples_per_stage=size)
@@ -114,7 +114,8 @@ class ContinualEstimator(BaseEstimator):
         return csr_from_parts(lengths.long(), columns, values, width)
 
     def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
-        weight, intercept = self._problem.weight.detach().numpy(), self._problem.intercept.detach().numpy()
+        weight = self._problem.weight.detach().numpy()
+        intercept = self._problem.intercept.detach().numpy()
         return weight[:, : self.n_features_in_].copy(), intercept.copy()
 
     def _scores(self, X: Any) -> np.ndarray:

@@ -27,7 +27,8 @@ _MOST_MARGIN = 0.005
 _SMALLEST_SCORES = 1e-3
 _CORRECTED = 0.5
 """The share of a difference beyond that scatter which one audit corrects."""
-_PRICE, _MOST_MULTIPLIER = 0.5, 40.0
+_PRICE = 0.5
+_MOST_MULTIPLIER = 40.0
 """A multiplier m stands for the price 0.5·m·√share. The cap keeps a hopeless bound from ruining the model."""
 _ROUNDING = 0.02
 """Rounds the kink of |Σλ|. That moves the band a little off its best place, and never widens it."""
@@ -74,7 +75,8 @@ class Fairness(GroupedTerm):
 
     def __init__(self, criterion: str, *, groups: int = 2, bound: float = 0.01) -> None:
         super().__init__(groups, 2)
-        self.criterion, self.patience = _checks.one_of(*_RATES)("criterion", criterion), Patience()
+        self.criterion = _checks.one_of(*_RATES)("criterion", criterion)
+        self.patience = Patience()
         self.multipliers = nn.Parameter(torch.zeros(2, *self.counts.shape))  # Above the band, and below it.
         self.register_buffer("correction", torch.zeros(self.counts.shape))
         self.register_buffer("usual_rates", torch.full(self.counts.shape, 0.5))
@@ -105,7 +107,8 @@ class Fairness(GroupedTerm):
     def _value(self, *inputs: Tensor) -> Tensor:
         score, label, group = inputs
         scale, over_own_share, over_all_shares, allowance, shift = self.tables.unbind()
-        multipliers, cell = self.multipliers, self._cells(label.to(scale.dtype), self._places(group))
+        multipliers = self.multipliers
+        cell = self._cells(label.to(scale.dtype), self._places(group))
         prices = scale * (multipliers[0] - multipliers[1])
         net = prices.sum(1, keepdim=True)
         price = (prices * over_own_share - net * over_all_shares).flatten()[cell]
@@ -119,7 +122,8 @@ class Fairness(GroupedTerm):
         return total - total.detach()
 
     def _tabulate(self) -> None:
-        counts, rows = self.counts.cpu().numpy(), max(int(self.rows), 1)
+        counts = self.counts.cpu().numpy()
+        rows = max(int(self.rows), 1)
         sizes = np.maximum(counts, 1)
         # The root of the share gives every multiplier's gradient the same variance.
         scale = _PRICE * np.sqrt(counts / rows)
@@ -171,7 +175,8 @@ class Fairness(GroupedTerm):
         )
 
     def findings(self, sums: Tensor) -> dict[str, Tensor]:
-        (counts, chosen, *_), prices = sums, self.tables[0] * (self.multipliers[0] - self.multipliers[1])
+        (counts, chosen, *_) = sums
+        prices = self.tables[0] * (self.multipliers[0] - self.multipliers[1])
         found = {"gap": _largest_gap(chosen, counts)}
         for k, name in _RATES[self.criterion].items():
             found |= by_group(name, chosen[k] / counts[k], counts[k])
@@ -182,5 +187,6 @@ class Fairness(GroupedTerm):
 def _largest_gap(chosen: Tensor, counts: Tensor, leeway: Tensor | float = 0.0) -> Tensor:
     """Between the rates of any two groups with rows, in any line of these tables, after each gives some leeway."""
     rates = chosen / counts
-    highest, lowest = (rates - leeway).nan_to_num(0.0).amax(-1), (rates + leeway).nan_to_num(1.0).amin(-1)
+    highest = (rates - leeway).nan_to_num(0.0).amax(-1)
+    lowest = (rates + leeway).nan_to_num(1.0).amin(-1)
     return (highest - lowest).max().clamp(min=0)

@@ -46,7 +46,8 @@ class GroupDRO(GroupedTerm):
 
     def _value(self, *inputs: Tensor) -> Tensor:
         row_losses, group = inputs
-        level, weights = self.unit() * self.level, self._weights()
+        level = self.unit() * self.level
+        weights = self._weights()
         total = (weights * self._shares(level)).sum()
         fit = level + (weights[self._places(group)] * (row_losses - level)).mean()
         return fit - (self.unit() * (total - 1)).square() / 2
@@ -74,7 +75,8 @@ class GroupDRO(GroupedTerm):
         self.unit.follow(float(sums[2].sum() / sums[0].sum()))
 
     def findings(self, sums: Tensor) -> dict[str, Tensor]:
-        counts, losses = sums[0], sums[1] / sums[0]
+        counts = sums[0]
+        losses = sums[1] / sums[0]
         return {
             "worst_loss": losses[counts > 0].max(),
             **by_group("loss", losses, counts),

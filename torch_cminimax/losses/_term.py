@@ -19,7 +19,8 @@ from torch_cminimax.losses._units import Unit
 
 _MOST_GROWTH = 1 / 16
 """A group that has grown by more than this share is counted at once."""
-_PATIENT_AUDITS, _PATIENT_CALLS = 4, 30_000
+_PATIENT_AUDITS = 4
+_PATIENT_CALLS = 30_000
 
 
 class Term(Surveyed):

@@ -99,14 +99,17 @@ class ContinualOptimizer(Persistence, Readings):
         if seed is not None and (not isinstance(seed, Integral) or not -(2**63) <= seed < 2**64):
             raise ValueError(f"seed must be a whole number of at most 64 bits, or None, got {seed!r}.")
         self._settings = {}
-        self.inner_steps, self.lr_schedule, self.batch_size = inner_steps, lr_schedule, batch_size
+        self.inner_steps = inner_steps
+        self.lr_schedule = lr_schedule
+        self.batch_size = batch_size
         self.window = window
         if window:
             require_no_variable_per_row(loss_fn, "window")
         lr = _checks.either("auto", _checks.positive)("lr", lr)
         super().__init__(params, {"lr": lr, "maximize": False, "constraint": None})
         seed = int(torch.randint(2**62, (), device="cpu") if seed is None else seed)
-        sharded, generator = _checks.flag("sharded", sharded), torch.Generator().manual_seed(seed)
+        sharded = _checks.flag("sharded", sharded)
+        generator = torch.Generator().manual_seed(seed)
         self._run = Run(
             loss_fn, engine, history or InMemory(), sharded, self.projects, generator, self._for_networks
         )
@@ -246,7 +249,8 @@ class ContinualOptimizer(Persistence, Readings):
         """The step sizes, as an input for ``Stage.repeat``. Given the state as ``z``, it seldom waits for a step."""
         groups = stage.space.groups
         sizes = step_sizes(groups, lambda: [self.automatic_lr(stage, z)] * len(groups))
-        stage.step_sizes, schedule = sizes, self.lr_schedule
+        stage.step_sizes = sizes
+        schedule = self.lr_schedule
         if schedule is None:
             return PerGroup(sizes)
         factors = scheduled(schedule, stage)

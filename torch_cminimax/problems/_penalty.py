@@ -9,7 +9,8 @@ from torch_cminimax import _checks
 from torch_cminimax._engine.surveyed import Requirement, Surveyed
 from torch_cminimax.losses._inputs import sums_of
 
-_WEAKEST, _STRONGEST = 0.01, 10.0
+_WEAKEST = 0.01
+_STRONGEST = 10.0
 _WORTH_A_CHANGE = 1.5
 
 
@@ -75,7 +76,8 @@ class RidgePenalty(Penalty):
     def sums(self, *inputs: Tensor) -> Tensor:
         *_, features, target, prediction = inputs
         entries = features if features.layout == torch.strided else features.values()
-        size, target = entries.square().sum().cpu().double(), target.cpu().double()
+        size = entries.square().sum().cpu().double()
+        target = target.cpu().double()
         moments = sums_of(target, target.square(), (prediction.cpu() - target).square())
         return torch.cat([super().sums(*inputs), moments[1:], size[None]])
 

@@ -14,7 +14,8 @@ from torch_cminimax._engine.objective import Objective, without_a_graph
 from torch_cminimax._history.sparse import as_csr
 from torch_cminimax._tensors import holds, row_numbers
 
-_ROWS, _MOST_BYTES = 8, 8 << 20
+_ROWS = 8
+_MOST_BYTES = 8 << 20
 _COPIES = 16
 _BLOCK_ROWS = 256
 
@@ -41,7 +42,8 @@ def vet(objective: Objective, z: Tensor) -> None:
 
     If a row could change what the loss divides by, every new row is tried too.
     """
-    history, (uses_then, rows_then) = objective.history, objective.vetted_at
+    history = objective.history
+    (uses_then, rows_then) = objective.vetted_at
     held = len(history)
     objective.uses += 1
     if objective.uses >= 2 * uses_then or held >= 2 * rows_then:
@@ -82,7 +84,8 @@ def _try_a_few_rows(objective: Objective, z: Tensor, is_first: bool) -> None:
 
 
 def _try_new_rows(objective: Objective, rows: range) -> None:
-    history, telling = objective.history, objective.telling_fields
+    history = objective.history
+    telling = objective.telling_fields
     if resident := history.resident():
         fields = [field[rows.start : rows.stop] for field in resident]
     else:
@@ -182,7 +185,8 @@ def _choose_dtype(objective: Objective, fields: list[Tensor]) -> float:
 
 def _require_mean(objective: Objective, fields: list[Tensor]) -> bool:
     """Returns whether the rows' losses differ enough for their agreement to prove something."""
-    watch, rows = _Gauge(), list(range(len(fields[0])))
+    watch = _Gauge()
+    rows = list(range(len(fields[0])))
     generators = randomness.get_state(objective.space.device)
     singles = [_value(objective, fields, [row], watch) for row in rows]
     is_random = randomness.have_moved(generators, objective.space.device)
@@ -192,13 +196,15 @@ def _require_mean(objective: Objective, fields: list[Tensor]) -> bool:
             raise _disagreement(2 * len(rows), together, sum(singles) / len(rows))
         if not finite:
             return False  # The stage will say that it is not finite.
-        rows, singles = finite, [singles[row] for row in finite]
+        rows = finite
+        singles = [singles[row] for row in finite]
     is_random |= any(_value(objective, fields, rows[:1], watch) != singles[0] for _ in range(3))
     copies = _COPIES if is_random else 2
     if is_random:
         singles += [_value(objective, fields, [row], watch) for row in rows * (_COPIES // len(rows))]
     together = _value(objective, fields, rows * copies, watch)
-    mean, scale = sum(singles) / len(singles), sum(map(abs, singles)) / len(singles)
+    mean = sum(singles) / len(singles)
+    scale = sum(map(abs, singles)) / len(singles)
     coarse = watch.saw_half or objective.space.device.type != "cpu"
     # A random loss can only be told from a sum, which is many times larger.
     tolerance = _COPIES / 3 if is_random else 5e-2 if coarse else 2e-4

@@ -49,7 +49,8 @@ def _llvm() -> Any:
 @cache
 def _toolchain() -> str:
     """Everything besides the source that decides the machine code."""
-    llvm, here = _llvm(), Path(__file__)
+    llvm = _llvm()
+    here = Path(__file__)
     processor = llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     own_code = [here.with_stem(name).read_bytes() for name in ("cache", "translation", "scalars", "routines")]
     return repr((version("llvmlite"), processor, own_code))
@@ -65,9 +66,11 @@ def _machine() -> Any:
 def _compile(source: str) -> bytes:
     from torch_cminimax._engine.native.translation import translate
 
-    llvm, machine = _llvm(), _machine()
+    llvm = _llvm()
+    machine = _machine()
     module = llvm.parse_assembly(translate(source))
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
     module.verify()
     builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=3))
     builder.getModulePassManager().run(module, builder)
@@ -94,7 +97,8 @@ def read(name: str) -> bytes | None:
         entry = path.read_bytes()
     except OSError:
         return None
-    checksum, code = entry[:32], entry[32:]
+    checksum = entry[:32]
+    code = entry[32:]
     return code if checksum == _checksum(path, code) else None
 
 

@@ -136,14 +136,16 @@ class NativeEngine(TracingEngine):
         is_many = len(rows) // history.ranks.size > self.most_summed
         if is_many and not (self._objective.takes_sparse and self.reads_in_place):
             return super().total(z, rows, seed)
-        total, held = [torch.zeros_like(z, dtype=torch.float64)], history.held(rows)
+        total = [torch.zeros_like(z, dtype=torch.float64)]
+        held = history.held(rows)
         if is_many and (whole := len(held) // SPARSE_BATCH * SPARSE_BATCH):
             batches = next(in_blocks(held, whole)).view(-1, SPARSE_BATCH)
             arguments = {"z": Argument("tensor", z), "row": Argument("rows", batches, per_step=True)}
             total = self.loop_for(add_row, total[0], arguments)(
                 total, len(batches), arguments, history.shard.arrays() or []
             )
-            total, held = [total[0].mul_(SPARSE_BATCH)], held[whole:]
+            total = [total[0].mul_(SPARSE_BATCH)]
+            held = held[whole:]
         arguments = {"z": Argument("tensor", z), "row": _EACH_ROW}
         loop = self.loop_for(add_row, total[0], arguments)
         if isinstance(held, range) and (fields := history.shard.arrays()) and fields[0].is_cpu:

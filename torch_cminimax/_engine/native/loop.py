@@ -14,7 +14,8 @@ from torch_cminimax._engine.tracing.step import TracedStep
 
 WORK_PER_CALL = 2e8
 """Python sees Ctrl-C only between calls, so one call does about this many operations."""
-FAULT, NUMBERS = 0, 2
+FAULT = 0
+NUMBERS = 2
 """Places in a kernel's table of addresses."""
 
 
@@ -70,9 +71,8 @@ class NativeLoop:
 
     def point(self, table: AddressTable, name: str, tensor: Tensor) -> None:
         """Put in the address of one argument."""
-        table.addresses[self.blueprint.first_argument + self.blueprint.tensor_names.index(name)] = (
-            tensor.data_ptr()
-        )
+        place = self.blueprint.first_argument + self.blueprint.tensor_names.index(name)
+        table.addresses[place] = tensor.data_ptr()
 
     def __call__(
         self, state: list[Tensor], steps: int, arguments: Arguments, fields: list[Tensor], first: int = 0

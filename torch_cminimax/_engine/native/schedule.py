@@ -74,7 +74,8 @@ def _overlap(a: Access, b: Access) -> bool:
         return False
     if a[1] is None or b[1] is None:
         return True
-    (a_low, a_high), (b_low, b_high) = a[1].bounds, b[1].bounds
+    (a_low, a_high) = a[1].bounds
+    (b_low, b_high) = b[1].bounds
     return a_low <= b_high and b_low <= a_high
 
 

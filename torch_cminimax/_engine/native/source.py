@@ -106,7 +106,9 @@ class _Writer:
         return f"{routine.name}({', '.join(args)})"
 
     def prefetch(self, prefetch: Prefetch) -> None:
-        field, size, batch = self.name(prefetch.field), prefetch.row_size, prefetch.batch_size
+        field = self.name(prefetch.field)
+        size = prefetch.row_size
+        batch = prefetch.batch_size
         width = prefetch.field.dtype.itemsize
         span = min(size, _MOST_PREFETCHED_BYTES // width)
         with self.block(f"for i0 in range({batch}):"):
@@ -151,7 +153,9 @@ def _memory(names: dict[Buffer, str], interface: Interface) -> tuple[dict[str, s
     """The buffers that the caller gives, the lines that put others on the stack, and the bytes of scratch memory."""
     outside = interface.inputs + interface.states
     given = {names[b]: f"pointer(addresses[{k}], {b.type_name})" for k, b in enumerate(outside)}
-    on_stack, stack_bytes, scratch_bytes = [], 0, 0
+    on_stack = []
+    stack_bytes = 0
+    scratch_bytes = 0
     for buffer in sorted((b for b in names if b not in outside), key=lambda b: b.size):
         size = buffer.size * buffer.dtype.itemsize
         stack_bytes += size

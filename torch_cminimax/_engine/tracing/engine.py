@@ -77,7 +77,8 @@ class TracingEngine(EagerEngine):
     def repeat(
         self, step: Step, state: Tensors, steps: int, arguments: Arguments, seed: int
     ) -> tuple[Tensors, int]:
-        (traced, loop), fields = self._prepare(step, state, arguments), self._in_place()
+        (traced, loop) = self._prepare(step, state, arguments)
+        fields = self._in_place()
         tensors = [state] if isinstance(state, Tensor) else list(state)
         if fields is not None:
             tensors = loop(tensors, steps, arguments, fields)
@@ -127,7 +128,8 @@ class TracingEngine(EagerEngine):
         self, steps: int, arguments: Arguments, seed: int
     ) -> Iterator[tuple[int, Arguments, list[Tensor]]]:
         """Blocks of steps, each with the rows it will read, fetched from wherever they are."""
-        history, device = self._objective.history, self._objective.space.device
+        history = self._objective.history
+        device = self._objective.space.device
         per_step = sum(a.value.shape[-1] for a in arguments.values() if a.kind == "rows" and a.per_step)
         stay_sparse = self.is_native and history.ranks.size == 1
         most = history.schema.rows_in(_STAGED_BYTES, stay_sparse)

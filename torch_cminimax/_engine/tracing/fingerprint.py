@@ -10,20 +10,8 @@ from typing import Any
 
 import torch
 
-_PLAIN = (
-    bool,
-    int,
-    float,
-    str,
-    bytes,
-    range,
-    slice,
-    type(None),
-    type(...),
-    torch.dtype,
-    torch.device,
-    torch.Size,
-)
+_PLAIN = {bool, int, float, str, bytes, range, slice, type(None), type(...)}
+_PLAIN |= {torch.dtype, torch.device, torch.Size}
 _LIBRARIES = {"torch", "math", "builtins", "types", "operator"}
 """Their versions stand for all that they hold."""
 _LOOKING_ANYWHERE = {"globals", "__globals__", "eval", "exec", "__import__", "open"}

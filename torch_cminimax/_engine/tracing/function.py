@@ -49,7 +49,8 @@ class TracedFunction:
             tracer = self._trace()
         self._description = list(map(describe, tracer.graph.nodes))
         self.captured = tracer.captured
-        self._keys, self._numbers = [id(tensor) for tensor in self.captured], recording.numbers
+        self._keys = [id(tensor) for tensor in self.captured]
+        self._numbers = recording.numbers
         self._graph = self._functional(tracer)
         self._require_repeatable()
 
@@ -86,7 +87,8 @@ class TracedFunction:
         return True
 
     def _trace(self) -> Tracer:
-        source, tracer = self._source, Tracer(captures_numbers=self._recording is None)
+        source = self._source
+        tracer = Tracer(captures_numbers=self._recording is None)
         for tensor in (*source.params, *source.examples):
             tracer.add_input(tensor)
         follower = _Follower(tracer, self._recording, source.examples[0].device)
@@ -100,7 +102,8 @@ class TracedFunction:
         return tracer
 
     def _functional(self, tracer: Tracer) -> fx.Graph:
-        params, memory = self._source.params, lambda tensor: tensor.untyped_storage().data_ptr()
+        params = self._source.params
+        memory = lambda tensor: tensor.untyped_storage().data_ptr()
         if any(tensor.layout != torch.strided for tensor in self.captured):
             raise Unsupported("it closes over a sparse tensor")
         if any(tensor.is_neg() for tensor in self.captured):
@@ -128,7 +131,8 @@ class _Follower(TorchFunctionMode):
 
     def __init__(self, tracer: Tracer, recording: Recording | None, device: torch.device) -> None:
         super().__init__()
-        self._tracer, self._recording = tracer, recording
+        self._tracer = tracer
+        self._recording = recording
         if recording is not None:
             dtype = torch.float32 if device.type == "mps" else torch.float64
             self._calls = iter(recording.calls)
@@ -176,7 +180,8 @@ def _has_custom_backward(recording: Recording, params: list[Tensor]) -> bool:
         return True
     if any(call.func is Tensor.register_hook for call in recording.calls):
         return True
-    pending, seen = [recording.result.grad_fn], set()
+    pending = [recording.result.grad_fn]
+    seen = set()
     while pending:
         node = pending.pop()
         if _torch_internals.is_custom_backward(node):

@@ -108,11 +108,13 @@ class Recording(TorchFunctionMode):
         self._uses: Counter[int] = Counter()
         self.spans: list[_Span] = []
         self.result = _run_under(self, function, may_skip)
-        self.recorded_numbers, self.recorded = self.numbers, self.captured
+        self.recorded_numbers = self.numbers
+        self.recorded = self.captured
         self._forms = list(map(_form, self.captured.values()))
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, getattr(func, "__name__", "").strip("_")
+        kwargs = kwargs or {}
+        name = getattr(func, "__name__", "").strip("_")
         refuse_what_cannot_work(func, kwargs)
         data = (args[1:] if name == "new_tensor" else args, kwargs)
         makes_constant = name in _FROM_DATA and not any(
@@ -124,7 +126,8 @@ class Recording(TorchFunctionMode):
             if id(tensor) not in self._known:
                 self.captured[id(tensor)] = tensor
                 self._uses[id(tensor)] += 1
-        frozen_args, frozen_kwargs = _frozen(args), _frozen(kwargs)
+        frozen_args = _frozen(args)
+        frozen_kwargs = _frozen(kwargs)
         result = func(*args, **kwargs)
         if makes_constant:
             self.captured[id(result)] = result
@@ -163,7 +166,8 @@ class Recording(TorchFunctionMode):
             return False
         if check.replacements and any(uses != self._uses[key] for key, uses in check.replacements.items()):
             return False  # One tensor has become two.
-        self.numbers, self.captured = check.numbers, check.captured
+        self.numbers = check.numbers
+        self.captured = check.captured
         return list(map(_form, self.captured.values())) == self._forms
 
 
@@ -194,7 +198,8 @@ class _Check(TorchFunctionMode):
         span = next(self._spans, None)
         if span is None or span.start + length_hint(self.calls) != len(self._recording.calls):
             raise _Changed
-        numbers, captured = self.numbers, self.captured
+        numbers = self.numbers
+        captured = self.captured
         if len(inputs) == len(span.inputs) and all(map(is_, inputs, span.inputs)):
             next(islice(self.calls, span.length, span.length), None)
             if span.numbers:

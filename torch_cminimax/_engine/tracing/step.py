@@ -30,7 +30,8 @@ class Traces:
     """The traces of one objective: its gradient for each batch size, and its projection."""
 
     def __init__(self, objective: Objective, is_native: bool) -> None:
-        self.objective, self.upkeep = objective, Upkeep()
+        self.objective = objective
+        self.upkeep = Upkeep()
         self.predict: Callable[[Batch], Any] | None = None
         self.tallies = Tallies(objective.loss_of_served)
         self._is_native = is_native
@@ -60,7 +61,8 @@ class Traces:
 
     def description(self, functions: dict[Key, TracedFunction]) -> Any:
         """All but the step and its arguments on which a step's trace depends, as plain values."""
-        objective, space = self.objective, self.objective.space
+        objective = self.objective
+        space = self.objective.space
         return (
             {key: function.description for key, function in functions.items()},
             [tuple(field) for field in objective.history.schema.fields],
@@ -74,7 +76,8 @@ class Traces:
 
     def example_rows(self, rows: int) -> list[Tensor]:
         objective = self.objective
-        fields, indices = [], torch.zeros(rows, dtype=torch.int64, device="cpu")
+        fields = []
+        indices = torch.zeros(rows, dtype=torch.int64, device="cpu")
         for field, kind in zip(objective.first_row, objective.history.schema.fields, strict=True):
             stays_sparse = kind.sparse and self._is_native and objective.takes_sparse
             fields.append(
@@ -102,10 +105,12 @@ class Traces:
         return [group.options["constraint"] for group in self.objective.space.groups]
 
     def _source(self, key: Key) -> Source:
-        objective, space = self.objective, self.objective.space
+        objective = self.objective
+        space = self.objective.space
         if key == _PROJECTION:
             return Source(list, lambda tensors: space.project(tensors[0]), lambda z: [z], [space.read()], [])
-        kind, examples = key[0], self.example_rows(key[1])
+        kind = key[0]
+        examples = self.example_rows(key[1])
         if kind == "prediction":
             return Source(list, self._predict, lambda result: [result.detach()], examples, objective.params)
         if kind == "weighted":
@@ -150,7 +155,9 @@ class TracedStep:
 
 class _TracingOracle:
     def __init__(self, traces: Traces, tracer: Tracer, captured: dict[TracedFunction, list[Tensor]]) -> None:
-        self._traces, self._tracer, self._captured = traces, tracer, captured
+        self._traces = traces
+        self._tracer = tracer
+        self._captured = captured
         self.calls = self.gradients = 0
 
     def __call__(self, z: Tensor, rows: Any) -> Tensor:
@@ -197,7 +204,8 @@ def predict_rows(
 def trace_step(
     traces: Traces, step: Step, state: Tensors, arguments: dict[str, Argument], keeps: Callable[[Any], bool]
 ) -> TracedStep:
-    space, tracer = traces.objective.space, Tracer(keeps)
+    space = traces.objective.space
+    tracer = Tracer(keeps)
     functions = traces.needed_by(step, arguments)
 
     def add(tensor: Tensor) -> Tensor:

@@ -46,7 +46,8 @@ class Tallies:
     def views(self) -> tuple[np.ndarray, dict[Any, np.ndarray]]:
         """Room for such a vector, and each part's place in it."""
         vector = np.zeros(1 + sum(tally.sums.numel() for tally in self.gathered))
-        parts, start = {}, 1
+        parts = {}
+        start = 1
         for part, like, _ in self.gathered:
             parts[part] = vector[start : start + like.numel()].reshape(like.shape)
             start += like.numel()

@@ -110,7 +110,8 @@ class CSAGA(ContinualOptimizer):
             self._let_rows_leave(stage, state)
         z = stage.project(state.z)
         table = self._table_with_room(stage, state, z)
-        lr, steps = self.rates(stage, z), self.steps_in(stage)
+        lr = self.rates(stage, z)
+        steps = self.steps_in(stage)
         new = torch.arange(len(stage.old) if state.exists else 0, rows, device="cpu")[:, None]
         drawn = torch.randint(rows, (steps, 1), generator=stage.generator, device="cpu")
         entering, stepping = (_at(some, table, state.first_slot) for some in (new, drawn))
@@ -127,15 +128,18 @@ class CSAGA(ContinualOptimizer):
             is_kept = torch.ones(len(stage.rows) + len(stage.left), dtype=torch.bool, device="cpu")
             is_kept[stage.left] = False
             slots = (is_kept.nonzero()[:, 0] + state.first_slot) % len(state.table)
-            state.table, state.first_slot = state.table[slots.to(state.table.device)], 0
+            state.table = state.table[slots.to(state.table.device)]
+            state.first_slot = 0
             state.total = state.table.sum(0, dtype=state.total.dtype)
 
     def _let_rows_leave(self, stage: Stage, state: _Operators) -> None:
-        table, first = state.table, state.first_slot
+        table = state.table
+        first = state.first_slot
         slots = (torch.arange(first, first + len(stage.left), device="cpu") % len(table)).to(table.device)
         _put_back_on_failure(stage, table, slots)
         state.total = state.total - table[slots].sum(0, dtype=state.total.dtype)
-        table[slots], state.first_slot = 0.0, (first + len(stage.left)) % len(table)
+        table[slots] = 0.0
+        state.first_slot = (first + len(stage.left)) % len(table)
 
     def _table_with_room(self, stage: Stage, state: _Operators, z: Tensor) -> Tensor:
         rows = len(stage.rows)
@@ -151,7 +155,8 @@ class CSAGA(ContinualOptimizer):
             return table
         height = min(max(rows, 3 * len(table) // 2), self.max_table_bytes // row_bytes)
         if state.first_slot:
-            table, state.first_slot = table.roll(-state.first_slot, 0), 0
+            table = table.roll(-state.first_slot, 0)
+            state.first_slot = 0
         return torch.nn.functional.pad(table, (0, 0, 0, height - len(table)))
 
 
@@ -179,7 +184,8 @@ def _saga_step(
     oracle: Oracle, state: Iterates, *, lr: Tensor, share: float, row: Tensor, slot: Tensor, table: Tensor
 ) -> Iterates:
     z, total = state
-    h, last = oracle(z, row), table[slot][0]
+    h = oracle(z, row)
+    last = table[slot][0]
     z = oracle.project(z - lr * (h - last + share * total.to(z.dtype)))
     total = total + h - last
     table[slot] = h[None]

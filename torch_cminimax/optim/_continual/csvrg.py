@@ -43,9 +43,7 @@ _MOST_EXACT_ROWS = 16
 class SparseSnapshot(Snapshot, Averaged):
     refreshed_rows: int = 0  # The paper's prev: the stage's ``changes`` at the last refresh.
     g_all: Tensor = unsaved()  # CSVRE's mean at w, which has the new rows in it while g does not.
-    inputs: dict[str, Any] | None = (
-        unsaved()
-    )  # Of the inner steps, if they hold until the rows are next reviewed.
+    inputs: dict[str, Any] | None = unsaved()  # Of the inner steps, until the rows are next reviewed.
 
 
 class SparseSnapshotMethod(ContinualOptimizer):
@@ -84,9 +82,11 @@ class SparseSnapshotMethod(ContinualOptimizer):
             regularize(stage, state, self.gap_epsilon)  # Algorithm 4
         if not stage.old and has_exact_rows(stage):
             self._first_stage(stage, state)  # Line 2
-            return
+        else:
+            self._later_stage(stage, state)  # Line 3
 
-        refreshes = self._is_refresh_due(stage, state)  # Line 4
+    def _later_stage(self, stage: Stage, state: SparseSnapshot) -> None:
+        refreshes = self._is_refresh_due(stage, state)  # Line 4, and the flag of lines 7 and 15
         if refreshes:
             _move_snapshot(stage, state)
         inputs = self._current_inputs(stage, state)
@@ -95,16 +95,17 @@ class SparseSnapshotMethod(ContinualOptimizer):
             state.refreshed_rows = stage.changes if stage.old else 0  # Lines 6 and 14
         elif stage.left:
             let_rows_leave(stage, state)
-        if stage.old and stage.new and not has_exact_rows(stage):
-            stage.sweep(join_mean, state, stage.new)
+        is_exact = has_exact_rows(stage)
+        if stage.old and stage.new and not is_exact:
+            stage.sweep(join_mean, state, stage.new)  # The steps draw them like the old rows.
 
         self._inner_loop(stage, state, inputs)  # Lines 9 to 11
         output = None if self.gap_epsilon is None else self._step_further(stage, state)
 
-        if refreshes and stage.new:
+        if refreshes and stage.new:  # Line 12
             _move_snapshot(stage, state)
             _refresh_mean(stage, state, stage.rows)  # Line 13
-        elif has_exact_rows(stage):
+        elif is_exact:
             self._join_new_rows(stage, state)  # Line 18
         if output is not None:
             end_at(stage, state, output)

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cminimax._engine.inputs import PerGroup
 from torch_cminimax._engine.space import Space
 from torch_cminimax._tensors import small_array
 from torch_cminimax.optim._core.memory import State, Variable
@@ -57,12 +56,10 @@ class Buffers(dict[Variable, _FieldCopy]):
             buffer = self[variable]
             if (source := buffer.holder.get(variable.key)) is buffer.source:
                 continue
-            tensor = tensor_of(source, self._space) if isinstance(source, Tensor | PerGroup) else None
             self.outdated.discard(variable)
-            if tensor is not None and (tensor.shape, tensor.dtype) == (
-                buffer.tensor.shape,
-                buffer.tensor.dtype,
-            ):
+            tensor = tensor_of(source, self._space)
+            form = buffer.tensor.shape, buffer.tensor.dtype
+            if isinstance(tensor, Tensor) and (tensor.shape, tensor.dtype) == form:
                 buffer.tensor.copy_(tensor)
                 buffer.source = source
             else:

@@ -60,9 +60,8 @@ class Draws(Drawn):
         rows, weights = self.sample(self.stretch(steps), self.departed)
         arguments = {name: Argument("rows", rows, per_step=True)}
         if self.favoured is not None:
-            weights = (
-                torch.ones(rows.shape[0], dtype=space.dtype, device="cpu") if weights is None else weights
-            )
+            if weights is None:
+                weights = torch.ones(rows.shape[0], dtype=space.dtype, device="cpu")
             arguments["weight"] = Argument("tensor", space.placed(weights), per_step=True)
         return arguments
 

@@ -64,9 +64,8 @@ class Variable:
     def __set__(self, record: "Memory", value: Any) -> None:
         if self in record._buffers:
             self._release(record)
-        (record._stored if self.is_saved else record._unsaved)[self.key] = (
-            _plain(value) if self._typed else value
-        )
+        values = record._stored if self.is_saved else record._unsaved
+        values[self.key] = _plain(value) if self._typed else value
 
     def __delete__(self, record: "Memory") -> None:
         if self in record._buffers:

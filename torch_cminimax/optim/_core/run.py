@@ -60,7 +60,8 @@ class Run:
     @property
     def finished_rows(self) -> range:
         """Those of the last stage. Rows that wait may have pushed the first of them out of a window."""
-        history, progress = self.history, self.progress
+        history = self.history
+        progress = self.progress
         return (
             range(0)
             if history is None
@@ -100,7 +101,8 @@ class Run:
                 f"The optimizer {'holds' if self.samples else 'has seen'} no rows. "
                 "Call optimizer.observe(batch) first; under Lightning, add the RevealBatch callback to the Trainer."
             )
-        known, fingerprint = self._objective, Space.fingerprint_of(groups)
+        known = self._objective
+        fingerprint = Space.fingerprint_of(groups)
         if known and known.history is self.history and known.space.fingerprint == fingerprint:
             return known
         space = Space(groups)

@@ -41,15 +41,20 @@ class Screening(Memory):
 
 def screen(stage: Stage) -> list[int]:
     """The large rows among those not screened yet, the largest first."""
-    memory, departed, end = Screening(stage.memory), stage.departed, stage.departed + len(stage.rows)
+    memory = Screening(stage.memory)
+    departed = stage.departed
+    end = stage.departed + len(stage.rows)
     start = max(memory.screened_rows, departed)
     is_first = memory.screened_rows == memory.first_screened
     sizes = stage.helper(RowSizes).since(stage, start - departed)[: end - start]
     limit = _LARGE * (sizes.mean() if is_first else memory.mean_size)
     large = [_Sized(float(sizes[k]), start + k) for k in np.flatnonzero(sizes > limit).tolist()]
     memory.first_screened += start - memory.screened_rows
-    memory.screened_rows, memory.total_size = end, memory.total_size + float(sizes.sum())
-    memory.held_then, memory.watched_rows, memory.alarm = len(stage.rows), end, 0.0
+    memory.screened_rows = end
+    memory.total_size = memory.total_size + float(sizes.sum())
+    memory.held_then = len(stage.rows)
+    memory.watched_rows = end
+    memory.alarm = 0.0
     held = [known for known in memory.largest_rows if known.row >= departed]
     memory.largest_rows = sorted([*held, *large], reverse=True)[:_MOST_KEPT]
     return [row for _, row in sorted(large, reverse=True)]
@@ -69,7 +74,9 @@ class Lookout:
 
     def can_wait(self, stage: Stage) -> bool:
         """Whether the rows held can wait for the next screening."""
-        memory, departed, history = self._memory, stage.departed, stage.history
+        memory = self._memory
+        departed = stage.departed
+        history = stage.history
         start = max(self.small_until, departed)
         memory.watched_rows = self.small_until = end = departed + len(stage.rows)
         if history.are_smaller(start - departed, _LARGE * self._usual):
@@ -99,7 +106,8 @@ def favoured(stage: Stage, steep: dict[int, float]) -> list[Favoured]:
 
     A row in ``steep`` counts as at least so many times the usual size.
     """
-    memory, rows = Screening(stage.memory), len(stage.rows)
+    memory = Screening(stage.memory)
+    rows = len(stage.rows)
     sizes = {row: size for size, row in memory.largest_rows}
     others = max(1, memory.screened_rows - memory.first_screened - len(sizes))
     usual = (memory.total_size - sum(sizes.values())) / others

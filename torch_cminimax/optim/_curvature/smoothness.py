@@ -80,7 +80,8 @@ class Curvature(NamedTuple):
 
         Circling makes each step grow the error by lr²L², which must stay small over all of them.
         """
-        in_a_bowl, when_circling = self.alignment / 4, 0.5 / math.sqrt(steps)
+        in_a_bowl = self.alignment / 4
+        when_circling = 0.5 / math.sqrt(steps)
         return min(in_a_bowl + when_circling, 0.5) / self.safe  # At most a quarter of the stable size.
 
     def quiet_step(self, steps: float, batch_size: int) -> float:
@@ -151,18 +152,19 @@ def smoothness_by_player(stage: Stage, z: Point, most_calls: int) -> list[float]
     players = sorted(set(sides))
     parts = [[float(side == player) for side in sides] for player in players]
     review = stage.helper(Review)
-    by_player = (
-        review.curvatures if review.stands(stage) else _review(stage, z, parts, _FEWEST_ROWS, most_calls)
-    )
-    largest = max((part.mean for part in by_player), default=0.0) or 1.0
-    means = [by_player[players.index(side)].mean or largest for side in sides] if by_player else []
+    if not review.stands(stage) and not _review(stage, z, parts, _FEWEST_ROWS, most_calls):
+        return []
+    by_player = review.curvatures
+    largest = max(part.mean for part in by_player) or 1.0
+    means = [by_player[players.index(side)].mean or largest for side in sides]
     floors = [group.options.get("least_smoothness", 0.0) for group in stage.space.groups]
     return list(map(max, means, floors))
 
 
 def forget_rows(stage: Stage) -> None:
     """Drop all that is known of particular rows, so that the next stage screens them anew."""
-    probes, screening = _Probes(stage.memory), large_rows.Screening(stage.memory)
+    probes = _Probes(stage.memory)
+    screening = large_rows.Screening(stage.memory)
     del probes.steepest_rows, probes.settled_sums
     screening.clear()
     _Reviewed(stage.memory).clear()
@@ -180,13 +182,13 @@ def steep_rows(stage: Stage) -> dict[int, float]:
     }
 
 
-def _review(
-    stage: Stage, point: Point, parts: list[list[float]], wanted: int, most_calls: float
-) -> list[Curvature]:
-    """Review the rows."""
+def _review(stage: Stage, point: Point, parts: list[list[float]], wanted: int, most_calls: float) -> bool:
+    """Review the rows. Returns False if the calls do not suffice."""
     z = point.z if isinstance(point, State) else point
     review = _Reviewed(stage.memory)
-    memory, held, end = _Probes(stage.memory), len(stage.rows), stage.departed + len(stage.rows)
+    memory = _Probes(stage.memory)
+    held = len(stage.rows)
+    end = stage.departed + len(stage.rows)
     span = max(held, min(end, _SHORTEST_TURNOVER))
     last = memory.probed_at
     is_probe_due = end >= last.rows + min(last.rows, span) or stage.number >= 2 * last.stage
@@ -195,22 +197,26 @@ def _review(
     if left := stage.departed - review.departed_then:
         kept = math.exp(-left / held)
         memory.settled_sums = [_Sums(*(kept * x for x in sums)) for sums in memory.settled_sums]
-    review.departed_then, prober = stage.departed, _Prober(stage, z, parts, most_calls)
+    review.departed_then = stage.departed
+    prober = _Prober(stage, z, parts, most_calls)
     _follow_large_rows(stage, prober)
     if is_probe_due:
         if prober.affordable < 1:
             del review.review_due
-            return []
+            return False
         _probe_usual_rows(stage, prober, int(min(wanted, max(1, prober.affordable / 2))))
         if memory.first_point is None:
             memory.first_point = z
 
-    found, steepest, last = [], memory.steepest_rows, memory.probed_at
+    curvatures = []
+    steepest = memory.steepest_rows
+    last = memory.probed_at
     large_sums = _total(memory.settled_sums or prober.nothing, *(known.sums for known in steepest))
     for usual, large in zip(memory.usual_means, large_sums, strict=True):
         mean, square, aligned = (a + b / held for a, b in zip(usual, large, strict=True))
-        found.append(Curvature(mean, math.sqrt(square), aligned / (mean or 1.0)))
-    review.curvatures, review.favoured = found, large_rows.favoured(stage, steep_rows(stage))
+        curvatures.append(Curvature(mean, math.sqrt(square), aligned / (mean or 1.0)))
+    review.curvatures = curvatures
+    review.favoured = large_rows.favoured(stage, steep_rows(stage))
     review.review_due = _Moment(
         min(
             end + max(1, int(_GROWTH_PER_REVIEW * span)),
@@ -219,14 +225,16 @@ def _review(
         min([2 * last.stage, *(known.due for known in steepest if known.due > stage.number)]),
     )
     stage.helper(Review).recall(stage)
-    return found
+    return True
 
 
 class _Prober:
     """Probes rows, and counts down how many more the stage can afford."""
 
     def __init__(self, stage: Stage, z: Tensor, parts: list[list[float]], most_calls: float) -> None:
-        self._stage, self._parts, first = stage, parts, _Probes(stage.memory).first_point
+        self._stage = stage
+        self._parts = parts
+        first = _Probes(stage.memory).first_point
         self._points = [z] if first is None else [z, first]
         self.affordable = most_calls / (CALLS_PER_PROBE * len(self._points) * len(parts))
         self.nothing = [_Sums()] * len(parts)
@@ -235,15 +243,16 @@ class _Prober:
         """The row's terms, at the point where it is steepest."""
         points = self._points if also_at is None else [*self._points, also_at]
         self.affordable -= len(points) / len(self._points)
-        found = [
+        steepest = [
             max(probe(self._stage, z, part, row - self._stage.departed) for z in points)
             for part in self._parts
         ]
-        return [_Sums(weight * L, weight * L * L, weight * L * cosine) for L, cosine in found]
+        return [_Sums(weight * L, weight * L * L, weight * L * cosine) for L, cosine in steepest]
 
 
 def _probe_usual_rows(stage: Stage, prober: _Prober, count: int) -> None:
-    memory, drawn = _Probes(stage.memory), large_rows.draw_others(stage, count)
+    memory = _Probes(stage.memory)
+    drawn = large_rows.draw_others(stage, count)
     fresh = _total(prober.nothing, *(prober(row, 1 / len(drawn)) for row in drawn))
     # So few rows can all happen to be flat, so each may halve the estimate at most.
     kept = 0.5 ** len(drawn)
@@ -258,12 +267,15 @@ def _follow_large_rows(stage: Stage, prober: _Prober) -> None:
 
     A row may be steep only until the model has fitted it, as under an exponential loss.
     """
-    memory, now, large = _Probes(stage.memory), stage.number, large_rows.screen(stage)
+    memory = _Probes(stage.memory)
+    now = stage.number
+    large = large_rows.screen(stage)
     rows = [known for known in memory.steepest_rows if known.row >= stage.departed]
     for rank in (2**k for k in range(len(large).bit_length())):
         if prober.affordable >= 1:
             # The rows of rank 1, 2, 4, ... each stand for those up to the next.
-            row, weight = large[rank - 1], float(min(rank, len(large) + 1 - rank))
+            row = large[rank - 1]
+            weight = float(min(rank, len(large) + 1 - rank))
             rows.append(_SteepRow(row, weight, now, now + _FIRST_WAIT, prober(row, weight)))
     for k, known in enumerate(rows):
         if known.due <= now and prober.affordable >= 2:

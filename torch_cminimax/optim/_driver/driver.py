@@ -156,7 +156,8 @@ class Driver:
     ) -> tuple[Stage, PreparedFor | None]:
         """Also gives the settings for which its state has been prepared, if it still is."""
         run = self._run
-        last, self._last = self._last, None
+        last = self._last
+        self._last = None
         if last is None or last.progress is not run.progress or last.stage.engine is not engine:
             stage = Stage(run.progress, objective, engine, run.generator, method.state_type)
         else:
@@ -164,14 +165,16 @@ class Driver:
             stage.advance()
             if not z.is_meta and torch.equal(z, stage.state.z) and last.settings.are_those_of(method):
                 return stage, last.settings
-        stage.state.z = (
-            z.clone()
-        )  # A failure goes back to z, even if the method has changed its own in place.
+        # A failure goes back to z, even if the method has changed its own in place.
+        stage.state.z = z.clone()
         return stage, None
 
     def _go_on(self, method: MethodHooks, stage: Stage, settings: PreparedFor, feed: Feed) -> None:
         """Add later stages, until the method needs results often, or the survey or the work calls for a stop."""
-        queue, history, state, counts = stage.queue, stage.history, stage.state, stage.counts
+        queue = stage.queue
+        history = stage.history
+        state = stage.state
+        counts = stage.counts
         feed.drop_after(stage.number)  # Another engine may have tried.
         feed.note_counts(stage.number, counts)
         if queue.was_awaited or not history.unrevealed or len(stage.rows) <= feed.size:
@@ -215,8 +218,9 @@ class Driver:
             stage.queue.prepare_to_predict(feed.predict_on_history, stage.state, table, feed.size)
         except Unsupported as error:
             feed.may_predict_natively = False
-            message = (
-                f"The native engine cannot run predict: {error}. So stream() runs its stages one at a time."
+            warnings.warn(
+                f"The native engine cannot run predict: {error}. So stream() runs its stages one at a time.",
+                EngineWarning,
+                stacklevel=2,
             )
-            warnings.warn(message, EngineWarning, stacklevel=2)
         return feed.may_predict_natively

@@ -12,7 +12,8 @@ from torch_cminimax._history.schema import Schema
 from torch_cminimax._history.sparse import as_csr, slice_rows
 from torch_cminimax.optim._core.run import Run
 
-_MOST_BYTES, _MOST_STAGES = 16 << 20, 1 << 15
+_MOST_BYTES = 16 << 20
+_MOST_STAGES = 1 << 15
 
 
 class Feed:

@@ -31,7 +31,9 @@ def forget(run: Run, method: MethodHooks, rows: Any) -> None:
 
 def drop(run: Run, method: MethodHooks, named: np.ndarray, leaves_no_trace: bool = False) -> None:
     """Take these rows, which ascend, out of the method's memory, the history and the statistics of the loss."""
-    history, before, finished = run.history, run.progress, run.finished_rows
+    history = run.history
+    before = run.progress
+    finished = run.finished_rows
     assert history is not None
     leaving = named[named < finished.stop]
 

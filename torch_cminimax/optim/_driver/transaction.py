@@ -55,7 +55,8 @@ def whole_or_not_at_all(run: Run, method: MethodHooks, objective: Objective, wor
 
 
 def _attempt(run: Run, method: MethodHooks, objective: Objective, work: _Work) -> None:
-    space, history = objective.space, objective.history
+    space = objective.space
+    history = objective.history
     progress = run.progress
     draws = run.generator.get_state()
     held = history.first, history.stop

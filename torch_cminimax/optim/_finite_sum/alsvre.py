@@ -95,7 +95,10 @@ class ALSVRE(LSVRE):
         **options: Unpack[StepOptions],
     ) -> None:
         super().__init__(params, loss_fn, p=p, **options)
-        self.outer_steps, self.beta, self.q, self.gap_epsilon = outer_steps, beta, q, gap_epsilon
+        self.outer_steps = outer_steps
+        self.beta = beta
+        self.q = q
+        self.gap_epsilon = gap_epsilon
         if gap_epsilon is not None:
             regularization(Space(self.param_groups), gap_epsilon)  # Refuses unbounded sets at once.
 
@@ -130,7 +133,8 @@ class ALSVRE(LSVRE):
             first_gap: A bound on the duality gap at the start, the paper's Δf.
             options: Other arguments of the constructor, which may replace these settings.
         """
-        mu_x, mu_y = _checks.non_negative("mu_x", mu_x), _checks.non_negative("mu_y", mu_y)
+        mu_x = _checks.non_negative("mu_x", mu_x)
+        mu_y = _checks.non_negative("mu_y", mu_y)
         if mu_y > _checks.positive("L", L):
             raise ValueError(f"mu_y cannot be above L, got mu_y={mu_y:g} and L={L:g}.")
         if (epsilon is None) != (first_gap is None) or not (mu_x or epsilon):
@@ -142,9 +146,12 @@ class ALSVRE(LSVRE):
         if epsilon and not mu_x:
             space = Space(optimizer.param_groups)
             added = dict(zip((g.maximize for g in space.groups), regularization(space, epsilon), strict=True))
-            mu_x, mu_y, L = added.get(False, 0.0), mu_y + added.get(True, L), L + max(added.values())
+            mu_x = added.get(False, 0.0)
+            mu_y = mu_y + added.get(True, L)
+            L = L + max(added.values())
             # The regularization adds at most ε/4 to the first gap.
-            settings["gap_epsilon"], reduction = epsilon, 2 * (reduction + 1 / 4)
+            settings["gap_epsilon"] = epsilon
+            reduction = 2 * (reduction + 1 / 4)
         settings |= _theory(mu_x, mu_y, L, _checks.count("rows", rows), reduction if epsilon else None)
         lr = settings.pop("lr")
         for name in settings.keys() - options.keys():
@@ -162,13 +169,15 @@ class ALSVRE(LSVRE):
 
     def update_state(self, stage: Stage, state: _Momentum) -> None:
         z = stage.project(state.z)
-        lr, steps = self.rates(stage, z), self.steps_in(stage)
+        lr = self.rates(stage, z)
+        steps = self.steps_in(stage)
         beta = _automatic_beta(stage, steps) if self.beta == "auto" else self.beta
         strength = [0.0 if group.maximize else beta for group in stage.space.groups]
         momentum = (1 - math.sqrt(self.q)) / (1 + math.sqrt(self.q))
         move = state.move if state.exists and not stage.new else torch.zeros_like(z)
         for outer in range(self.outer_steps):
-            before, rates = z, rates_from(lr, outer * steps)
+            before = z
+            rates = rates_from(lr, outer * steps)
             stage.pull_toward(*self._with_regularization(stage, state, z, z + momentum * move, strength))
             z = self._loop(stage, z, rates, steps)
             z = stage.project(z - rates_at(stage, rates, steps - 1) * stage.operator(z, stage.rows).to(z))
@@ -199,10 +208,13 @@ def _theory(mu_x: float, mu_y: float, L: float, rows: int, reduction: float | No
             f"ALSVRE speeds up the min player, and needs 0 < mu_x <= mu_y, got {mu_x:g} and {mu_y:g} with any "
             "regularization. Negate the loss and swap the players."
         )
-    root, kappa_x, kappa_y = math.sqrt(rows), L / mu_x, L / mu_y
+    root = math.sqrt(rows)
+    kappa_x = L / mu_x
+    kappa_y = L / mu_y
     # Equation 7's three cases: x is made as convex as y is concave, but no more than L / √n.
     beta = max(0.0, min(mu_y, L / root) - mu_x)
-    q, steps_per_e_fold = mu_x / (mu_x + beta), 4 * (rows + 2 * root * (L + beta) / (mu_x + beta))
+    q = mu_x / (mu_x + beta)
+    steps_per_e_fold = 4 * (rows + 2 * root * (L + beta) / (mu_x + beta))
     steps = math.ceil(steps_per_e_fold * math.log(10_616_880 * root * kappa_x**3))
     settings = {"lr": 1 / (4 * root * (L + beta)), "inner_steps": steps, "beta": beta, "q": q}
     if reduction is not None:

@@ -74,7 +74,8 @@ class ExtraGradient(ContinualOptimizer):
 
     def update_state(self, stage: Stage, state: State) -> None:
         z = stage.project(state.z)
-        lr, steps = self.rates(stage, z), self.steps_in(stage)
+        lr = self.rates(stage, z)
+        steps = self.steps_in(stage)
         if self.batch_size is not None:
             drawn = stage.draw(stage.rows, self.batch_size)
             state.z = stage.repeat(extragradient_step, z, steps, lr=lr, rows=drawn)

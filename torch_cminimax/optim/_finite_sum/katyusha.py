@@ -77,7 +77,8 @@ class Katyusha(ContinualOptimizer):
         **options: Unpack[StepOptions],
     ) -> None:
         super().__init__(params, loss_fn, **options)
-        self.outer_steps, self.mu = outer_steps, mu
+        self.outer_steps = outer_steps
+        self.mu = mu
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if param_group.get("maximize"):
@@ -89,7 +90,8 @@ class Katyusha(ContinualOptimizer):
 
     def update_state(self, stage: Stage, state: State) -> None:
         w = near = far = stage.project(state.z)
-        lr, steps = self.rates(stage, w), self.steps_in(stage)
+        lr = self.rates(stage, w)
+        steps = self.steps_in(stage)
         contraction = self.mu * max(stage.step_sizes)
         for outer in range(self.outer_steps):
             tau = min(math.sqrt(steps * contraction), 0.5) if contraction else 2 / (outer + 4)

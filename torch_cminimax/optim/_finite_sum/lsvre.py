@@ -83,7 +83,9 @@ class LSVRE(ContinualOptimizer):
 
     def _loop(self, stage: Stage, z: Tensor, lr: PerGroup, steps: int) -> Tensor:
         """Take ``steps`` steps from a new snapshot at ``z``."""
-        p, drawn, done = self._probability(stage), stage.draw(stage.rows, self.batch_size), 0
+        p = self._probability(stage)
+        drawn = stage.draw(stage.rows, self.batch_size)
+        done = 0
         while done < steps:
             g = stage.full_operator(z)
             # One draw stands for all the coin tosses up to the next snapshot, so the engine runs unbroken.

@@ -97,7 +97,9 @@ class PVRSGDA(ContinualOptimizer):
         **options: Unpack[StepOptions],
     ) -> None:
         super().__init__(params, loss_fn, **options)
-        self.p, self.smoothing, self.rho = p, smoothing, rho
+        self.p = p
+        self.smoothing = smoothing
+        self.rho = rho
 
     @classmethod
     def from_theory(cls, params: ParamsT, loss_fn: LossFn, *, L: float, p: float, **options: Any) -> Self:
@@ -112,8 +114,10 @@ class PVRSGDA(ContinualOptimizer):
             p: The probability of a full operator.
             options: Other arguments of the constructor, which may replace these settings.
         """
-        p, L = _checks.fraction("p", p), max(1.0, _checks.positive("L", L))
-        r, gamma = 2 * L, 4 + 2 / L
+        p = _checks.fraction("p", p)
+        L = max(1.0, _checks.positive("L", L))
+        r = 2 * L
+        gamma = 4 + 2 / L
         lr_x = p / (p * (1 + 24 * L + 2 * L**2) + 80 * gamma * L**2)
         lr_y = p / (2 * p * (1 + 9 * L) + 10 * gamma * L**2)
         settings: dict[str, Any] = {"p": p, "smoothing": r, "rho": 4 * p / (1200 * p + 9 * r * gamma)}
@@ -136,7 +140,9 @@ class PVRSGDA(ContinualOptimizer):
 
     def update_state(self, stage: Stage, state: _Estimate) -> None:
         z = stage.project(state.z)
-        lr, steps, done = self.rates(stage, z), self.steps_in(stage), 0
+        lr = self.rates(stage, z)
+        steps = self.steps_in(stage)
+        done = 0
         p = self.batch_size / (len(stage.rows) + self.batch_size) if self.p == "auto" else self.p
         r = 2 * self._curvature(stage, z).rms if self.smoothing == "auto" else self.smoothing
         pull = PerGroup([0.0 if group.maximize else r for group in stage.space.groups])
@@ -149,11 +155,13 @@ class PVRSGDA(ContinualOptimizer):
             terms = {"lr": rates_from(lr, done), "pull": pull, "rho": self.rho}
             if run := min(tails, steps - done):
                 iterates = stage.repeat(_corrected_step, iterates, run, drawn=drawn, **terms)
-                done, tails = done + run, 0
+                done = done + run
+                tails = 0
             else:
                 exact = stage.full_operator(iterates[0]).to(z)
                 iterates = stage.repeat(_smoothed_step, (*iterates[:3], exact), 1, **terms)
-                done, tails = done + 1, tosses_until_heads(p, stage.generator) - 1
+                done = done + 1
+                tails = tosses_until_heads(p, stage.generator) - 1
         state.z, center, state.before, state.estimate = iterates
         state.offset = center - state.z
 

@@ -29,13 +29,16 @@ from torch_cminimax.optim._core.groups import step_sizes
 from torch_cminimax.optim._core.options import RunOptions
 from torch_cminimax.optim._networks.replay import Replay, forget_sizes
 
-_MOMENTUM, _EPSILON = 0.9, 1e-8
+_MOMENTUM = 0.9
+_EPSILON = 1e-8
 _SMOOTHING = 0.99
 """Below Adam's usual 0.999, which answers a new class too late and lets the steps overshoot."""
-_LR, _WARMING_STEPS = 0.05, 100
+_LR = 0.05
+_WARMING_STEPS = 100
 _MOST_ASCENT = 0.01
 """A multiplier that outruns the network's answer to it sets the two circling."""
-_AVERAGING, _AVERAGING_IN_A_GAME = 150, 30
+_AVERAGING = 150
+_AVERAGING_IN_A_GAME = 30
 """The mean spans about one in so many of the steps taken. In a game it has to span the players' circles."""
 _ROUND = 32
 """Steps whose rows are drawn together. Between rounds the rows' sizes come back from the device."""
@@ -152,7 +155,8 @@ class ReplayAdam(ContinualOptimizer):
         forget_sizes(stage)
 
     def _take_round(self, stage: Stage, replay: Replay, state: Iterates, steps: range) -> Iterates:
-        groups, warmth = stage.space.groups, min(1.0, steps[-1] / _WARMING_STEPS)
+        groups = stage.space.groups
+        warmth = min(1.0, steps[-1] / _WARMING_STEPS)
         stage.step_sizes = step_sizes(groups, lambda: [warmth * _automatic_lr(group) for group in groups])
         rows, weights = replay.draw(len(steps), self.batch_size)
         joint = [group.span for group in groups if not isinstance(group.constraint, Box | None)]
@@ -165,7 +169,8 @@ class ReplayAdam(ContinualOptimizer):
         }
         if not replay.is_weighted:
             return stage.repeat(_plain_step, state, len(steps), **inputs)
-        sizes, slots = state[0].new_zeros(rows.shape), torch.arange(len(steps), device="cpu")[:, None]
+        sizes = state[0].new_zeros(rows.shape)
+        slots = torch.arange(len(steps), device="cpu")[:, None]
         inputs |= {"weights": RowWeights(weights), "sizes": InPlace(sizes), "slot": PerStep(slots)}
         state = stage.repeat(_weighted_step, state, len(steps), **inputs)
         replay.note(rows, sizes)
@@ -231,12 +236,15 @@ def _update(
     joint: tuple[tuple[int, int], ...],
     is_free: bool,
 ) -> Iterates:
-    (z, mean, m, v), (of_m, of_v, of_mean), squares = state, shares.unbind(), h * h
+    (z, mean, m, v) = state
+    (of_m, of_v, of_mean) = shares.unbind()
+    squares = h * h
     for start, stop in joint:
         squares = torch.cat(
             [squares[:start], squares[start:stop].mean().expand(stop - start), squares[stop:]]
         )
-    m, v = m.lerp(h, of_m), v.lerp(squares, of_v)
+    m = m.lerp(h, of_m)
+    v = v.lerp(squares, of_v)
     z = z.addcdiv(lr * m, v.sqrt() + _EPSILON, value=-1)
     z = z if is_free else oracle.project(z)
     return z, mean.lerp(z, of_mean), m, v

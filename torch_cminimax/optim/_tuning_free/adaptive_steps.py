@@ -16,7 +16,8 @@ _STRIDE = 0.02  # A step longer than a single row would allow moves z by at most
 _NEAR = 0.01  # The share of the snapshot's length within which a point is close to it.
 _KINK = 16  # A response of over so many times the distance is a slope of over 4L, which no smooth row has.
 _CIRCLING = 4  # Circling may grow ‖Δz‖² by the inverse of this between refreshes.
-_WORSE, _FAR_WORSE = 1.1, 10.0
+_WORSE = 1.1
+_FAR_WORSE = 10.0
 """Growths of the gradient mapping between refreshes, from which steps are shortened, and undone."""
 _LEAST_CAUTION = 1e-6
 _TAU = 0.1
@@ -86,9 +87,8 @@ def gain_of(batch_size: int) -> float:
 
 @cache  # Engines know a step by its identity.
 def adaptive_step(batch_size: int, dtype: torch.dtype, estimates: bool) -> Step:
-    safety = (
-        2 + 2 / batch_size
-    )  # A quarter of the best step for one row, and half for a batch with little noise.
+    # A quarter of the best step for one row, and half for a batch with little noise.
+    safety = 2 + 2 / batch_size
     constants = {
         "safety": safety,
         "gain": gain_of(batch_size),
@@ -124,7 +124,10 @@ def _move(
     shrinks it, and the size is one whose growth stays small over the ``epoch`` steps between refreshes.
     A pull toward w then more than takes that growth back.
     """
-    z, w, ceiling, inverse = state.z, state.w, state.ceiling, state.inverse
+    z = state.z
+    w = state.w
+    ceiling = state.ceiling
+    inverse = state.inverse
     gauges = Gauges(*state.gauges.unbind())
     caution = Safeguard(*state.safeguard.unbind()).caution.to(z.dtype)
     moved = z - w
@@ -166,7 +169,9 @@ def add_at_point(oracle: Oracle, state: Adaptive, *, rows: Tensor, count: int) -
 
 def refresh(oracle: Oracle, state: Adaptive) -> None:
     """Make z the snapshot, given the ``total`` of all rows' operators there, unless the old one is far better."""
-    z, w, g = state.z, state.w, state.g
+    z = state.z
+    w = state.w
+    g = state.g
     guard = Safeguard(*state.safeguard.unbind())
     fresh = state.total / state.counted
     before = gradient_mapping(oracle, w, g)

@@ -18,7 +18,9 @@ from torch_cminimax.optim._tuning_free.adaptive_steps import FEWEST_STEPS, Adapt
 from torch_cminimax.optim._tuning_free.batch_size import suitable_batch_size
 from torch_cminimax.optim._tuning_free.descent import Descent
 
-_BUDGET, _BUDGET_WITH_TOL, _LEAST_BUDGET = 300, 100_000, 10
+_BUDGET = 300
+_BUDGET_WITH_TOL = 100_000
+_LEAST_BUDGET = 10
 _PATIENCE = 50
 """Under ``tol``, a stage gives up once its second half and so many runs more gained less than a tenth."""
 
@@ -97,7 +99,9 @@ class AutoSaddle(ContinualOptimizer):
                 f"AutoSaddle chooses its own steps, and takes no {min(given)}. Set budget or tol."
             )
         super().__init__(params, loss_fn, **options)
-        self.budget, self.tol, self.batch_size = budget, tol, batch_size
+        self.budget = budget
+        self.tol = tol
+        self.batch_size = batch_size
 
     @property
     def measured_gradient_mapping(self) -> float | None:
@@ -163,12 +167,16 @@ class AutoSaddle(ContinualOptimizer):
 
     def _reach(self, stage: Stage, state: Adaptive, tol: float) -> None:
         """Take ever longer runs of steps until the gradient mapping is below ``tol`` or stops falling."""
-        descent, account, rows = state.descent, state.descent.account, len(stage.rows)
+        descent = state.descent
+        account = state.descent.account
+        rows = len(stage.rows)
         if not descent.ceilings:
             return
         longest = account.longest_run(rows)
         first = wanted = state.first_run
-        runs, best_run, best = 0, 0, math.inf
+        runs = 0
+        best_run = 0
+        best = math.inf
         while runs < 2 * best_run + _PATIENCE:
             if not (steps := min(int(wanted), account.affordable_steps(account.credit, rows))):
                 break
@@ -181,7 +189,8 @@ class AutoSaddle(ContinualOptimizer):
                 state.missed_rows = 0
                 return
             if error < 0.9 * best:
-                best_run, best = runs, error
+                best_run = runs
+                best = error
             wanted = min(2 * wanted, longest)
         state.missed_rows += max(1, len(stage.new))
 

@@ -121,7 +121,8 @@ class Descent:
     def _find_ceilings(self, stage: Stage, state: Adaptive, owed: int) -> None:
         if self._has_stepped:
             self.settle(stage, state)  # The sizes that it reports are shares of the old ceilings.
-        groups, gain = stage.space.groups, gain_of(self._batch_size)
+        groups = stage.space.groups
+        gain = gain_of(self._batch_size)
         steepness = smoothness_by_player(stage, state, self.account.credit - owed)
         self.ceilings = step_sizes(groups, lambda: [gain / L for L in steepness]) if steepness else []
         if not self.ceilings:
