@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+import torch_cminimax as cm
 from tests.conformance.methods import Game
 from torch_cminimax._history.sparse import slice_rows
 
@@ -36,3 +37,33 @@ def game_of(method, **options):
         return game, game.optimizer(**options), lambda batch: batch[0] @ game.x
 
     return build
+
+
+class Momentum(cm.optim.State):
+    direction: torch.Tensor
+    decay: torch.Tensor = cm.optim.State.unsaved()
+    stages: int = 0
+
+
+def heavy_ball_step(oracle, state, *, lr, rows):
+    state.direction = state.decay * state.direction + oracle(state.z, rows)
+    state.z = oracle.project(state.z - lr * state.direction)
+
+
+class HeavyBall(cm.ContinualOptimizer):
+    """Every step is on the new rows, so that it can be written out by hand."""
+
+    state_type = Momentum
+    prepared = 0
+
+    def prepare_state(self, stage, state):
+        self.prepared += 1
+        state.decay = state.z.new_tensor(0.5)
+        if not state.exists:
+            state.direction = torch.zeros_like(state.z)
+
+    def update_state(self, stage, state):
+        state.stages += 1
+        stage.repeat(
+            heavy_ball_step, state, self.steps_in(stage), lr=self.rates(stage, state), rows=stage.new
+        )

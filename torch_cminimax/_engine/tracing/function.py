@@ -103,16 +103,19 @@ class TracedFunction:
 
     def _functional(self, tracer: Tracer) -> fx.Graph:
         params = self._source.params
-        memory = lambda tensor: tensor.untyped_storage().data_ptr()
         if any(tensor.layout != torch.strided for tensor in self.captured):
             raise Unsupported("it closes over a sparse tensor")
         if any(tensor.is_neg() for tensor in self.captured):
             raise Unsupported("it closes over a negated view; call resolve_neg() on it")
-        if any(t.grad_fn is not None or memory(t) in map(memory, params) for t in self.captured if memory(t)):
+        if any(
+            t.grad_fn is not None or _memory_of(t) in map(_memory_of, params)
+            for t in self.captured
+            if _memory_of(t)
+        ):
             raise Unsupported("it reads a tensor that was made from a parameter outside loss_fn")
-        outside = {memory(tensor) for tensor in (*params, *self.captured)}
+        outside = {_memory_of(tensor) for tensor in (*params, *self.captured)}
         for tensor, origin in tracer.written:
-            if memory(tensor) in outside - {0}:
+            if _memory_of(tensor) in outside - {0}:
                 raise Unsupported(f"{origin} changes a parameter, buffer or closed-over tensor in place")
         return simplify(without_mutation(tracer.graph, tracer.inputs) if tracer.written else tracer.graph)
 
@@ -190,6 +193,10 @@ def _has_custom_backward(recording: Recording, params: list[Tensor]) -> bool:
             seen.add(node)
             pending += [parent for parent, _ in node.next_functions]
     return False
+
+
+def _memory_of(tensor: Tensor) -> int:
+    return tensor.untyped_storage().data_ptr()
 
 
 def _same_values(a: Tensor, b: Tensor) -> bool:
