@@ -33,7 +33,9 @@ class FeatureChoice:
     copies: list[str] = field(default_factory=list)
 
     @classmethod
-    def make(cls, table: RawTable, read: Respelled, roles: Roles, scale: bool) -> Self:
+    def make(
+        cls, table: RawTable, read: Respelled, roles: Roles, scale: bool, weights: np.ndarray | None
+    ) -> Self:
         """A column that must be refused is added to the refusals of ``read``."""
         choice, taken = cls(), roles.not_features
         for name in (name for name in table.columns if name not in taken):
@@ -50,10 +52,10 @@ class FeatureChoice:
                 elif _is_id_or_text(name, column):
                     choice.text.append(name)
                     read.refusals.by_column.pop(name, None)
+                elif column.mostly_numbers:
+                    choice.features.append(_number(table, name, scale, weights))
                 else:
-                    choice.features.append(
-                        _number(table, name, scale) if column.mostly_numbers else _one_hot(table, name)
-                    )
+                    choice.features.append(_one_hot(table, name))
         return choice
 
     def notes(self, table: RawTable) -> list[str]:
@@ -79,9 +81,9 @@ class FeatureChoice:
         return [f"{note}: {columns}" for note, columns in notes.items() if columns]
 
 
-def _number(table: RawTable, name: str, scale: bool) -> Number:
+def _number(table: RawTable, name: str, scale: bool, weights: np.ndarray | None) -> Number:
     remedy = "Most of this column is numbers. Mend the cell, or see --missing, --categorical and --drop."
-    mean, deviation = moments(table.numbers(name, remedy))
+    mean, deviation = moments(table.numbers(name, remedy), weights)
     return Number(name, mean, mean, deviation) if scale else Number(name, mean, 0.0, 1.0)
 
 

@@ -109,7 +109,7 @@ class Encoding:
             raise DataError(f"{raw.source} has no rows to fit on, with {listing(roles.labels)} filled in.")
         if scale is None:
             scale = raw.matrix is None
-        choice = FeatureChoice.make(raw, read, roles, scale)
+        choice = FeatureChoice.make(raw, read, roles, scale, None)
         labels = fit_supervision(
             raw,
             roles,

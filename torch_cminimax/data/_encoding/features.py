@@ -5,11 +5,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
-from sklearn.preprocessing import StandardScaler
 
 from torch_cminimax.data._errors import DataError, counted, listing, numbered
 from torch_cminimax.data._raw import RawTable
 
+_ROUNDING = 1e-13
 _FAR = 10
 """Deviations from the training mean at which most of a file's numbers are likely in another unit."""
 
@@ -26,10 +26,14 @@ Block = tuple[scipy.sparse.csr_array, Findings]
 """Some features of all rows."""
 
 
-def moments(numbers: np.ndarray) -> tuple[float, float]:
+def moments(numbers: np.ndarray, weights: np.ndarray | None = None) -> tuple[float, float]:
     """The mean and the deviation of the cells that are there. A constant column keeps its scale."""
-    scaler = StandardScaler().fit(numbers[:, None])
-    return float(scaler.mean_[0]), float(scaler.scale_[0])
+    if (missing := np.isnan(numbers)).any():
+        numbers = numbers[~missing]
+        weights = None if weights is None else weights[~missing]
+    mean = float(np.average(numbers, weights=weights))
+    deviation = float(np.average(np.square(numbers - mean), weights=weights)) ** 0.5
+    return mean, deviation if deviation > _ROUNDING * abs(mean) else 1.0
 
 
 @dataclass(frozen=True)
@@ -105,8 +109,10 @@ class Numbered:
     def names(self) -> list[str]:
         return [str(number) for number in range(self.first, self.last + 1) if number not in self.removed]
 
-    def standardized(self, table: RawTable, *, center: bool) -> Self:
-        scaler = StandardScaler(with_mean=False).fit(self.encode(table)[0])
+    def standardized(self, table: RawTable, weights: np.ndarray | None = None, *, center: bool) -> Self:
+        from sklearn.preprocessing import StandardScaler  # Not above, as it takes a second to load.
+
+        scaler = StandardScaler(with_mean=False).fit(self.encode(table)[0], sample_weight=weights)
         return replace(self, center=scaler.mean_.tolist() if center else None, scale=scaler.scale_.tolist())
 
     def encode(self, table: RawTable) -> Block:
