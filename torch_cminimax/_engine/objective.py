@@ -37,6 +37,8 @@ class Objective:
     takes_sparse: bool = False
     is_tallied: bool = False
     """Whether the loss calls a module whose sums over rows are to be traced with it."""
+    emphasis: Callable[[range], Any] | None = None
+    """``Survey.emphasis``, if the loss has parts."""
     uses: int = 0
     vetted_at: tuple[int, int] = (0, 0)
     """The uses and the rows when the loss was last checked."""

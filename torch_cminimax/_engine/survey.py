@@ -21,6 +21,7 @@ from torch_cminimax._engine import randomness
 from torch_cminimax._engine.eager import EagerEngine
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.surveyed import MEET, Surveyed
+from torch_cminimax._history import in_blocks
 from torch_cminimax._tensors import restorer
 
 OnFailure = Callable[[Callable[[], None]], object]
@@ -36,6 +37,8 @@ _STALE = 1 / 32
 
 _FEWEST_TALLIED = 64
 """With fewer rows the loss itself is called, which shows how it treats a batch, and spares a short run a kernel."""
+
+_BLOCK_BYTES = 16 << 20
 
 _COUNTED_BY: "WeakKeyDictionary[Surveyed, object]" = WeakKeyDictionary()
 
@@ -72,11 +75,12 @@ class Survey:
             self._given.append((part, inputs))
         return self._given is not None
 
-    def before(self, stage: StageLike, z: Tensor) -> None:
-        """Note the stage's new rows, and make any audit or count that is due."""
+    def before(self, stage: StageLike, z: Tensor) -> bool:
+        """Note the stage's new rows, and make any audit or count that is due. True if that upset the loss."""
         if not self.parts:
-            return
+            return False
         objective = stage.objective
+        objective.emphasis = objective.emphasis or partial(self.emphasis, objective)
         objective.is_tallied = not objective.for_networks  # A network is quicker on batches.
         self._start = z
         self._adopt(objective, objective.undoings.append)
@@ -91,7 +95,25 @@ class Survey:
                 part.audited_at.fill_(calls)
                 part.audit(sums)
         if stale := [part for part in self.parts if not stage.new or _is_stale(part, stage)]:
-            self._count(objective, stale, objective.undoings.append, partial(self._read_for, stage))
+            return self._count(objective, stale, objective.undoings.append, partial(self._read_for, stage))
+        return False
+
+    def emphasis(self, objective: Objective, rows: range) -> np.ndarray | None:
+        """How many times as much the parts make each of these rows count, or None if none stands out."""
+        if not (parts := [part for part in self.parts if part.has_heavy_rows]) or not rows:
+            return None
+        history = objective.history
+        blocks = []
+        with randomness.seeded(rows.start, objective.space.device), torch.no_grad():
+            for block in in_blocks(rows, history.schema.rows_in(_BLOCK_BYTES, history.ranks.size == 1)):
+                fields = [field.to(objective.space.device) for field in history.take(block)]
+                factors = [
+                    part.emphasis(*inputs) for part, inputs in self._calls(objective, fields) if part in parts
+                ]
+                blocks.append(
+                    math.prod((x.cpu() for x in factors), start=torch.ones(len(block), device="cpu"))
+                )
+        return torch.cat(blocks).double().numpy()
 
     def quiet_for(self, stage: StageLike) -> tuple[int, float]:
         """How many of the rows stored can come, and up to how many calls, before ``before`` would do more than note."""
@@ -138,15 +160,17 @@ class Survey:
 
     def _count(
         self, objective: Objective, parts: Sequence[Surveyed], on_failure: OnFailure, read: _Read
-    ) -> None:
+    ) -> bool:
         held = len(objective.history)
         changes = objective.history.changes
         parts = [part for part in parts if (int(part.rows), int(part.counted_at)) != (held, changes)]
         _save(parts, on_failure)
         sums = read(range(held), [part for part in parts if part.reads_all_rows])
+        is_upset = any(part.rows and part.is_upset_by(own, held) for part, own in sums.items())
         for part in parts:
             part.recount(sums.get(part), held)
             part.counted_at.fill_(changes)
+        return is_upset
 
     def _arrays(self, stage: StageLike, rows: range, parts: Sequence[Surveyed]) -> dict[Surveyed, np.ndarray]:
         """As ``read``, but by the engine if it can. Bad values are left to ``read``, which tells what is wrong."""
@@ -190,16 +214,21 @@ class Survey:
                 stack.enter_context(objective.borrowed())
                 objective.move_to(objective.space.read())
             for count, fields in objective.chunks(objective.history.held(rows)):
-                given = self._given = []
-                try:
-                    objective.loss(fields)
-                finally:
-                    self._given = None
+                given = self._calls(objective, fields)
                 for place, part in enumerate(parts):
                     if calls := [inputs for called, inputs in given if called is part]:
                         _require_each_row_once(part, calls, count)
                         own_sums.append((place, part.checked_sums(*calls[0])))
         return own_sums
+
+    def _calls(self, objective: Objective, fields: list[Tensor]) -> list[tuple[Surveyed, tuple[Tensor, ...]]]:
+        """The parts that the loss calls on these rows, each with its inputs."""
+        given = self._given = []
+        try:
+            objective.loss(fields)
+        finally:
+            self._given = None
+        return given
 
 
 class _Watching:

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -40,6 +40,21 @@ class Surveyed(nn.Module):
         super().__init__()
         for name in ("rows", "counted_at", "audited_at"):
             self.register_buffer(name, torch.tensor(0))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name, value in self._later_buffers(self._buffers).items():
+            self._buffers.setdefault(name, value)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        saved = {name: state_dict.get(prefix + name, own) for name, own in self._buffers.items()}
+        for name, value in self._later_buffers(saved).items():
+            state_dict.setdefault(prefix + name, value)
+        super()._load_from_state_dict(state_dict, prefix, *others)
+
+    def _later_buffers(self, saved: dict[str, Any]) -> dict[str, Tensor]:
+        """Those that an earlier release did not save, as they follow from the ones that it did."""
+        return {}
 
     @property
     def reads_new_rows(self) -> bool:
@@ -83,6 +98,19 @@ class Surveyed(nn.Module):
     def is_outdated(self, sums: np.ndarray | None) -> bool:
         """Whether the rows noted, and these too, call for a count at once."""
         return False
+
+    def is_upset_by(self, sums: Tensor, rows: int) -> bool:
+        """Whether this count would change the loss so much that a method must not trust what it remembers."""
+        return False
+
+    @property
+    def has_heavy_rows(self) -> bool:
+        """Whether it may make some rows count far more than their size tells."""
+        return False
+
+    def emphasis(self, *inputs: Tensor) -> Tensor:
+        """If it has such rows, how many times as much each row counts."""
+        raise NotImplementedError
 
     def audit(self, sums: Tensor) -> None:
         """Learn from the sums over all rows counted, at the model as it now is."""

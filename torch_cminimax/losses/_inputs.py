@@ -43,11 +43,23 @@ def valid_label(owner: object, label: Tensor) -> Requirement:
     )
 
 
+def valid_weight(weight: Tensor) -> Requirement:
+    return Requirement(weight, weight >= 0, "Weights cannot be negative, and a row has the weight {:g}.")
+
+
 def sums_by_cell(cell: Tensor, cells: int, *values: Tensor) -> Tensor:
     """For each cell, its number of rows and the sum of each of ``values``."""
     cell = cell.cpu()
     columns = torch.stack([torch.ones_like(cell, dtype=torch.float64), *(x.cpu().double() for x in values)])
     return columns.new_zeros(len(columns), cells).index_add(1, cell, columns)
+
+
+def weighted_sums_by_cell(cell: Tensor, cells: int, weight: Tensor | None, *values: Tensor) -> Tensor:
+    """For each cell, its number of rows that weigh anything, their weight, and each weighted sum of ``values``."""
+    if weight is None:
+        sums = sums_by_cell(cell, cells, *values)
+        return torch.cat([sums[:1], sums])
+    return sums_by_cell(cell, cells, weight > 0, weight, *(weight * x for x in values))[1:]
 
 
 def sums_of(*values: Tensor) -> Tensor:

@@ -117,6 +117,24 @@ class GroupedTerm(Term):
         return group.long().clamp(0, self.groups - 1)
 
 
+class WeightedTerm(GroupedTerm):
+    """A module for which a row of weight k is k rows. Its sums start as ``weighted_sums_by_cell`` does."""
+
+    totals: Tensor
+    """Each group's weight."""
+
+    def __init__(self, groups: int, *leading: int) -> None:
+        super().__init__(groups, *leading)
+        self.register_buffer("totals", torch.zeros(self.counts.shape))
+
+    def _later_buffers(self, saved: dict[str, Any]) -> dict[str, Tensor]:
+        return {"totals": saved["counts"].float()}
+
+    def recount(self, sums: Tensor | None, rows: int) -> None:
+        super().recount(sums, rows)
+        self.totals.copy_(torch.tensor(0) if sums is None else sums[1])
+
+
 class Patience(nn.Module):
     """Warns once, when a bound has been missed at several audits running and the model comes no closer."""
 

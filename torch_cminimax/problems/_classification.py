@@ -8,11 +8,10 @@ from torch import Tensor
 from torch.nn.functional import pad, softplus
 
 from torch_cminimax import _checks, losses
-from torch_cminimax._engine.surveyed import Requirement
 from torch_cminimax._history import Batch
 from torch_cminimax.losses._inputs import by_row
 from torch_cminimax.losses._term import resize
-from torch_cminimax.problems._penalty import Penalty
+from torch_cminimax.problems._penalty import ClassPenalty
 from torch_cminimax.problems._supervised import Objective, Supervised
 
 
@@ -32,7 +31,7 @@ class Classification(Supervised):
             global generator.
         penalty: λ. "auto" is 1 / 2n for n rows, which is scikit-learn's ``LogisticRegression(C=1)``.
         class_weight: A weight for each class, or "balanced" to make every class count alike.
-        weighted: Whether each row has a weight, 0 or more. The groups' rates count rows, whatever they weigh.
+        weighted: Whether each row has a weight, 0 or more. A row of weight k counts as k rows in every way.
         fairness: A criterion of ``losses.Fairness``, for two classes.
         bound: The most by which two groups' rates may then differ.
         objective: What is made least: the "mean" loss, the mean loss of the "worst_group", or that of the worst
@@ -64,8 +63,7 @@ class Classification(Supervised):
         is_balanced = isinstance(class_weight, str) and class_weight == "balanced"
         self.balanced = losses.Balanced(classes) if is_balanced else None
         self.register_buffer("class_weights", None if is_balanced else _class_weights(class_weight, classes))
-        self.penalty = _CheckingPenalty(penalty, 0.5, weighted or self.class_weights is not None)
-        self.penalty.classes = classes
+        self.penalty = ClassPenalty(penalty, classes, weighted, self.class_weights is not None)
         self._choose_fields(weighted, class_weight is not None)
 
     @property
@@ -83,25 +81,33 @@ class Classification(Supervised):
             row_losses = softplus(torch.where(label == 1, -scores[:, 0], scores[:, 0]))
         else:
             row_losses = -scores.log_softmax(1).gather(1, label[:, None])[:, 0]
-        if self.class_weights is not None:
-            weight = weight * self.class_weights[label]
-        row_losses = weight * row_losses
-        fit = self._fit(row_losses, rows) if self.balanced is None else self.balanced(row_losses, label)
-        total = self.penalty(weight, fit, self._squares(), target)
-        return total if self.fairness is None else total + self.fairness(scores, label, rows["group"])
+        own_weight = weight if "weight" in rows else None
+        class_weight = [] if self.class_weights is None else [self.class_weights[label]]
+        if class_weight:
+            weight = weight * class_weight[0]
+        if self.balanced is None:
+            fit = self._fit(weight * row_losses, rows)
+        else:  # A mean already, which the penalty is not to divide again.
+            fit = self.balanced(row_losses, label, own_weight) * self.penalty.divisor
+        total = self.penalty(weight, fit, self._squares(), *class_weight, target)
+        if self.fairness is None:
+            return total
+        return total + self.fairness(scores, label, rows["group"], own_weight)
 
     def predict(self, features: Tensor) -> Tensor:
         scores = self._outputs(features)
         return pad(scores, (1, 0)) if self.classes == 2 else scores
 
     @torch.no_grad()
-    def grow(self, *, classes: int | None = None, groups: int | None = None) -> None:
-        """Make room for so many classes and groups, and keep what has been learned.
+    def grow(
+        self, *, classes: int | None = None, groups: int | None = None, features: int | None = None
+    ) -> None:
+        """Make room for so many classes, groups and features, and keep what has been learned.
 
         The optimizer goes on by itself. A new class starts out rare, and has the class weight 1.
         """
         added = 0 if classes is None else _check_classes(classes, self.fairness) - self.classes
-        super().grow(groups=groups)
+        super().grow(groups=groups, features=features)
         if added <= 0:
             return
         weight, intercept = self.weight.detach(), self.intercept.detach()
@@ -117,24 +123,7 @@ class Classification(Supervised):
             self.balanced.grow(self.classes)
 
 
-class _CheckingPenalty(Penalty):
-    """Also called with the target, as it is the one part that sees every new row."""
-
-    classes: int
-
-    @property
-    def reads_new_rows(self) -> bool:
-        return True
-
-    def requirements(self, *inputs: Tensor) -> list[Requirement]:
-        target, least = inputs[-1], -1 if self.classes == 2 else 0
-        valid_target = Requirement(
-            target,
-            target.long().clamp(least, self.classes - 1) == target,
-            f"There are {self.classes} classes, numbered 0 to {self.classes - 1}, and a row has the target {{:g}}. "
-            "Number the classes from 0, or raise classes=.",
-        )
-        return [valid_target, *super().requirements(*inputs)]
+_CheckingPenalty = ClassPenalty  # Its name in pickles of release 0.2.0.
 
 
 def _check_classes(classes: int, fairness: object) -> int:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torch_cminimax import _checks, losses
 from torch_cminimax._history import Batch
-from torch_cminimax.losses._term import GroupedTerm, Term
+from torch_cminimax.losses._term import GroupedTerm, Term, resize
 from torch_cminimax.problems._base import Problem
 
 Objective = Literal["mean", "worst_group", "cvar"]
@@ -34,8 +34,23 @@ class Supervised(Problem):
         terms = [term for term in self.children() if isinstance(term, Term)]
         return [{"params": model}, *(group for term in terms for group in term.param_groups())]
 
-    def grow(self, *, groups: int | None = None) -> None:
-        """Make room for so many groups, and keep what has been learned. The optimizer goes on by itself."""
+    @property
+    def features(self) -> int:
+        return self._first_weight.shape[1]
+
+    @property
+    def _first_weight(self) -> Tensor:
+        return self.weight if self.hidden is None else self.hidden.weight
+
+    def grow(self, *, groups: int | None = None, features: int | None = None) -> None:
+        """Make room for so many groups and features, and keep what has been learned.
+
+        After more groups, the optimizer goes on by itself. It cannot take wider rows than those that it holds.
+        """
+        if features is not None and (added := _checks.count("features", features) - self.features) > 0:
+            resize(self._first_weight, nn.functional.pad(self._first_weight, (0, added)))
+            if self.hidden is not None:
+                self.hidden.in_features = features
         if groups is not None:
             self.groups = max(self.groups, _checks.group_count("groups", groups))
             for term in self._terms_by_group():

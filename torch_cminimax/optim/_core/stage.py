@@ -96,7 +96,8 @@ class Stage:
         """The saved fields of the method's ``State`` by name, and anything else that checkpoints are to hold.
 
         Replace its tensors and never change them in place, so that a failed stage leaves no trace. It is empty at
-        the first stage, and again when the set of trainable parameters or their dtype has changed.
+        the first stage, and again when the set of trainable parameters or their dtype has changed, or a part of the
+        loss has given the rows far other weights.
         """
         self.catch_up()
         return self._memory

@@ -47,6 +47,11 @@ def screen(stage: Stage) -> list[int]:
     start = max(memory.screened_rows, departed)
     is_first = memory.screened_rows == memory.first_screened
     sizes = stage.helper(RowSizes).since(stage, start - departed)[: end - start]
+    most_kept = _MOST_KEPT
+    find_emphasis = stage.objective.emphasis
+    if find_emphasis and (emphasis := find_emphasis(range(start - departed, end - departed))) is not None:
+        sizes = np.maximum(sizes, sizes.mean()) * emphasis
+        most_kept += math.isqrt(len(stage.rows))  # So many can be heavy enough to be favoured.
     limit = _LARGE * (sizes.mean() if is_first else memory.mean_size)
     large = [_Sized(float(sizes[k]), start + k) for k in np.flatnonzero(sizes > limit).tolist()]
     memory.first_screened += start - memory.screened_rows
@@ -56,7 +61,7 @@ def screen(stage: Stage) -> list[int]:
     memory.watched_rows = end
     memory.alarm = 0.0
     held = [known for known in memory.largest_rows if known.row >= departed]
-    memory.largest_rows = sorted([*held, *large], reverse=True)[:_MOST_KEPT]
+    memory.largest_rows = sorted([*held, *large], reverse=True)[:most_kept]
     return [row for _, row in sorted(large, reverse=True)]
 
 

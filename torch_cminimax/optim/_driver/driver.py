@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from torch_cminimax._engine.tracing.unsupported import Unsupported
 from torch_cminimax._errors import EngineWarning
 from torch_cminimax.optim._core.run import Run
 from torch_cminimax.optim._core.stage import Progress, Stage
+from torch_cminimax.optim._curvature.smoothness import CURVATURE_FIELDS, forget_rows
 from torch_cminimax.optim._driver.feed import Feed
 from torch_cminimax.optim._driver.forgetting import (
     drop,
@@ -90,7 +92,9 @@ class Driver:
     ) -> None:
         run = self._run
         stage, settings = self._next_stage(method, objective, engine, objective.history.ranks.first(z))
-        run.survey.before(stage, z)
+        if run.survey.before(stage, z) and not objective.for_networks:
+            stage = self._started_afresh(method, stage)
+            settings = None
         if settings is None:
             settings = PreparedFor(method)
             method.prepare(stage, stage.state)
@@ -168,6 +172,16 @@ class Driver:
         # A failure goes back to z, even if the method has changed its own in place.
         stage.state.z = z.clone()
         return stage, None
+
+    def _started_afresh(self, method: MethodHooks, outdated: Stage) -> Stage:
+        """The same stage for a loss that weighs the rows otherwise. Only the usual rows' smoothness still holds."""
+        run = self._run
+        memory = {name: value for name, value in run.progress.memory.items() if name in CURVATURE_FIELDS}
+        progress = replace(run.progress, memory=memory)
+        stage = Stage(progress, outdated.objective, outdated.engine, run.generator, method.state_type)
+        stage.state.z = outdated.state.z
+        forget_rows(stage)
+        return stage
 
     def _go_on(self, method: MethodHooks, stage: Stage, settings: PreparedFor, feed: Feed) -> None:
         """Add later stages, until the method needs results often, or the survey or the work calls for a stop."""

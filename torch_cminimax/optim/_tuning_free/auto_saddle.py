@@ -52,7 +52,8 @@ class AutoSaddle(ContinualOptimizer):
             bound on its L, for variables that only rare rows touch.
         loss_fn: Gives the mean loss over the rows of a batch.
         budget: Gradient calls for each new row, all included: 300 by default. With ``tol`` it is a cap,
-            100,000 by default. A stage with no new rows gets ``budget`` and about two calls a row seen.
+            100,000 by default. A stage with no new rows gets ``budget`` and about two calls a row seen,
+            and one in which the model has grown, or the rows' weights have changed much, five calls a row more.
         tol: Spend only what it takes to keep ``gradient_mapping(optimizer)`` below this. If the cap does
             not suffice, there is one ``ToleranceWarning``, and the run goes on.
         batch_size: Rows drawn for each inner step. "auto" is 1 where a step costs little besides its rows, as on

@@ -27,6 +27,9 @@ from torch_cminimax.optim._tuning_free.adaptive_steps import (
     refresh,
 )
 
+_CALLS_TO_START_AFRESH = 5
+"""For each old row, when the model has grown or the loss is upset: a snapshot, steps, a refresh and more steps."""
+
 
 class Descent:
     """It lasts as long as the settings do.
@@ -63,6 +66,7 @@ class Descent:
         self.account.earn(len(new))
         if not self._has_snapshot:
             self._has_snapshot = True
+            self.account.limit += _CALLS_TO_START_AFRESH * len(stage.old)
             state.w = state.z
             state.g = stage.operator(state.w, stage.rows)
             self._find_ceilings(stage, state, owed=0)
