@@ -32,6 +32,10 @@ def _with_a_handler(base: Any) -> Any:
     class Mode(base):
         handler: Any
 
+        @classmethod
+        def _should_skip_dynamo(cls) -> bool:
+            return "torch._dynamo" in sys.modules  # Otherwise its guard would load the compiler.
+
         def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
             return self.handler(func, args, kwargs or {})
 
@@ -144,6 +148,11 @@ def hooked_only_if_needed(step: Callable[..., Any]) -> Callable[..., Any]:
 
     wrapper.hooked = True  # type: ignore[attr-defined]
     return wrapper
+
+
+def without_compiler(method: Callable[..., Any]) -> Callable[..., Any]:
+    """One of ``Optimizer``'s methods, without the guard against ``torch.compile`` that takes a second to load it."""
+    return method if "torch._dynamo" in sys.modules else getattr(method, "__wrapped__", method)
 
 
 def holds_optimizer_hooks(attribute: str) -> bool:

@@ -306,7 +306,7 @@ class ContinualOptimizer(Persistence, Readings):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         group = check_group(self.defaults | param_group, type(self))
-        super().add_param_group(group)
+        _torch_internals.without_compiler(torch.optim.Optimizer.add_param_group)(self, group)
         drop_repeated_params(group)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -24,7 +24,7 @@ class Persistence(Optimizer, HasSettings):
             return checkpoint.pack(state, self._method, self._settings, self.param_groups, self._run)
 
         with self.register_state_dict_post_hook(pack, prepend=True):
-            return super().state_dict()
+            return _torch_internals.without_compiler(Optimizer.state_dict)(self)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from a saved state, with its settings and step sizes. A refused state changes nothing."""
@@ -48,7 +48,8 @@ class Persistence(Optimizer, HasSettings):
             self.register_load_state_dict_post_hook(commit, prepend=True),
         ):
             # torch rebinds param_groups, which must happen on the optimizer itself. It also needs a dict.
-            Optimizer.load_state_dict(self._unwrapped, state_dict if isinstance(state_dict, dict) else {})
+            load = _torch_internals.without_compiler(Optimizer.load_state_dict)
+            load(self._unwrapped, state_dict if isinstance(state_dict, dict) else {})
 
     @property
     def _unwrapped(self) -> Self:
