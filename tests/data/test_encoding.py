@@ -140,7 +140,7 @@ def test_a_saved_encoding_is_json_and_encodes_alike(write, tmp_path, task, conte
     table = read(write(content))
     encoding = Encoding.fit(table, task=task, protected=3, scale=True)
     encoding.save(tmp_path / "encoding.json")
-    assert json.loads((tmp_path / "encoding.json").read_text())["version"] == 2
+    assert json.loads((tmp_path / "encoding.json").read_text())["version"] == 3
     loaded = Encoding.load(tmp_path / "encoding.json")
     assert loaded == encoding
     assert torch.equal(loaded.encode(table).features, encoding.encode(table).features)

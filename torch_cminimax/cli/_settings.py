@@ -36,7 +36,9 @@ class Columns:
     positive: str | list[str] | None = flag(
         texts, "The target's +1 side, such as yes or '>=40'.", None, "VALUE"
     )
-    protected: str | None = flag(text, "The protected attribute, which is then not a feature.", metavar="A")
+    protected: str | list[str] | None = flag(
+        texts, "The protected attribute, or several, which are then not features.", metavar="A,B"
+    )
     protected_group: str | list[str] | None = flag(texts, "Its +1 side, as for --positive.", metavar="VALUE")
     weight: str | None = flag(text, "How much each row counts, which is then not a feature.", metavar="A")
     drop: str | list[str] | None = flag(texts, "Columns to leave out.", metavar="A,B")

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import scipy.sparse
 
 from torch_cminimax.data._cells.column import Column
 from torch_cminimax.data._cells.dates import NO_DAY
@@ -59,7 +58,7 @@ class Date:
         if self.center is not None:
             parts.append(np.tanh((_days(dated) - self.center) / self.scale))
         values = np.column_stack(parts)
-        return scipy.sparse.csr_array(np.nan_to_num(values)), Findings(np.isnan(values).any(axis=1))
+        return np.nan_to_num(values), Findings(np.isnan(values).any(axis=1))
 
 
 def _moments_of(column: Column) -> np.ndarray:

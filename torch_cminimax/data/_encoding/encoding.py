@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 import torch
 
 from torch_cminimax.data._cells.notation import Notation, Respelled, read_without_notation
 from torch_cminimax.data._encoding.choice import Feature, FeatureChoice, describe
-from torch_cminimax.data._encoding.encoded import Encoded, check_range, is_wide_and_sparse, to_tensor
-from torch_cminimax.data._encoding.features import Block, Number, Numbered
+from torch_cminimax.data._encoding.encoded import Assembly, Encoded, is_wide_and_sparse
+from torch_cminimax.data._encoding.features import Findings, Number, Numbered, OneHot
+from torch_cminimax.data._encoding.groups import Combinations
 from torch_cminimax.data._encoding.identity import hash_cells
 from torch_cminimax.data._encoding.labels import (
     Choice,
@@ -23,10 +23,17 @@ from torch_cminimax.data._encoding.labels import (
     Split,
     Weight,
 )
-from torch_cminimax.data._encoding.report import count_rows, left_out_note, missing_note, unused_note
+from torch_cminimax.data._encoding.report import (
+    count_rows,
+    left_out_note,
+    missing_note,
+    unused_note,
+    weightless_note,
+)
 from torch_cminimax.data._encoding.roles import Names, assign_roles
-from torch_cminimax.data._encoding.saving import VERSION, from_plain, migrated, to_plain
-from torch_cminimax.data._encoding.supervision import Supervision, fit_supervision
+from torch_cminimax.data._encoding.saving import ADDED_BY_VERSION_3, VERSION, from_plain, migrated, to_plain
+from torch_cminimax.data._encoding.supervision import Groups, Supervision, fit_supervision
+from torch_cminimax.data._encoding.units import Magnitude
 from torch_cminimax.data._errors import DataError, counted, listing, quoted, suggestion
 from torch_cminimax.data._layout import Layout
 from torch_cminimax.data._limits import MAX_FEATURES
@@ -49,7 +56,7 @@ class Encoding:
     task: str
     sparse: bool
     _target: Quantity | Classes | Split
-    _protected: Classes | Split | None
+    _protected: Groups | None
     _weight: Weight | None
     _numbered: Numbered | None
     _features: list[Feature]
@@ -58,6 +65,14 @@ class Encoding:
     _layout: Layout
     _notation: Notation | None
     _notes: list[str]
+    _added: list[OneHot]
+    """The categories of later files, whose features come after all others."""
+    _magnitudes: list[Magnitude]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(
+            state | {f"_{name}": state.get(f"_{name}", old) for name, old in ADDED_BY_VERSION_3.items()}
+        )
 
     @classmethod
     def fit(
@@ -67,7 +82,7 @@ class Encoding:
         task: str,
         target: str | int | None = None,
         positive: Choice | None = None,
-        protected: str | int | None = None,
+        protected: Names | None = None,
         protected_group: Choice | None = None,
         fairness: bool = False,
         number_groups: bool | None = None,
@@ -86,7 +101,8 @@ class Encoding:
             target: The column to predict. By default the data set's own, else one named like ``label`` or
                 ``target``, else the last.
             positive: The target's +1 side: a value, several, or a rule such as ``">=40"``.
-            protected: The column of the protected attribute, which is then not a feature.
+            protected: The column of the protected attribute, which is then not a feature. With numbered groups
+                there may be several, whose combinations are the groups.
             protected_group: Its +1 side, given as for ``positive``.
             fairness: Whether a protected attribute is needed; without ``protected``, the data set's own.
             number_groups: Whether the protected attribute becomes ``group``, any number of groups from 0, and not
@@ -104,14 +120,20 @@ class Encoding:
         used = [name for name in raw.columns if name in roles.labels or name not in roles.dropped]
         undeclared = set(used) - roles.not_features - set(roles.categorical)
         read = Notation.infer(raw, used, dates=undeclared, labels=roles.categorical)
-        raw = _labelled(read.table, roles.labels)
+        labelled = raw = _labelled(read.table, roles.labels)
         if not len(raw):
             raise DataError(f"{raw.source} has no rows to fit on, with {listing(roles.labels)} filled in.")
+        weighting = weights = None
+        if roles.weight is not None:
+            with read.refusals.about(roles.weight):
+                weighting = Weight.fit(raw, roles.weight)
+                raw = raw[weighting.encode(raw) > 0]
+                weights = weighting.encode(raw)
         if scale is None:
             scale = raw.matrix is None
-        choice = FeatureChoice.make(raw, read, roles, scale, None)
+        choice = FeatureChoice.make(raw, read, roles, scale, weights)
         labels = fit_supervision(
-            raw,
+            labelled,
             roles,
             read.refusals,
             task=task,
@@ -119,9 +141,14 @@ class Encoding:
             group=protected_group,
             number_groups=number_groups,
             scale=scale,
+            weight=weighting,
         )
+        amounts = [
+            part.column for part in (*choice.features, labels.target) if isinstance(part, Number | Quantity)
+        ]
 
-        numbered, stored = None, len(raw) * len(choice.features)
+        numbered = None
+        stored = len(raw) * len(choice.features)
         if raw.matrix is not None:
             removed = sorted(int(name) for name in roles.not_features if name not in raw.cells)
             numbered = Numbered(raw.features.start, raw.features.stop - 1, removed)
@@ -139,6 +166,8 @@ class Encoding:
             _layout=Layout(raw.columns, raw.has_header),
             _notation=read.notation,
             _notes=read.guesses + choice.notes(raw),
+            _added=[],
+            _magnitudes=[Magnitude.of(name, raw.column(name).numbers) for name in amounts],
         )
         if not encoding.width:
             problem = f"{raw.source} has no columns left to be features. See --delimiter and --drop."
@@ -150,7 +179,9 @@ class Encoding:
         if sparse is None:
             sparse = is_wide_and_sparse(len(raw), encoding.width, stored)
         if numbered is not None and numbered.width and scale:
-            numbered = numbered.standardized(raw, center=not sparse)  # Centering would fill in the zeros.
+            numbered = numbered.standardized(
+                raw, weights, center=not sparse
+            )  # Centering would fill in the zeros.
         return replace(encoding, sparse=sparse, _numbered=numbered)
 
     @property
@@ -159,8 +190,10 @@ class Encoding:
         return self._target.column
 
     @property
-    def protected(self) -> str | None:
-        """The protected attribute's column, if there is one."""
+    def protected(self) -> str | list[str] | None:
+        """The protected attribute's column, if there is one, or a list of several."""
+        if isinstance(self._protected, Combinations):
+            return list(self._protected.columns)
         return self._protected.column if self._protected else None
 
     @property
@@ -181,17 +214,30 @@ class Encoding:
     @property
     def width(self) -> int:
         """The number of features."""
-        return (self._numbered.width if self._numbered else 0) + sum(
-            len(part.names) for part in self._features
-        )
+        return sum(map(_width_of, [*self._parts, *self._added]))
 
     @property
     def feature_names(self) -> list[str]:
-        return [name for part in self._parts for name in part.names]
+        return [name for part in [*self._parts, *self._added] for name in part.names]
 
     @property
     def _parts(self) -> list[Numbered | Feature]:
+        """Those of the first file."""
         return [self._numbered, *self._features] if self._numbered else [*self._features]
+
+    @property
+    def _placed(self) -> list[tuple[Numbered | Feature, np.ndarray]]:
+        """A part for each column, with any later categories in it, and the numbers of its features."""
+        placed: dict[str, tuple[Any, np.ndarray]] = {}
+        width = 0
+        for part in [*self._parts, *self._added]:
+            places = np.arange(width, width := width + _width_of(part))
+            if isinstance(part, OneHot) and part.column in placed:
+                first, first_places = placed[part.column]
+                part = OneHot(part.column, first.categories + part.categories)
+                places = np.concatenate([first_places, places])
+            placed[getattr(part, "column", "")] = part, places
+        return list(placed.values())
 
     @property
     def _labels(self) -> Supervision:
@@ -219,7 +265,8 @@ class Encoding:
 
     def extends(self, earlier: "Encoding") -> bool:
         """Whether this gives the same tensors as ``earlier`` does, with perhaps more classes and groups."""
-        return (self.sparse, self._parts) == (earlier.sparse, earlier._parts) and self._labels.extends(
+        features = self.sparse, self._parts, self._added
+        return features == (earlier.sparse, earlier._parts, earlier._added) and self._labels.extends(
             earlier._labels
         )
 
@@ -234,20 +281,21 @@ class Encoding:
         """
         if not dtype.is_floating_point:
             raise DataError(f"Features need a floating-point dtype, not {dtype}.")
-        (read, new), labels = self._aligned(table, targets), self._labels.columns if targets else []
-        rows = _labelled(read.table, labels)
-        blocks: dict[str, Block] = {}
-        for part in self._parts:
+        read, new = self._aligned(table, targets)
+        labels = self._labels.columns if targets else []
+        rows = self._kept(read.table) if targets else read.table
+        features = Assembly(rows, self.width, dtype, self.sparse, lambda number: self.feature_names[number])
+        by_column: dict[str, Findings] = {}
+        for part, places in self._placed:
             with read.refusals.about(name := getattr(part, "column", "")):
-                blocks[name] = part.encode(rows)
+                block, by_column[name] = part.encode(rows)
+                features.put(block, places)
         fields = self._labels.encode(rows, read.refusals, dtype) if targets else {}
         read.refusals.raise_any()
-        matrix = scipy.sparse.hstack([values for values, _ in blocks.values()], format="csr")
-        check_range(rows, matrix, dtype, lambda number: self.feature_names[number])
 
-        findings = [found for _, found in blocks.values()] + (self._labels.findings(rows) if targets else [])
+        findings = [*by_column.values(), *(self._labels.findings(rows) if targets else [])]
         missing = {
-            name: np.asarray(found.missing) for name, (_, found) in blocks.items() if np.any(found.missing)
+            name: np.asarray(found.missing) for name, found in by_column.items() if np.any(found.missing)
         }
         notes = [
             missing_note(rows, missing),
@@ -255,17 +303,28 @@ class Encoding:
             *read.notes,
             *(guess for guess in read.guesses if guess not in self._notes),
             left_out_note(read.table, labels),
+            weightless_note(read.table, self._weightless(read.table)) if targets else "",
             unused_note(rows, self._empty, "training had no values in them"),
             unused_note(rows, new, "training did not have them"),
         ]
         return Encoded(
-            features=to_tensor(matrix, dtype, self.sparse),
+            features=features.tensor(),
             **{"target": None, "protected": None} | fields,
             missing_rows=count_rows(missing.values()),
             unseen_rows=count_rows(found.unseen for found in findings),
             skipped_rows=len(table) - len(rows),
             notes=tuple(filter(None, notes)),
         )
+
+    def _weightless(self, table: RawTable) -> np.ndarray:
+        if self._weight and self._weight.counts_rows:
+            return table.column(self._weight.column).numbers == 0
+        return np.zeros(len(table), dtype=bool)
+
+    def _kept(self, table: RawTable) -> RawTable:
+        """The rows of an aligned table that can be learned from."""
+        weightless = self._weightless(table)
+        return _labelled(table[~weightless] if weightless.any() else table, self._labels.columns)
 
     def _aligned(self, table: Table, targets: bool) -> tuple[Respelled, list[str]]:
         """The table under training's names and in plain notation, and its new columns."""
@@ -295,7 +354,7 @@ class Encoding:
     def __repr__(self) -> str:
         lines = [f"target {quoted(self.target)}: {self._target}"]
         if self._protected:
-            lines.append(f"protected {quoted(self.protected)}: {self._protected}")
+            lines.append(f"protected {quoted(self._protected.column)}: {self._protected}")
         if self._weight:
             lines.append(f"weight {quoted(self.weight)}: {self._weight}")
         width = counted(self.width, "sparse feature" if self.sparse else "feature")
@@ -336,13 +395,33 @@ def additions(earlier: Encoding, later: Encoding) -> list[str]:
     return later._labels.additions(earlier._labels)
 
 
+def with_weights_as_counts(encoding: Encoding) -> Encoding:
+    weight = encoding._weight
+    return replace(encoding, _weight=weight and Weight(weight.column, counts_rows=True))
+
+
+def first_width(encoding: Encoding) -> int:
+    """The number of features that the first file gave."""
+    return sum(map(_width_of, encoding._parts))
+
+
+def learned_rows(encoding: Encoding, table: Table, targets: bool = True) -> RawTable:
+    """The cells of the rows that ``encode`` gives, under training's names and in plain notation."""
+    rows = encoding._aligned(table, targets)[0].table
+    return encoding._kept(rows) if targets else rows
+
+
 def row_marks(encoding: Encoding, table: Table) -> dict[str, np.ndarray]:
     """For each row that ``encode`` gives, hashes of the cells that its tensors do not tell."""
-    rows = _labelled(encoding._aligned(table, targets=True)[0].table, encoding._labels.columns)
+    rows = learned_rows(encoding, table)
     parts = [*encoding._features, *encoding._labels.parts]
     inexact = [part.column for part in parts if not isinstance(part, Number | Quantity | Weight)]
     names = {*rows.cells, *map(str, encoding._numbered.removed if encoding._numbered else ())}
     return hash_cells(rows, inexact, names - {part.column for part in parts})
+
+
+def _width_of(part: Numbered | Feature) -> int:
+    return part.width if isinstance(part, Numbered) else len(part.names)
 
 
 def _labelled(table: RawTable, columns: list[str]) -> RawTable:

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.sparse
 
 from torch_cminimax.data._errors import DataError, counted, listing, numbered
 from torch_cminimax.data._raw import RawTable
 
 _ROUNDING = 1e-13
+_SAMPLE = 10_000
 _FAR = 10
 """Deviations from the training mean at which most of a file's numbers are likely in another unit."""
 
@@ -22,7 +22,15 @@ class Findings(NamedTuple):
     note: str = ""
 
 
-Block = tuple[scipy.sparse.csr_array, Findings]
+class Entries(NamedTuple):
+    """The cells of a block that are not zero."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+
+Block = tuple[np.ndarray | Entries, Findings]
 """Some features of all rows."""
 
 
@@ -52,14 +60,21 @@ class Number:
     def encode(self, table: RawTable) -> Block:
         numbers = table.numbers(self.column, "This column held numbers in training; see --missing.")
         missing = np.isnan(numbers)
-        values = (np.where(missing, self.mean, numbers) - self.center) / self.scale
-        far, note = np.abs(values) > _FAR, ""
-        if (self.center, self.scale) != (0, 1) and 2 * far.sum() > (~missing).sum():
+        values = (numbers - self.center) / self.scale
+        values[missing] = (self.mean - self.center) / self.scale
+        note = ""
+        if self.is_far_from(numbers):
             note = (
-                f"{table.sample(self.column, far)} is far from training's numbers (mean {self.mean:.4g}, "
-                f"deviation {self.scale:.4g}). Has its unit changed?"
+                f"{table.sample(self.column, np.abs(values) > _FAR)} is far from training's numbers (mean "
+                f"{self.mean:.4g}, deviation {self.scale:.4g}). Has its unit changed?"
             )
-        return scipy.sparse.csr_array(values[:, None]), Findings(missing, note=note)
+        return values[:, None], Findings(missing if missing.any() else False, note=note)
+
+    def is_far_from(self, numbers: np.ndarray) -> bool:
+        """From most of them."""
+        sample = numbers[:: len(numbers) // _SAMPLE + 1]
+        far = np.count_nonzero(np.abs(sample - self.center) > _FAR * self.scale)
+        return (self.center, self.scale) != (0, 1) and bool(2 * far > np.count_nonzero(~np.isnan(sample)))
 
 
 @dataclass(frozen=True)
@@ -77,8 +92,7 @@ class OneHot:
         column = table.column(self.column)
         positions = column.positions(self.categories)
         known = np.flatnonzero(positions >= 0)
-        entries = (np.ones(len(known)), (known, positions[known]))
-        values = scipy.sparse.csr_array(entries, shape=(len(table), len(self.categories)))
+        values = Entries(known, positions[known], np.ones(len(known)))
         unseen = (positions < 0) & ~column.missing
         note = unseen_note(table, self.column, unseen, self.categories, "counts as none of them")
         return values, Findings(column.missing, unseen, note)
@@ -110,9 +124,13 @@ class Numbered:
         return [str(number) for number in range(self.first, self.last + 1) if number not in self.removed]
 
     def standardized(self, table: RawTable, weights: np.ndarray | None = None, *, center: bool) -> Self:
-        from sklearn.preprocessing import StandardScaler  # Not above, as it takes a second to load.
+        # Not above, as they take a second to load.
+        from scipy.sparse import csr_array
+        from sklearn.preprocessing import StandardScaler
 
-        scaler = StandardScaler(with_mean=False).fit(self.encode(table)[0], sample_weight=weights)
+        rows, columns, values = self.encode(table)[0]
+        matrix = csr_array((values, (rows, columns)), shape=(len(table), self.width))
+        scaler = StandardScaler(with_mean=False).fit(matrix, sample_weight=weights)
         return replace(self, center=scaler.mean_.tolist() if center else None, scale=scaler.scale_.tolist())
 
     def encode(self, table: RawTable) -> Block:
@@ -136,7 +154,9 @@ class Numbered:
         positions = numbers - self.first - np.searchsorted(self.removed, numbers)
         if self.scale is not None:
             data = data / np.array(self.scale)[positions]
-        values = scipy.sparse.csr_array((data, (rows, positions)), shape=(len(table), self.width))
-        if self.center is not None:
-            values = scipy.sparse.csr_array(values.toarray() - np.divide(self.center, self.scale or 1.0))
-        return values, Findings(unseen=unseen, note=note)
+        findings = Findings(unseen=unseen, note=note)
+        if self.center is None:
+            return Entries(rows, positions, data), findings
+        values = np.zeros((len(table), self.width))
+        values[rows, positions] = data
+        return values - np.divide(self.center, self.scale or 1.0), findings

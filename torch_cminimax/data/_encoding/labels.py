@@ -31,12 +31,12 @@ class Quantity:
     scale: float = 1.0
 
     @classmethod
-    def fit(cls, table: RawTable, column: str, standardize: bool) -> Self:
+    def fit(cls, table: RawTable, column: str, standardize: bool, weights: np.ndarray | None) -> Self:
         remedy = (
             "Regression needs numbers or two classes; see --target, --positive and --problem classification."
         )
         numbers = table.numbers(column, remedy)
-        return cls(column, *moments(numbers)) if standardize else cls(column)
+        return cls(column, *moments(numbers, weights)) if standardize else cls(column)
 
     def encode(self, table: RawTable) -> np.ndarray:
         return (table.numbers(self.column, "The target was one in training.") - self.mean) / self.scale
@@ -52,10 +52,14 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Weight:
-    """How much each row counts, against the training rows' ``mean``."""
+    """How much each row counts, against the training rows' ``mean``.
+
+    If it ``counts_rows``, a weight of k is k copies of the row, and so a row of weight 0 is left out.
+    """
 
     column: str
     mean: float = 1.0
+    counts_rows: bool = False
 
     @classmethod
     def fit(cls, table: RawTable, column: str) -> Self:
@@ -69,7 +73,7 @@ class Weight:
         return numbers / self.mean
 
     def __str__(self) -> str:
-        return f"divided by its mean, {self.mean:.4g}"
+        return "so many copies of the row" if self.counts_rows else f"divided by its mean, {self.mean:.4g}"
 
 
 @dataclass(frozen=True)
@@ -207,9 +211,11 @@ def usual_positive(values: list[str]) -> str:
     return max(reversed(values), key=lambda value: key(value) in _AFFIRMATIVE)
 
 
-def new_values(table: RawTable, column: str, known: list[str]) -> list[str]:
+def new_values(table: RawTable, column: str, known: list[str], whole_file: bool = True) -> list[str]:
     keys = set(map(key, known))
-    return [value for value in table.column(column).categories(whole_file=True) if key(value) not in keys]
+    return [
+        value for value in table.column(column).categories(whole_file=whole_file) if key(value) not in keys
+    ]
 
 
 def _decode_classes(labels: list[str], outputs: np.ndarray) -> np.ndarray:

@@ -31,6 +31,11 @@ def left_out_note(table: RawTable, labels: list[str]) -> str:
     return f"{counted(len(rows), 'row')} left out for want of {listing(missing)}: {table.lines_of(rows)}"
 
 
+def weightless_note(table: RawTable, weightless: np.ndarray) -> str:
+    rows = np.flatnonzero(weightless)
+    return f"{counted(len(rows), 'row')} of weight 0 left out: {table.lines_of(rows)}" if len(rows) else ""
+
+
 def unused_note(table: RawTable, names: Iterable[str], why: str) -> str:
     filled = {name: ~table.cells[name].missing for name in names if name in table.cells}
     samples = [table.sample(name, rows) for name, rows in filled.items() if rows.any()]

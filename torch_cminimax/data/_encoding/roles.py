@@ -17,7 +17,7 @@ class Roles:
     """Columns by their names in the table, with the default sides of the target and the protected one."""
 
     target: str
-    protected: str | None
+    protected: list[str]
     weight: str | None
     dropped: list[str]
     categorical: list[str]
@@ -27,7 +27,7 @@ class Roles:
     @property
     def labels(self) -> list[str]:
         """The columns that every row must have filled in."""
-        return [name for name in (self.target, self.protected, self.weight) if name is not None]
+        return [name for name in (self.target, *self.protected, self.weight) if name is not None]
 
     @property
     def not_features(self) -> set[str]:
@@ -37,7 +37,7 @@ class Roles:
 def assign_roles(
     table: RawTable,
     target: str | int | None,
-    protected: str | int | None,
+    protected: Names | None,
     weight: str | int | None,
     drop: Names | None,
     categorical: Names | None,
@@ -51,19 +51,18 @@ def assign_roles(
         protected = defaults.protected
         if protected is None:
             raise DataError(f"Fairness needs a protected column of {table.source}. Name it with --protected.")
-    if protected is not None:
-        protected = table.find(protected, "--protected")
-    if protected == target:
+    protected = _find_all(table, protected, "--protected")
+    if target in protected:
         raise DataError(f"Column {quoted(target)} cannot be both --target and --protected.")
-    if weight is not None and weight in (target, protected):
+    if weight is not None and weight in (target, *protected):
         raise DataError(
             f"Column {quoted(weight)} cannot be both --weight and the target or protected column."
         )
 
     usual_target = fold(target) == fold(defaults.target or "")
-    usual_protected = protected is not None and fold(protected) == fold(defaults.protected or "")
+    usual_protected = fold(defaults.protected or "") in map(fold, protected)
     usual_drop = defaults.drop + (defaults.drop_with_protected if usual_protected else ())
-    dropped = [name for name in usual_drop if name not in (target, protected, weight)]
+    dropped = [name for name in usual_drop if name not in (target, *protected, weight)]
     dropped += [name for name in _find_all(table, drop, "--drop") if name not in dropped]
     roles = Roles(
         target,
@@ -89,7 +88,8 @@ def _default_target(table: RawTable, weight: str | None) -> str:
 
 
 def _find_all(table: RawTable, names: Names | None, option: str) -> list[str]:
-    wanted = [names] if isinstance(names, str) and names in table.cells else as_list(names)
+    is_one = isinstance(names, str) and "," in names and fold(names) in map(fold, table.cells)
+    wanted = [str(names)] if is_one else as_list(names)
     found, refusals = [], Refusals()
     for name in wanted:
         with refusals.about(name):

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torch_cminimax.data._encoding.features import Findings
+from torch_cminimax.data._encoding.groups import Combinations
 from torch_cminimax.data._encoding.labels import (
     Choice,
     Classes,
@@ -20,18 +21,21 @@ from torch_cminimax.data._encoding.roles import Roles
 from torch_cminimax.data._errors import DataError, Refusals, listing, quoted
 from torch_cminimax.data._raw import RawTable
 
+Groups = Classes | Split | Combinations
+
 _FEW_CLASSES = 20
 
 
 @dataclass(frozen=True)
 class Supervision:
     target: Quantity | Classes | Split
-    protected: Classes | Split | None
+    protected: Groups | None
     weight: Weight | None
 
     @property
     def parts(self) -> list[Quantity | Classes | Split | Weight]:
-        return [part for part in (self.target, self.protected, self.weight) if part]
+        """One for each column."""
+        return [part for part in (self.target, *_by_column(self.protected), self.weight) if part]
 
     @property
     def columns(self) -> list[str]:
@@ -73,11 +77,11 @@ class Supervision:
             ("class", earlier.target, self.target),
             ("group", earlier.protected, self.protected),
         ):
-            if old != new and isinstance(old, Classes | Split) and isinstance(new, Classes | Split):
+            if old != new and isinstance(old, Groups) and isinstance(new, Groups):
                 added = listing(new.known[len(old.known) :])
                 fate = (
                     f"a {kind} of its own"
-                    if isinstance(new, Classes)
+                    if not isinstance(new, Split)
                     else f"counted as {quoted(old.labels[0])}"
                 )
                 notes.append(
@@ -96,6 +100,7 @@ def fit_supervision(
     group: Choice | None,
     number_groups: bool | None,
     scale: bool,
+    weight: Weight | None,
 ) -> Supervision:
     """Raises all refusals so far, if there are any."""
     if positive is None and task in ("binary", "classification"):
@@ -103,17 +108,17 @@ def fit_supervision(
     if number_groups is None:
         number_groups = task == "classification"
     with refusals.about(roles.target):
-        target = _fit_target(table, roles.target, task, positive, scale)
-    with refusals.about(roles.protected or ""):
+        target = _fit_target(
+            table, roles.target, task, positive, scale, weight.encode(table) if weight else None
+        )
+    with refusals.about(" & ".join(roles.protected)):
         protected = _fit_groups(table, roles, group, number_groups)
-    with refusals.about(roles.weight or ""):
-        weight = None if roles.weight is None else Weight.fit(table, roles.weight)
     refusals.raise_any()
     return Supervision(target, protected, weight)
 
 
 def _fit_target(
-    table: RawTable, column: str, task: str, positive: Choice | None, scale: bool
+    table: RawTable, column: str, task: str, positive: Choice | None, scale: bool, weights: np.ndarray | None
 ) -> Quantity | Classes | Split:
     if task == "classification":
         return _fit_classes(table, column, positive)
@@ -124,7 +129,7 @@ def _fit_target(
     two_classes = len(table.column(column).categories(whole_file=True)) == 2
     if task == "binary" or two_classes or positive is not None:
         return Split.fit(table, column, positive, "--positive")
-    return Quantity.fit(table, column, standardize=scale)
+    return Quantity.fit(table, column, scale, weights)
 
 
 def _fit_classes(table: RawTable, column: str, positive: Choice | None) -> Classes | Split:
@@ -148,33 +153,46 @@ def _fit_classes(table: RawTable, column: str, positive: Choice | None) -> Class
     return Classes(column, labels)
 
 
-def _fit_groups(
-    table: RawTable, roles: Roles, choice: Choice | None, numbered: bool
-) -> Classes | Split | None:
-    if roles.protected is None:
+def _fit_groups(table: RawTable, roles: Roles, choice: Choice | None, numbered: bool) -> Groups | None:
+    if not roles.protected:
         if choice is not None:
             raise DataError("--protected-group needs --protected.")
         return None
+    if len(roles.protected) > 1:
+        if not numbered or choice is not None:
+            raise DataError(
+                "The combinations of several --protected columns are more than two sides. Name one column, or "
+                "take --problem classification or regression without --protected-group."
+            )
+        return Combinations.of(roles.protected).extended(table)
+    (column,) = roles.protected
     if numbered and choice is None:
-        return Classes.fit(table, roles.protected, least=1)
+        return Classes.fit(table, column, least=1)
     choice = roles.protected_group if choice is None else choice
-    return replace(Split.fit(table, roles.protected, choice, "--protected-group"), numbered=numbered)
+    return replace(Split.fit(table, column, choice, "--protected-group"), numbered=numbered)
 
 
-def _require_known_group(table: RawTable, groups: Classes | Split) -> None:
-    """A file in which no group is known has most likely respelt them all."""
-    values = table.column(groups.column).categories(whole_file=True)
-    if groups.known and values and new_values(table, groups.column, groups.known) == values:
-        raise DataError(
-            f"{table.source}: the protected column {quoted(groups.column)} holds {listing(values)}, and none of "
-            f"training's {listing(groups.known)}. Spell them as in training, or if they are new groups, give "
-            "--new-groups (in Python, encoding.extended(table, new_groups=True))."
-        )
+def _by_column(groups: Groups | None) -> list[Classes | Split]:
+    return [*groups.parts] if isinstance(groups, Combinations) else [groups] if groups else []
+
+
+def _require_known_group(table: RawTable, protected: Groups) -> None:
+    """A file in which no value of a protected column is known has most likely respelt them all."""
+    for groups in _by_column(protected):
+        values = table.column(groups.column).categories(whole_file=True)
+        if groups.known and values and new_values(table, groups.column, groups.known) == values:
+            raise DataError(
+                f"{table.source}: the protected column {quoted(groups.column)} holds {listing(values)}, and none of "
+                f"training's {listing(groups.known)}. Spell them as in training, or if they are new groups, give "
+                "--new-groups (in Python, encoding.extended(table, new_groups=True))."
+            )
 
 
 def _continues(later: object, earlier: object) -> bool:
     if isinstance(later, Classes) and isinstance(earlier, Classes):
         return replace(later, labels=later.labels[: len(earlier.labels)]) == earlier
+    if isinstance(later, Combinations) and isinstance(earlier, Combinations):
+        return (later.columns, later.labels[: len(earlier.members)]) == (earlier.columns, earlier.labels)
     if isinstance(later, Split) and isinstance(earlier, Split):
         return replace(later, negative=earlier.negative) == earlier
     return later == earlier
