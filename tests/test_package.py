@@ -18,6 +18,7 @@ LAYERS = [
     {"losses"},
     {"problems"},
     {"_lookup"},
+    {"_learner"},
     {"lightning", "_runs", "estimators"},
     {"_exports", "cli"},
     {"__init__", "__main__"},

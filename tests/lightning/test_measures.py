@@ -6,7 +6,7 @@ import pytest
 import torch
 from sklearn import metrics
 
-from torch_cminimax.lightning._measures import HeldOutMeasures
+from torch_cminimax._learner.measures import HeldOutMeasures
 from torch_cminimax.problems import Classification, FairClassification, Problem, Regression, RobustRegression
 
 GENERATOR = torch.Generator().manual_seed(0)

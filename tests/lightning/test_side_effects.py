@@ -11,8 +11,8 @@ from torchmetrics.classification import BinaryAccuracy, BinaryAUROC
 
 import torch_cminimax as cm
 from tests.lightning.helpers import OPTIONS, OwnModule, fit, outcome, plain_loop, rows, trainer
+from torch_cminimax._learner.held_out_loss import HeldOutLoss
 from torch_cminimax.lightning import RevealBatch, StreamingDataModule
-from torch_cminimax.lightning._held_out_loss import HeldOutLoss
 
 DATA = rows()
 

@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins import CheckpointIO
 
+from torch_cminimax._learner.measures import HeldOutMeasures
 from torch_cminimax._lookup import predicts
 from torch_cminimax._metrics.evaluation import measuring
 from torch_cminimax._metrics.frank_wolfe_gap import frank_wolfe_gap
@@ -17,7 +18,6 @@ from torch_cminimax._runs.run import RunRecord
 from torch_cminimax.cli._models import has_window
 from torch_cminimax.cli._settings import FitSettings
 from torch_cminimax.lightning import MinimaxModule
-from torch_cminimax.lightning._measures import HeldOutMeasures
 from torch_cminimax.lightning._trainer import require_optimizer
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.problems import Problem

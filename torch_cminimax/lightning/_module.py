@@ -9,11 +9,11 @@ from lightning.pytorch.callbacks import SpikeDetection
 from torch import Tensor
 
 from torch_cminimax._history import Batch
+from torch_cminimax._learner.fields import name_fields, problem_batch
+from torch_cminimax._learner.measures import HeldOutMeasures
+from torch_cminimax._learner.progressive import Progressive
 from torch_cminimax._lookup import default_method, find_method, has_hidden_layer, predicts
-from torch_cminimax.lightning._fields import name_fields, problem_batch
 from torch_cminimax.lightning._ifo_logger import IFOLogger
-from torch_cminimax.lightning._measures import HeldOutMeasures
-from torch_cminimax.lightning._progressive import Progressive
 from torch_cminimax.lightning._reveal_batch import RevealBatch
 from torch_cminimax.lightning._saddle_monitor import SaddleMonitor
 from torch_cminimax.lightning._trainer import find_callback, require_optimizer, starts_afresh

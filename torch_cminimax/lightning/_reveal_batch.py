@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_cminimax import _torch_internals
 from torch_cminimax._engine.objective import lacks_gradients
 from torch_cminimax._history import Batch
+from torch_cminimax._learner.progressive import Progressive
 from torch_cminimax.lightning._data_module import (
     begin_training,
     find_data_module,
@@ -17,7 +18,6 @@ from torch_cminimax.lightning._data_module import (
     resume_from,
 )
 from torch_cminimax.lightning._ifo_logger import IFOLogger
-from torch_cminimax.lightning._progressive import Progressive
 from torch_cminimax.lightning._refusals import acts_on_grad, refuse_settings, refuse_what_never_comes
 from torch_cminimax.lightning._sources import TensorRows, count_rows
 from torch_cminimax.lightning._stream import Stream, running_iterators

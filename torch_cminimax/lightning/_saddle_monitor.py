@@ -1,28 +1,34 @@
 """Whether the model keeps up with the stream."""
 
-import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from torch import nn
 
-from torch_cminimax import _checks, losses
-from torch_cminimax._metrics.evaluation import mean_loss
-from torch_cminimax._metrics.gradient_mapping import gradient_mapping
-from torch_cminimax.lightning._curves import log_at_a_glance, log_by_ifo, log_by_stage, next_point
+from torch_cminimax import _checks
+from torch_cminimax._learner.curves import next_point
+from torch_cminimax._learner.held_out_loss import HeldOutLoss
+from torch_cminimax._learner.measures import (
+    COUNTERS,
+    evaluating,
+    held_out_names,
+    like_parameters,
+    on_held_out_rows,
+    on_rows_held,
+)
 from torch_cminimax.lightning._data_module import find_data_module
-from torch_cminimax.lightning._held_out_loss import HeldOutLoss
-from torch_cminimax.lightning._measures import HeldOutMeasures, held_out_names, like_parameters
 from torch_cminimax.lightning._sources import count_rows
-from torch_cminimax.lightning._trainer import find_optimizer, progressive_of, require_optimizer, starts_afresh
+from torch_cminimax.lightning._trainer import (
+    curves_of,
+    find_optimizer,
+    progressive_of,
+    require_optimizer,
+    starts_afresh,
+)
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.optim._base import objective_of
 from torch_cminimax.problems import Problem
-
-_COUNTERS = ("stage", "samples", "ifo", "refreshes")
 
 
 class SaddleMonitor(Callback):
@@ -93,33 +99,23 @@ class SaddleMonitor(Callback):
 
     def _record(self, trainer: Trainer, module: LightningModule) -> None:
         optimizer = require_optimizer(trainer, self)
-        stage, ifo = optimizer.stage, optimizer.ifo
-        if stage == (self.records[-1]["stage"] if self.records else 0):
+        if optimizer.stage == (self.records[-1]["stage"] if self.records else 0):
             return
         values = self._on_rows_seen(optimizer) | _on_held_out_rows(trainer, module, optimizer)
         if progressive := progressive_of(module):
             values |= progressive.measures()
-        self.records.append({name: getattr(optimizer, name) for name in _COUNTERS} | values)
-        log_by_stage(trainer, values, stage)
-        log_by_ifo(trainer, values, ifo)
-        if (distance := values["gradient_mapping"]) > 0:
-            # It falls by powers of ten, and a program cannot set TensorBoard's axis to that scale.
-            magnitude = {"grad_map_log10": math.log10(distance)}
-            log_at_a_glance(trainer, magnitude, stage)
-            log_by_ifo(trainer, magnitude, ifo)
-        for name in values.keys() & {"fairness/gap", "progressive_accuracy", "progressive_rmse"}:
-            log_at_a_glance(trainer, {name.replace("/", "_"): values[name]}, stage)
+        self.records.append({name: getattr(optimizer, name) for name in COUNTERS} | values)
+        curves_of(trainer).add_measures(values, optimizer.stage, optimizer.ifo)
         self._publish(trainer)
 
     def _publish(self, trainer: Trainer) -> None:
         """Show the latest measures to other callbacks. Lightning would go over ``self.log``'s at every step."""
-        values = {name: value for name, value in self.records[-1].items() if name not in _COUNTERS}
+        values = {name: value for name, value in self.records[-1].items() if name not in COUNTERS}
         trainer.callback_metrics.update({name: torch.tensor(value) for name, value in values.items()})
         trainer.progress_bar_metrics["gradient_mapping"] = values["gradient_mapping"]
 
     def _on_rows_seen(self, optimizer: ContinualOptimizer) -> dict[str, float]:
-        values = {"gradient_mapping": gradient_mapping(optimizer, self.tau), "loss": mean_loss(optimizer)}
-        values |= losses.report(optimizer)
+        values = on_rows_held(optimizer, self.tau)
         return values | {name: float(metric(optimizer)) for name, metric in self.metrics.items()}
 
     def state_dict(self) -> dict[str, Any]:
@@ -135,26 +131,11 @@ def _on_held_out_rows(
     data, problem = find_data_module(trainer), getattr(module, "problem", None)
     if data is None:
         return {}
-    with _evaluating(module):
+    with evaluating(module):
         if isinstance(problem, Problem):
-            measures = HeldOutMeasures(problem)
-            for batch in data.held_out_batches():
-                measures.add(batch)
-            return measures.compute()
+            return on_held_out_rows(problem, data.held_out_batches())
         rows, total, loss = 0, 0.0, HeldOutLoss(objective_of(optimizer).loss_fn)
         for batch in data.held_out_batches():
             rows += count_rows(batch)
             total += count_rows(batch) * loss(like_parameters(batch, module))
         return held_out_names({"loss": total / rows} if rows else {})
-
-
-@contextmanager
-def _evaluating(module: nn.Module) -> Iterator[None]:
-    modes = {part: part.training for part in module.modules()}
-    try:
-        with torch.no_grad():
-            module.eval()
-            yield
-    finally:
-        for part, training in modes.items():
-            part.training = training

@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, Tenso
 from torch_cminimax._history import Batch
 from torch_cminimax._history.schema import Schema
 from torch_cminimax._history.sparse import as_csr, slice_rows
-from torch_cminimax.lightning._curves import next_point
+from torch_cminimax._learner.curves import next_point
 from torch_cminimax.lightning._workers import checked
 
 

@@ -3,8 +3,10 @@
 from typing import TypeVar
 
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
 
-from torch_cminimax.lightning._progressive import Progressive
+from torch_cminimax._learner.curves import Curves
+from torch_cminimax._learner.progressive import Progressive
 from torch_cminimax.optim import ContinualOptimizer
 
 CallbackT = TypeVar("CallbackT", bound=Callback)
@@ -17,6 +19,13 @@ def find_callback(trainer: Trainer, kind: type[CallbackT]) -> CallbackT | None:
 def logging_interval(trainer: Trainer) -> int:
     """Zero means never."""
     return trainer.log_every_n_steps  # type: ignore[attr-defined]
+
+
+def curves_of(trainer: Trainer) -> Curves:
+    """Straight to the loggers: ``self.log`` would round steps and counts to float32."""
+    boards = [logger.log_metrics for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
+    others = [logger.log_metrics for logger in trainer.loggers if not isinstance(logger, TensorBoardLogger)]
+    return Curves(boards, others, logging_interval(trainer))
 
 
 def starts_afresh(trainer: Trainer, stage: str) -> bool:

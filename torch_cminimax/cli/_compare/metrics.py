@@ -9,6 +9,7 @@ import torch
 
 import torch_cminimax
 from torch_cminimax._history import Batch
+from torch_cminimax._learner.measures import on_held_out_rows
 from torch_cminimax._runs.rows import Rows
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.problems import Problem
@@ -86,9 +87,5 @@ def _function(path: str) -> Callable[..., float]:
 def _held_out_measures(names: Sequence[str], problem: Problem, held_out: Rows | None) -> dict[str, float]:
     if held_out is None or not any(name.startswith("held_out_") for name in names):
         return {}
-    from torch_cminimax.lightning._measures import HeldOutMeasures  # Lightning takes seconds to import.
-
-    measures = HeldOutMeasures(problem)
     with torch.no_grad():
-        measures.add(held_out.fields)
-        return measures.compute()
+        return on_held_out_rows(problem, [held_out.fields])

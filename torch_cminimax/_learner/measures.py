@@ -1,19 +1,50 @@
-"""How good a problem's predictions are on held-out rows."""
+"""How close a model is to the saddle point, and how good its predictions are."""
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 
 import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 from torchmetrics.functional.classification import binary_auroc
 
+from torch_cminimax import losses
 from torch_cminimax._history import Batch
+from torch_cminimax._learner.fields import name_fields, problem_batch
+from torch_cminimax._learner.held_out_loss import HeldOutLoss
 from torch_cminimax._lookup import predicts
-from torch_cminimax.lightning._fields import name_fields, problem_batch
-from torch_cminimax.lightning._held_out_loss import HeldOutLoss
+from torch_cminimax._metrics.evaluation import mean_loss
+from torch_cminimax._metrics.gradient_mapping import gradient_mapping
+from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.problems import Problem
+
+COUNTERS = ("stage", "samples", "ifo", "refreshes")
+
+
+def on_rows_held(optimizer: ContinualOptimizer, tau: float = 0.1) -> dict[str, float]:
+    values = {"gradient_mapping": gradient_mapping(optimizer, tau), "loss": mean_loss(optimizer)}
+    return values | losses.report(optimizer)
+
+
+def on_held_out_rows(problem: Problem, batches: Iterable[Batch]) -> dict[str, float]:
+    measures = HeldOutMeasures(problem)
+    for batch in batches:
+        measures.add(batch)
+    return measures.compute()
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    modes = {part: part.training for part in module.modules()}
+    try:
+        with torch.no_grad():
+            module.eval()
+            yield
+    finally:
+        for part, training in modes.items():
+            part.training = training
 
 
 class HeldOutMeasures:

@@ -1,0 +1,1 @@
+"""The model of a table, behind the command, the estimators and ``MinimaxModule`` alike."""
