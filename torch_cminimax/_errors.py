@@ -1,5 +1,8 @@
 """The errors and warnings that users may want to catch by name."""
 
+import sys
+import warnings
+
 
 class DivergenceError(RuntimeError):
     """A stage went non-finite. The optimizer and the parameters are as they were before it."""
@@ -18,8 +21,18 @@ class ToleranceWarning(UserWarning):
 
 
 class BoundWarning(UserWarning):
-    """The model stays beyond the bound of a ``losses.Fairness`` or ``losses.MeanAtMost``."""
+    """The model stays beyond the bound of a ``losses.Fairness`` or ``losses.MeanAtMost``, or decides nothing."""
 
 
 class CheckpointError(ValueError):
     """A saved state is damaged, too new, or from another optimizer. Nothing was loaded."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """At the caller's own line, however deep in the package it is found."""
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("torch_cminimax."):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level)

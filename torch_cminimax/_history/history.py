@@ -4,6 +4,7 @@ import math
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -187,6 +188,15 @@ class History:
             dropped=self.dropped + oldest,
         )
         self.shard.clear_up(saved_too=False)
+
+    def widen(self, field: int, width: int) -> None:
+        """Give the rows of a field more columns, of zeros. It copies all rows."""
+        assert isinstance(self.shard, ArrayStore)
+        fields = list(self.schema.fields)
+        fields[field] = fields[field]._replace(shape=(width,))
+        schema = replace(self.schema, fields=tuple(fields))
+        shard = self.shard.copied(row_numbers(range(self._in_shard(self._stored))), schema)
+        vars(self).update(shard=shard, schema=schema)
 
     # Reading.
 

@@ -54,6 +54,18 @@ def slice_rows(rows: Tensor, start: int, stop: int) -> Tensor:
     return csr_from_parts(offsets.diff(), rows.col_indices()[entries], rows.values()[entries], rows.shape[1])
 
 
+def with_width(rows: Tensor, width: int) -> Tensor:
+    """A dense or CSR matrix with its last columns cut off, or with more of zeros."""
+    if rows.shape[1] == width:
+        return rows
+    if rows.layout == torch.strided:
+        return torch.nn.functional.pad(rows, (0, width - rows.shape[1]))
+    kept = rows.col_indices() < width
+    kept_before = torch.nn.functional.pad(kept.cumsum(0), (1, 0))
+    lengths = kept_before[rows.crow_indices()].diff()
+    return csr_from_parts(lengths, rows.col_indices()[kept], rows.values()[kept], width)
+
+
 def select_rows(rows: Tensor, indices: Tensor) -> Tensor:
     """``rows[indices]`` for a dense or CSR tensor."""
     indices = indices.to(rows.device)

@@ -13,7 +13,7 @@ from torch_cminimax._errors import CheckpointError
 from torch_cminimax._history.arrays import Array, FileArray, MemoryArray, foreign_rows
 from torch_cminimax._history.numbering import Numbering
 from torch_cminimax._history.schema import Field, Schema
-from torch_cminimax._history.sparse import as_arrays, csr_from_parts, entry_positions
+from torch_cminimax._history.sparse import as_arrays, csr_from_parts, entry_positions, with_width
 
 MakeArray = Callable[[str, tuple[int, ...], torch.dtype], Array]
 
@@ -105,14 +105,19 @@ class ArrayStore:
         return [part.buffer for part in self._parts]
 
     def keeping(self, indices: Tensor, numbering: Numbering) -> "ArrayStore":
-        other = self._successor()
-        size = self._schema.rows_in(_COPIED_BYTES)
+        return self.copied(indices, self._schema)
+
+    def copied(self, indices: Tensor, schema: Schema) -> "ArrayStore":
+        """As ``keeping``, into a schema whose matrices may be wider."""
+        other = self._successor(schema)
+        size = schema.rows_in(_COPIED_BYTES)
         for start in range(0, len(indices), size):
-            other.write(start, self.take(indices[start : start + size]))
+            fields = zip(self.take(indices[start : start + size]), schema.fields, strict=True)
+            other.write(start, [with_width(rows, *field.shape) if rows.ndim == 2 else rows for rows, field in fields])
         return other
 
-    def _successor(self) -> "ArrayStore":
-        return ArrayStore(self._schema, self._device)
+    def _successor(self, schema: Schema) -> "ArrayStore":
+        return ArrayStore(schema, self._device)
 
     def clear_up(self, saved_too: bool) -> None:
         pass
@@ -165,21 +170,21 @@ class FileStore(ArrayStore):
     def arrays(self) -> None:
         return None
 
-    def _successor(self) -> "FileStore":
+    def _successor(self, schema: Schema) -> "FileStore":
         if self._is_deep_copy:
             raise RuntimeError(
                 f"This optimizer is a deep copy, and cannot drop rows from {self._folder}, whose files are its "
                 "original's. Copy the folder, and load the original's state_dict() into an optimizer on that copy."
             )
-        other = FileStore(self._schema, self._folder, self._rank)
+        other = FileStore(schema, self._folder, self._rank)
         other._open(self._copy + 1)
         other._saved, other._is_new = self._saved, False
         for path in self._folder.glob(f"field*{other._ending}"):
             path.unlink()  # From an attempt that was cut short.
         return other
 
-    def keeping(self, indices: Tensor, numbering: Numbering) -> "ArrayStore":
-        other = super().keeping(indices, numbering)
+    def copied(self, indices: Tensor, schema: Schema) -> "ArrayStore":
+        other = super().copied(indices, schema)
         ArrayStore.state(other, len(indices))  # On the disk, before the old files go.
         return other
 

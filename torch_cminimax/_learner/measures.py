@@ -8,14 +8,14 @@ from contextlib import contextmanager
 import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
-from torchmetrics.functional.classification import binary_auroc
 
 from torch_cminimax import losses
 from torch_cminimax._history import Batch
 from torch_cminimax._learner.fields import name_fields, problem_batch
 from torch_cminimax._learner.held_out_loss import HeldOutLoss
 from torch_cminimax._lookup import predicts
-from torch_cminimax._metrics.evaluation import mean_loss
+from torch_cminimax._metrics.evaluation import mean_loss, measuring
+from torch_cminimax._metrics.frank_wolfe_gap import frank_wolfe_gap
 from torch_cminimax._metrics.gradient_mapping import gradient_mapping
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.problems import Problem
@@ -33,6 +33,30 @@ def on_held_out_rows(problem: Problem, batches: Iterable[Batch]) -> dict[str, fl
     for batch in batches:
         measures.add(batch)
     return measures.compute()
+
+
+def closing_measures(optimizer: ContinualOptimizer, problem: Problem, judges_rows_held: bool) -> dict[str, float]:
+    """Those that only a run's last stage gets."""
+    found = {}
+    if judges_rows_held and predicts(type(problem)):
+        measures = HeldOutMeasures(problem)
+        with measuring(optimizer, recounts=False) as (objective, _), torch.no_grad():
+            for _, fields in objective.chunks(objective.history.held(range(optimizer.held))):
+                measures.add_predictions(dict(zip(problem.fields, fields, strict=True)))
+        found = {name.replace("held_out", "training"): value for name, value in measures.compute().items()}
+    if (calls := getattr(optimizer, "linear_oracle_calls", None)) is not None:
+        found |= {"linear_oracle_calls": calls, "frank_wolfe_gap": frank_wolfe_gap(optimizer)}
+    return found
+
+
+def of_one_group(outputs: Tensor, target: Tensor, weight: Tensor | None) -> dict[str, float]:
+    weight = torch.ones(len(target)).double() if weight is None else weight.double()
+    if outputs.ndim == 1:
+        found = {"rmse": _mean((outputs - target).square(), weight).sqrt()}
+    else:
+        found = {"rate": _mean(outputs.argmax(1), weight)} if outputs.shape[1] == 2 else {}
+        found["accuracy"] = _mean(outputs.argmax(1) == target, weight)
+    return {"held_out_rows": len(target)} | held_out_names(found)
 
 
 @contextmanager
@@ -62,15 +86,19 @@ class HeldOutMeasures:
         if "index" not in problem.fields:  # Held-out rows have no variables of their own.
             self._rows += rows
             self._total_loss += rows * self._loss(problem_batch(fields, problem))
+        self.add_predictions(fields)
+
+    def add_predictions(self, fields: dict[str, Tensor]) -> None:
+        problem = self._problem
         if predicts(type(problem)) and fields.keys() >= {"features", "target"}:
             fields["predictions"] = problem.predict(fields["features"])
-            for name in fields.keys() & {"predictions", "target", "protected", "group"}:
+            for name in fields.keys() & {"predictions", "target", "protected", "group", "weight"}:
                 self._columns[name].append(fields[name])
 
     def compute(self) -> dict[str, float]:
         """The measures that suit the task. One that these rows leave undefined is left out."""
         found: dict[str, float | Tensor] = {"loss": self._total_loss / self._rows} if self._rows else {}
-        if self._columns:
+        if self._columns and any(map(Tensor.any, self._columns.get("weight", [torch.ones(1)]))):
             columns = {name: torch.cat(parts) for name, parts in self._columns.items()}
             found |= _of_task(self._problem.task, **{name: column.cpu() for name, column in columns.items()})
             found |= self._problem.measures(columns["predictions"], columns["target"])
@@ -93,46 +121,54 @@ def _of_task(
     target: Tensor,
     protected: Tensor | None = None,
     group: Tensor | None = None,
+    weight: Tensor | None = None,
 ) -> dict[str, Tensor]:
     """A baseline is what the best constant prediction achieves on the same rows."""
     group = protected > 0 if group is None and protected is not None else group
     group = None if group is None else group.flatten().unique(return_inverse=True)[1]
+    weight = torch.ones(len(target)).double() if weight is None else weight.double().flatten()
     if task == "multiclass" and predictions.shape[1] != 2:
-        return _of_classes(predictions.argmax(1), target.long(), group)
+        return _of_classes(predictions.argmax(1), target.long(), group, weight)
     scores = (predictions.diff() if task == "multiclass" else predictions).double().flatten()
     target = target.double().flatten()
-    found = _of_numbers(scores, target, group) if task == "regression" else {}
+    found = _of_numbers(scores, target, group, weight) if task == "regression" else {}
     if task == "regression" and not (target.abs() == 1).all():
         return found
-    chosen, positive = scores > 0, target > 0
-    found |= _of_classes(chosen, positive.long(), group)
-    if positive.any() and not positive.all():
-        # Ranks, as torchmetrics would pass scores through a sigmoid, which ties the large ones.
-        ranks = scores.unique(return_inverse=True)[1].double()
-        found["auc"] = binary_auroc(ranks / len(ranks), positive.long(), validate_args=False)
-    return found if group is None else found | _of_fairness(chosen, positive, group)
+    chosen = scores > 0
+    positive = target > 0
+    found |= _of_classes(chosen, positive.long(), group, weight) | {"auc": _auc(scores, positive, weight)}
+    return found if group is None else found | _of_fairness(chosen, positive, group, weight)
 
 
-def _of_numbers(predictions: Tensor, target: Tensor, group: Tensor | None) -> dict[str, Tensor]:
+def _of_numbers(predictions: Tensor, target: Tensor, group: Tensor | None, weight: Tensor) -> dict[str, Tensor]:
     errors = (predictions - target).square()
-    found = {"rmse": errors.mean().sqrt(), "baseline_rmse": target.std(correction=0)}
-    return found if group is None else found | {"worst_group_rmse": _means(errors, group).max().sqrt()}
+    spread = (target - _mean(target, weight)).square()
+    found = {"rmse": _mean(errors, weight).sqrt(), "baseline_rmse": _mean(spread, weight).sqrt()}
+    return found if group is None else found | {"worst_group_rmse": _means(errors, group, weight).max().sqrt()}
 
 
-def _of_classes(chosen: Tensor, target: Tensor, group: Tensor | None) -> dict[str, Tensor]:
-    right = (chosen == target).double()
+def _of_classes(chosen: Tensor, target: Tensor, group: Tensor | None, weight: Tensor) -> dict[str, Tensor]:
+    right = chosen == target
     found = {
-        "accuracy": right.mean(),
-        "baseline_accuracy": target.bincount().max().double() / len(target),
-        "balanced_accuracy": _means(right, target).mean(),
+        "accuracy": _mean(right, weight),
+        "baseline_accuracy": target.bincount(weight).max() / weight.sum(),
+        "balanced_accuracy": _means(right, target, weight).mean(),
     }
-    return found if group is None else found | {"worst_group_accuracy": _means(right, group).min()}
+    return found if group is None else found | {"worst_group_accuracy": _means(right, group, weight).min()}
 
 
-def _of_fairness(chosen: Tensor, positive: Tensor, group: Tensor) -> dict[str, Tensor]:
+def _auc(scores: Tensor, positive: Tensor, weight: Tensor) -> Tensor:
+    """The share of the pairs that are ranked rightly, with a tie as half. NaN unless both classes have rows."""
+    ranks = scores.unique(return_inverse=True)[1]
+    positives = ranks.bincount(weight * positive)
+    negatives = ranks.bincount(weight * ~positive)
+    return positives @ (negatives.cumsum(0) - negatives / 2) / (positives.sum() * negatives.sum())
+
+
+def _of_fairness(chosen: Tensor, positive: Tensor, group: Tensor, weight: Tensor) -> dict[str, Tensor]:
     def gap(among: Tensor) -> Tensor:
         """NaN unless two groups have such rows."""
-        rates = _means(chosen[among], group[among])
+        rates = _means(chosen, group, weight * among)
         return rates.max() - rates.min() if len(rates) > 1 else torch.tensor(math.nan)
 
     return {
@@ -142,7 +178,11 @@ def _of_fairness(chosen: Tensor, positive: Tensor, group: Tensor) -> dict[str, T
     }
 
 
-def _means(values: Tensor, group: Tensor) -> Tensor:
+def _mean(values: Tensor, weight: Tensor) -> Tensor:
+    return (weight * values).sum() / weight.sum()
+
+
+def _means(values: Tensor, group: Tensor, weight: Tensor) -> Tensor:
     """For each group that has rows."""
-    counts = group.bincount()
-    return (group.bincount(values.double()) / counts)[counts > 0]
+    totals = group.bincount(weight)
+    return (group.bincount(weight * values) / totals)[totals > 0]

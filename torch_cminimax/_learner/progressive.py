@@ -2,18 +2,20 @@
 
 from collections import Counter
 from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from torch_cminimax._history import Batch
+from torch_cminimax._lookup import predicts
 from torch_cminimax.problems import Problem
 
 _DIGITS = 7  # Later ones depend on how the stages were grouped into steps.
 
 
 class Progressive:
-    """Measures a problem's predictions as ``RevealBatch`` hands them over.
+    """Measures a problem's predictions as they are handed over. A row of weight k counts k times.
 
     Attributes:
         sums: Over all rows predicted so far. Checkpoints hold them.
@@ -25,16 +27,25 @@ class Progressive:
         self.sums: Counter[str] = Counter()
         self.listener: Callable[[int, Tensor], None] | None = None
 
+    @classmethod
+    def of(cls, problem: Problem) -> Self | None:
+        """None for a problem that has nothing to predict."""
+        return cls(problem) if predicts(type(problem)) and {"features", "target"} <= set(problem.fields) else None
+
     def predict(self, rows: Batch) -> Tensor:
         features = rows[self._problem.fields.index("features")]
-        return self._problem.predict(features.to(next(self._problem.parameters()).dtype))
+        return self._problem.predict(features.to(next(self._problem.parameters())))
 
     def add(self, rows: Batch, predictions: Tensor, first_row: int) -> None:
         """``predictions`` are for the first of these rows."""
         if self.listener:
             self.listener(first_row, predictions)
         target = rows[self._problem.fields.index("target")][: len(predictions)].flatten()
-        scores, found = predictions.cpu().double(), {}
+        scores = predictions.cpu().double()
+        weight = torch.ones(len(target), dtype=torch.float64, device="cpu")
+        if "weight" in self._problem.fields:
+            weight = rows[self._problem.fields.index("weight")][: len(target)].flatten().to(weight)
+        found = {"rows": torch.ones_like(weight)}
         if self._problem.task == "multiclass":
             label = target.cpu().long().clamp(0, scores.shape[1] - 1)  # -1 may stand for class 0.
             found["accuracy"] = scores.argmax(1) == label
@@ -44,11 +55,11 @@ class Progressive:
             if self._problem.task == "regression":
                 found["squared_error"] = (scores - target).square()
             found |= {"accuracy": (scores > 0) == (target > 0), "not_signs": target.abs() != 1}
-        self.sums.update(
-            {"rows": len(target)} | {name: values.sum().item() for name, values in found.items()}
-        )
+        self.sums.update({name: (weight * values).sum().item() for name, values in found.items()})
 
     def measures(self) -> dict[str, float]:
+        if not self.sums["rows"]:
+            return {}
         means = {name: total / self.sums["rows"] for name, total in self.sums.items() if name != "rows"}
         if means.pop("not_signs", 0) and "squared_error" in means:
             del means["accuracy"]

@@ -15,8 +15,8 @@ from torch_cminimax.optim._base import objective_of, survey_of
 
 
 @contextmanager
-def measuring(optimizer: ContinualOptimizer) -> Iterator[tuple[Objective, Tensor]]:
-    """The optimizer's objective and current point, with gradients on."""
+def measuring(optimizer: ContinualOptimizer, recounts: bool = True) -> Iterator[tuple[Objective, Tensor]]:
+    """The optimizer's objective and current point, with gradients on. Unless it ``recounts``, statistics may lag."""
     if not isinstance(optimizer, ContinualOptimizer):
         raise TypeError(f"The metrics take a torch_cminimax optimizer, got {type(optimizer).__name__}.")
     objective = objective_of(optimizer)
@@ -25,7 +25,8 @@ def measuring(optimizer: ContinualOptimizer) -> Iterator[tuple[Objective, Tensor
         z = objective.space.read()
         vet(objective, z)
         # Waiting rows count while they are measured, and the next stage finds everything as it was.
-        survey.count(objective, afterwards.callback)
+        if recounts:
+            survey.count(objective, afterwards.callback)
         yield objective, z
 
 

@@ -11,8 +11,11 @@ from typing import Any, NotRequired, Self, TypedDict
 from torch_cminimax._errors import CheckpointError
 from torch_cminimax._runs.files import locking, read_json, read_tensors, refusing_damage, write_json
 
-FORMAT_VERSION = 2
-"""Version 1 lacks the marks of a stream's rows, and its encoding is of version 1. It opens as it is."""
+FORMAT_VERSION = 3
+"""Earlier ones open as they are, each with its own version of the encoding.
+
+Version 1 lacks the marks of a stream's rows, and version 2 a stream's file of predictions and the complaints.
+"""
 STATUS_KEY = "cminimax"
 
 
@@ -29,6 +32,8 @@ class Status(TypedDict):
     refreshes: list[dict[str, int]]
     closing: dict[str, float]
     """Measures that only the last stage gets."""
+    complaints: NotRequired[list[str]]
+    """What is wrong with the last stage's decisions."""
     sizes: NotRequired[dict[str, Any]]
     """What its problem is built with. The description has those that the problem is to grow to."""
 
@@ -128,7 +133,7 @@ class RunFolder:
     def undoable(self, with_history: bool) -> Iterator[Callable[[], None]]:
         """Gives a function that puts the run's progress back to what it is now.
 
-        A history on disk only grows, unless a window deletes its files. ``with_history`` keeps those too.
+        A history on disk only grows, unless a window or new features replace its files. ``with_history`` keeps those too.
         """
         # In this order the run can be resumed after every single step of the undoing.
         rows = list(self.history.glob("*")) if with_history else []

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_cminimax._errors import CheckpointError
+from torch_cminimax._errors import CheckpointError, warn
+from torch_cminimax._learner.sizes import build_problem, grows
 from torch_cminimax._lookup import find_problem, name_of, predicts
 from torch_cminimax._runs.files import read_tensors, refusing_damage
 from torch_cminimax._runs.folder import STATUS_KEY, RunFolder
@@ -35,18 +36,39 @@ class TrainedModel(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         return self.problem(features)
 
-    def predict(self, data: "str | os.PathLike[str] | Table") -> np.ndarray:
-        """A label, or a number on the target's own scale, for each row of a table, file or data set.
+    def predict(self, data: Any) -> np.ndarray:
+        """A label, or a number on the target's own scale, for each row.
 
-        A file is read with the run's reading options, and its empty rows are named in a warning. For other
-        options, pass ``read(path, ...)``.
+        Args:
+            data: A pandas or Polars frame, a ``Table``, a file or a data set's name. A file is read with the run's
+                reading options, and its empty rows are named in a warning. For others, pass ``read(path, ...)``.
         """
-        table = data
-        if isinstance(table, str | os.PathLike):
-            table = self.encoding.read(table, **self.read_options)
-            for gap in table.gaps:
-                warnings.warn(f"{table.source}: {gap}", stacklevel=2)
-        return self.encoding.decode(score(self, table)[0])
+        return self.encoding.decode(score(self, self._table(data))[0])
+
+    def predict_proba(self, data: Any) -> np.ndarray:
+        """For each row of what ``predict`` takes, the probability of each of ``encoding.classes``."""
+        if self.encoding.task != "classification":
+            raise ValueError(
+                f"{name_of(type(self.problem))} gives no probabilities. Use predict, or --problem classification."
+            )
+        return score(self, self._table(data))[0].double().softmax(1).cpu().numpy()
+
+    def _table(self, data: Any) -> "Table":
+        from torch_cminimax._learner.frames import is_frame, table_of  # Not above, as it loads pandas.
+        from torch_cminimax.data import Table
+
+        if isinstance(data, str | os.PathLike):
+            data = self.encoding.read(data, **self.read_options)
+            for gap in data.gaps:
+                warn(f"{data.source}: {gap}")
+        if is_frame(data):
+            return table_of(data, self.encoding, self.read_options.get("missing"))
+        if not isinstance(data, Table):
+            raise TypeError(
+                f"predict takes a frame, a Table, a file or a data set's name, not {type(data).__name__}. "
+                "For encoded features, call the model itself."
+            )
+        return data
 
 
 @torch.no_grad()
@@ -89,18 +111,15 @@ def load_run(folder: str | os.PathLike[str]) -> TrainedModel:
     with refusing_damage(run.checkpoint):
         checkpoint = read_tensors(run.checkpoint)
         sizes = checkpoint[STATUS_KEY].get("sizes", sizes)
-    with refusing_damage(run.description), torch.random.fork_rng(devices=[]):
-        model = TrainedModel(
-            kind(**problem_arguments(sizes, options)).to(dtype), load_encoding(run), read_options
-        )
+    encoding = load_encoding(run)
+    with refusing_damage(run.description):
+        problem: Any = build_problem(kind, sizes, options).to(dtype)
+    model = TrainedModel(problem, encoding, read_options)
     with refusing_damage(run.checkpoint):
         model.load_state_dict(checkpoint["state_dict"])
+    if grows(kind):  # The encoding has a new category before the model has trained on it.
+        problem.grow(features=encoding.width)
     return model.eval()
-
-
-def problem_arguments(sizes: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
-    """Options overrule what the data decided, but for class weights, which it turned from labels into a list."""
-    return sizes | options | {name: value for name, value in sizes.items() if name == "class_weight"}
 
 
 def load_encoding(run: RunFolder) -> "Encoding":

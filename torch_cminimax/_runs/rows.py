@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._history.arrays import raw_bytes
-from torch_cminimax._history.sparse import csr_from_parts, select_rows
+from torch_cminimax._history.sparse import csr_from_parts, select_rows, slice_rows, with_width
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,23 +20,30 @@ class Rows:
     """The tensors "features", "target" and any others, as ``StreamingDataModule`` takes them."""
     marks: dict[str, Tensor] = dataclasses.field(default_factory=dict)
     """Hashes of the cells that those do not tell, by column. Only a file's rows have them."""
+    first_width: int | None = None
+    """The features by which a file's rows are known: not those of later categories, which the marks tell."""
 
     def __len__(self) -> int:
         return len(self.fields["target"])
 
     def __getitem__(self, rows: slice | Tensor) -> "Rows":
         if isinstance(rows, slice):
-            wanted = range(len(self))[rows]
-            rows = torch.arange(len(wanted)) + wanted.start
-        if torch.equal(rows, torch.arange(len(self))):  # Spares a copy.
+            start, stop, _ = rows.indices(len(self))
+            fields = {name: slice_rows(field, start, max(start, stop)) for name, field in self.fields.items()}
+        elif torch.equal(rows, torch.arange(len(self))):  # Spares a copy.
             return self
-        fields = {name: select_rows(field, rows) for name, field in self.fields.items()}
-        return Rows(fields, {name: marks[rows] for name, marks in self.marks.items()})
+        else:
+            fields = {name: select_rows(field, rows) for name, field in self.fields.items()}
+        return Rows(fields, {name: marks[rows] for name, marks in self.marks.items()}, self.first_width)
+
+    def with_width(self, width: int) -> "Rows":
+        return dataclasses.replace(self, fields=self.fields | {"features": with_width(self.fields["features"], width)})
 
     def __add__(self, later: "Rows") -> "Rows":
         if not self or not later:
             return self or later
-        return Rows({name: _join(field, later.fields[name]) for name, field in self.fields.items()})
+        fields = self.with_width(later.fields["features"].shape[1]).fields
+        return Rows({name: _join(field, later.fields[name]) for name, field in fields.items()})
 
     def digest(self) -> str:
         digest = hashlib.sha256()
@@ -47,7 +54,8 @@ class Rows:
 
     def hashes(self) -> Tensor:
         """A 64-bit number for each row, which is the same for equal rows."""
-        columns = [_bytes_by_row(field) for field in self.fields.values()]
+        known = self if self.first_width is None else self.with_width(self.first_width)
+        columns = [_bytes_by_row(field) for field in known.fields.values()]
         digests = (
             hashlib.blake2b(b"".join(row), digest_size=8).digest() for row in zip(*columns, strict=True)
         )
@@ -56,13 +64,18 @@ class Rows:
     def state(self) -> dict[str, Any]:
         # A sparse tensor goes in parts, as torch warns on loading one.
         return {
-            name: {"parts": _parts(field), "width": field.shape[1]} if field.is_sparse_csr else field
+            name: {"parts": _parts(field), "width": field.shape[1]} if field.is_sparse_csr else _own(field)
             for name, field in self.fields.items()
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
         return cls({name: _assemble(**f) if isinstance(f, dict) else f for name, f in state.items()})
+
+
+def _own(field: Tensor) -> Tensor:
+    """torch would save all that a slice was cut from."""
+    return field if field.untyped_storage().nbytes() == field.nbytes else field.clone()
 
 
 def _parts(field: Tensor) -> list[Tensor]:

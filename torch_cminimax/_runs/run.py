@@ -18,7 +18,7 @@ from torch_cminimax.data import Encoding
 
 SettingsT = TypeVar("SettingsT", bound=Schedule)
 
-OF_ONE_COMMAND = ("out", "resume", "add_all", "new_groups", "predictions")
+OF_ONE_COMMAND = ("out", "resume", "add_all", "new_groups", "trust_units", "predictions")
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,14 @@ class RunRecord(Generic[SettingsT]):
         if any(part.held_out for part in stream.parts):
             with refusing_damage(folder.held_out):
                 held_out = Rows.from_state(read_tensors(folder.held_out))
-        return cls(folder, *described, load_encoding(folder), stream, held_out)
+        return cls(folder, *described, load_encoding(folder), stream, held_out).widened()
+
+    def widened(self) -> Self:
+        """With rows and sizes as wide as the encoding, which later categories add to, and which is written first."""
+        width = self.encoding.width
+        stream = replace(self.stream, kept=self.stream.kept.with_width(width))
+        held_out = self.held_out and self.held_out.with_width(width)
+        return replace(self, sizes=self.sizes | {"features": width}, stream=stream, held_out=held_out)
 
     @property
     def full_stages(self) -> int:

@@ -33,7 +33,7 @@ class Part:
 
     @classmethod
     def of(cls, source: str, rows: Rows, *, start: int, held_out: bool = False) -> Self:
-        return cls(source, start, held_out, rows.hashes(), rows.marks)
+        return cls(source, start, held_out, rows.hashes(), {name: marks.clone() for name, marks in rows.marks.items()})
 
     @property
     def rows(self) -> int:
@@ -66,11 +66,13 @@ class RunStream:
         parts: All of its rows, in order, and the held-out ones.
         kept: The last of those rows themselves, so that resuming needs no data file.
         stages: The number of stages that it ends with.
+        predictions: The file that is to get a line for each row on the way there, if any.
     """
 
     parts: list[Part]
     kept: Rows
     stages: int
+    predictions: str | None = None
 
     def __len__(self) -> int:
         return sum(part.rows for part in self.parts if not part.held_out)
@@ -129,15 +131,15 @@ class RunStream:
         return replace(self, parts=self.parts + parts, kept=self.kept + file[numbers])
 
     def save(self, path: Path) -> None:
-        parts = [asdict(part) for part in self.parts]
-        write_tensors(path, {"parts": parts, "kept": self.kept.state(), "stages": self.stages})
+        parts = [vars(part) for part in self.parts]
+        write_tensors(path, vars(self) | {"parts": parts, "kept": self.kept.state()})
 
     @classmethod
     def load(cls, path: Path) -> Self:
         with refusing_damage(path):
             state = read_tensors(path)
             parts = [Part(**part) for part in state["parts"]]
-            return cls(parts, Rows.from_state(state["kept"]), state["stages"])
+            return cls(parts, Rows.from_state(state["kept"]), state["stages"], state.get("predictions"))
 
 
 def _compare(parts: list[Part], hashes: Tensor, marks: dict[str, Tensor]) -> list[_Matching]:

@@ -1,33 +1,33 @@
 """``cminimax fit``: a new run, or more of a saved one."""
 
-import shlex
 import signal
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
 from torch_cminimax._errors import DivergenceError
-from torch_cminimax._lookup import default_method, find_method, find_problem, name_of
-from torch_cminimax._runs.folder import RunFolder
+from torch_cminimax._lookup import default_method, find_method, find_problem, name_of, predicts
+from torch_cminimax._learner.tables import first_sizes
+from torch_cminimax._runs.folder import RunFolder, Status
 from torch_cminimax._runs.run import RunRecord
 from torch_cminimax._runs.stream import Part, RunStream
-from torch_cminimax.cli._checkpoints import Checkpoints
 from torch_cminimax.cli._flags import Options, spelled
-from torch_cminimax.cli._inputs import Inputs, lasting_options, load_inputs, say, with_data
+from torch_cminimax.cli._inputs import Inputs, lasting_options, load_inputs, say, shell_word, with_data
 from torch_cminimax.cli._models import (
-    build_problem,
+    new_problem,
     check_method,
     find_device,
     has_window,
     method_options,
     problem_options,
-    problem_sizes,
     require_room,
 )
-from torch_cminimax.cli._predict import Predictions
+from torch_cminimax.cli._predict import output_file
+from torch_cminimax.cli._predictions import Predictions
 from torch_cminimax.cli._report import report
 from torch_cminimax.cli._resume import resumed
 from torch_cminimax.cli._settings import FitSettings, Model, options_of
-from torch_cminimax.cli._trainer import train
+from torch_cminimax.cli._train import prepare, train
 
 _PAPERS_OPTIONS = ("lr", "inner_steps", "alpha")
 
@@ -48,6 +48,8 @@ def _start(settings: FitSettings) -> RunRecord[FitSettings]:
     assert settings.data is not None
     if settings.add_all:
         raise ValueError("--add-all goes with --resume. A new run takes every row.")
+    if settings.trust_units:
+        raise ValueError("--trust-units goes with --resume. A new run takes its units from its first file.")
     folder = RunFolder(settings.out) if settings.out else RunFolder.named_after(settings.data)
     folder.require_unused()
     find_device(settings.device)
@@ -61,19 +63,19 @@ def _start(settings: FitSettings) -> RunRecord[FitSettings]:
         problem_options=problem_options(settings),
         **spent_flags,
     )
-    predictions = Predictions.wanted_by(settings, folder, problem, first_row=0)
+    predictions = _predictions_file(settings, folder, problem)
     inputs = load_inputs(settings, problem)
     encoding = inputs.encoding
-    sizes = problem_sizes(problem, inputs, settings.problem_options)
+    sizes = first_sizes(problem, encoding, len(inputs.streamed), settings.problem_options)
     require_room(settings, sizes, len(inputs.streamed))
-    check_method(method, method_options(settings), build_problem(settings, sizes))
+    check_method(method, method_options(settings), new_problem(settings, sizes))
     settings = replace(settings, target=encoding.target, protected=encoding.protected, weight=encoding.weight)
     reading = lasting_options(settings)
-    stream = _first_stream(settings, inputs)
+    stream = replace(_first_stream(settings, inputs), predictions=predictions)
     run = RunRecord(folder, settings, reading, sizes, encoding, stream, inputs.held_out)
     with folder.created():
         run.create()
-        _train(run, predictions, undo=folder.description.unlink, undo_divergence=False)
+        _train(run, 0, undo=folder.description.unlink, undo_divergence=False)
         run.drop_checkpointed_rows()
         report(run)
     return run
@@ -86,56 +88,68 @@ def _go_on(folder: RunFolder, given: Options) -> None:
         status = folder.read_status()
         run = resumed(saved, given)
         has_new_rows = len(run.stream) > len(saved.stream)
-        problem = find_problem(run.settings.problem)
-        learned = status["samples"] if status else 0
-        predictions = Predictions.wanted_by(FitSettings(**given), folder, problem, first_row=learned)
+        predictions = _predictions_file(FitSettings(**given), folder, find_problem(run.settings.problem))
         if run.is_finished(status):
             say("The run is up to date.")
             if predictions:
                 say("No row was new, so there are no --predictions to write.")
         else:
             run.require_checkpoint_fits(status)
-            with folder.undoable(with_history=has_window(run.settings)) as undo:
-                if has_new_rows or run.stream.stages != saved.stream.stages:
+            if not saved.is_finished(status):  # Its file still lacks lines.
+                predictions = predictions or saved.stream.predictions
+            run = replace(run, stream=replace(run.stream, predictions=predictions))
+            drops_files = has_window(run.settings) or run.sizes["features"] > _features_learned(saved, status)
+            with folder.undoable(with_history=drops_files) as undo:
+                if has_new_rows or (run.stream.stages, predictions) != (saved.stream.stages, saved.stream.predictions):
                     run.save()
-                _train(run, predictions, undo=undo, undo_divergence=has_new_rows)
+                _train(run, status["samples"] if status else 0, undo=undo, undo_divergence=has_new_rows)
         run.drop_checkpointed_rows()
         report(run)
 
 
-def _train(
-    run: RunRecord[FitSettings],
-    predictions: Predictions | None,
-    *,
-    undo: Callable[[], None],
-    undo_divergence: bool,
-) -> None:
+def _features_learned(run: RunRecord[FitSettings], status: Status | None) -> int:
+    return (status.get("sizes", run.sizes) if status else run.sizes)["features"]
+
+
+def _predictions_file(settings: FitSettings, folder: RunFolder, problem: type) -> str | None:
+    if settings.predictions is None:
+        return None
+    if not predicts(problem):
+        raise ValueError(f"{name_of(problem)} predicts nothing. Leave out --predictions.")
+    out = output_file("--predictions", settings.predictions, settings.data, folder)
+    if out.is_dir() or not (out.parent.is_dir() or out.parent.resolve() == folder.path.resolve()):
+        raise FileNotFoundError(f"--predictions {out} must be a file in a folder that exists.")
+    return str(out.absolute())
+
+
+def _train(run: RunRecord[FitSettings], learned: int, *, undo: Callable[[], None], undo_divergence: bool) -> None:
     """Train, and on a failure either keep the stages done or leave everything as it was."""
-    checkpoints = Checkpoints(run)
-    path = shlex.quote(str(run.folder.path))
+    path = shell_word(run.folder.path)
+    predictions = Predictions(Path(out), learned, run.encoding) if (out := run.stream.predictions) else None
+    training = None
     try:
-        train(run, checkpoints, predictions.add if predictions else None)
-    except (KeyboardInterrupt, SystemExit):  # Lightning turns Ctrl-C and SIGTERM into exits.
-        if predictions:
-            predictions.write(run.encoding)
+        training = prepare(run, predictions)
+        train(run, training)
+    except (KeyboardInterrupt, SystemExit) as stop:
         say(f"Interrupted. Go on with: cminimax fit --resume {path}")
-        stopped_by = signal.SIGTERM if isinstance(checkpoints.failure, SystemExit) else signal.SIGINT
-        raise SystemExit(128 + stopped_by) from None
+        raise SystemExit(getattr(stop, "code", 128 + signal.SIGINT)) from None
     except Exception as error:
         diverged = isinstance(error, DivergenceError)
-        undone = not checkpoints.stages_done or (diverged and undo_divergence)
+        undone = not (training and training.stages_done) or (diverged and undo_divergence)
         if undone:
             undo()
+            if predictions:
+                predictions.undo()
         outcome = "Nothing was changed." if undone else f"{path} holds the run as of its last checkpoint."
-        if diverged:
+        if training and diverged:
             raise DivergenceError(
-                f"Stage {checkpoints.stage + 1:,} went non-finite. {outcome} Look for outliers among its rows, "
+                f"Stage {training.stage + 1:,} went non-finite. {outcome} Look for outliers among its rows, "
                 "or start a new run with a lower --lr, with --scale true, or with --optimizer auto."
             ) from error
         say(outcome)
         raise
     if predictions:
-        predictions.write(run.encoding)
+        say(f"Written to {predictions.out}")
 
 
 def _optimizer_name(settings: FitSettings) -> str:

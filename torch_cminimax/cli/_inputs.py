@@ -1,6 +1,8 @@
 """From the flags to encoded rows, saying on the way what was decided."""
 
 import os
+import shlex
+import re
 import sys
 import textwrap
 from dataclasses import dataclass, replace
@@ -8,12 +10,14 @@ from typing import TypeVar
 
 import torch
 
+from torch_cminimax._learner.tables import first_encoding
 from torch_cminimax._lookup import predicts
 from torch_cminimax._runs.rows import Rows
 from torch_cminimax.cli._flags import Options, spelled
 from torch_cminimax.cli._settings import Columns, Reading, StreamSettings, options_of
 from torch_cminimax.data import DEFAULT_DATASET, DataError, Encoding, Table, read
-from torch_cminimax.data._encoding.encoding import additions, row_marks
+from torch_cminimax.data._encoding.encoding import additions, first_width, row_marks
+from torch_cminimax.data._encoding.later import new_categories
 from torch_cminimax.problems import Classification, Problem, Regression
 
 SettingsT = TypeVar("SettingsT", bound=StreamSettings)
@@ -43,6 +47,14 @@ def say(message: object) -> None:
     print(message, file=sys.stderr)
 
 
+def shell_word(path: os.PathLike[str]) -> str:
+    """For a command that the user is to copy. On Windows, cmd and PowerShell both take double quotes."""
+    word = os.fspath(path)
+    if sys.platform != "win32":
+        return shlex.quote(word)
+    return word if re.fullmatch(r"[\w.:\\/-]+", word) else f'"{word}"'
+
+
 def with_data(settings: SettingsT) -> SettingsT:
     """Name the data so that it is found from any folder. Without any, this is the demonstration."""
     held_out = settings.held_out
@@ -65,46 +77,30 @@ def load_inputs(settings: StreamSettings, problem: type[Problem]) -> Inputs:
     assert settings.data is not None
     if settings.held_out and not predicts(problem):
         raise ValueError(f"{settings.problem} predicts nothing, so it has no use for --held-out rows.")
-    reading, columns = options_of(Reading, settings), options_of(Columns, settings)
-    if not predicts(problem):  # Its rows are quantities of the game itself, such as a channel's noise.
-        columns.setdefault("scale", False)
-    table, held_table = read(settings.data, **reading), None
+    reading = options_of(Reading, settings)
+    table = read(settings.data, **reading)
+    held_table = None
     say(table)
     if settings.held_out and not isinstance(settings.held_out, str):
         kept = len(table) - max(1, round(settings.held_out * len(table)))
         if kept < 1:
             raise DataError(f"--held-out {settings.held_out} leaves no row of {table.source} to train on.")
         table, held_table = table[:kept], table[kept:]
-    encoding = Encoding.fit(table, **_needs(problem, settings.problem_options), **columns)
+    encoding = first_encoding(table, problem, settings.problem_options, **options_of(Columns, settings))
     say(textwrap.indent(repr(encoding), "  "))
     training, held_out = encode(table, encoding, settings.dtype), None
     if isinstance(settings.held_out, str):
         say(held_table := encoding.read(settings.held_out, **reading))
-        earlier, encoding = encoding, encoding.extended(held_table, new_groups=bool(settings.new_groups))
-        say_what_joins(earlier, encoding)
     if held_table is not None:
+        earlier = encoding
+        encoding = encoding.extended(held_table, new_groups=bool(settings.new_groups))
+        say_what_joins(earlier, encoding)
         say(f"Held out: {len(held_table):,} rows")
         held_out = encode(held_table, encoding, settings.dtype)
     streamed = training[: settings.rows_in(settings.stages)] if settings.stages else training
     if settings.stages and settings.stages_for(len(streamed)) < settings.stages:
         say(f"The rows end before stage {settings.stages:,}.")
     return Inputs(encoding, training, streamed, held_out)
-
-
-def grows(problem: type[Problem]) -> bool:
-    """Whether it takes weights and any number of groups, and lets later classes and groups join."""
-    return issubclass(problem, Classification | Regression)
-
-
-def _needs(problem: type[Problem], options: Options) -> Options:
-    """What the problem asks of an encoding."""
-    if not grows(problem):
-        return {"task": problem.task, "fairness": "protected" in problem.fields}
-    return {
-        "task": "classification" if problem.task == "multiclass" else problem.task,
-        "fairness": bool(options.get("fairness")) or options.get("objective") == "worst_group",
-        "number_groups": True,
-    }
 
 
 def read_later_table(source: str, encoding: Encoding, saved: Options, given: Reading) -> Table:
@@ -124,7 +120,7 @@ def lasting_options(settings: Reading) -> Options:
 
 
 def say_what_joins(earlier: Encoding, later: Encoding) -> None:
-    for note in additions(earlier, later):
+    for note in (*additions(earlier, later), *new_categories(earlier, later)):
         say(f"  {note}")
 
 
@@ -134,6 +130,5 @@ def encode(table: Table, encoding: Encoding, dtype: str) -> Rows:
         say(f"  {note}")
     if not len(rows):
         raise DataError(f"{table.source} has no rows with {encoding.target!r} filled in.")
-    return Rows(
-        rows.fields, {name: torch.from_numpy(marks) for name, marks in row_marks(encoding, table).items()}
-    )
+    marks = {name: torch.from_numpy(marks) for name, marks in row_marks(encoding, table).items()}
+    return Rows(rows.fields, marks, first_width(encoding))

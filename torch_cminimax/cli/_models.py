@@ -1,16 +1,14 @@
 """From the flags to a problem, a method's options and a device, each refused early if it cannot work."""
 
-import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
 
-from torch_cminimax._checks import MOST_GROUPS
+from torch_cminimax._learner.sizes import build_problem, grows
 from torch_cminimax._lookup import find_problem, keywords, name_of, require_known
-from torch_cminimax._runs.model import problem_arguments
 from torch_cminimax.cli._flags import Options, spelled
-from torch_cminimax.cli._inputs import Inputs, grows, say
+from torch_cminimax.cli._inputs import say
 from torch_cminimax.cli._settings import Method, Model, StreamSettings, options_of
 from torch_cminimax.data import Encoding
 from torch_cminimax.data._cells.column import key
@@ -48,53 +46,6 @@ def problem_options(settings: StreamSettings) -> Options:
     return options
 
 
-def problem_sizes(kind: type[Problem], inputs: Inputs, options: Options) -> Options:
-    """The problem's arguments that the data decides."""
-    encoding, wanted = inputs.encoding, inspect.signature(kind).parameters
-    sizes = {"features": encoding.width, "classes": len(encoding.classes or ()), "rows": len(inputs.streamed)}
-    sizes = {name: size for name, size in sizes.items() if name in wanted}
-    return sizes | growing_sizes(kind, encoding, options)
-
-
-def growing_sizes(kind: type[Problem], encoding: Encoding, options: Options) -> Options:
-    """Those that a later file can change. There is room for two classes and groups, even if one has come so far."""
-    if not grows(kind):
-        return {}
-    classes, groups = encoding.classes or [], encoding.groups or []
-    if len(groups) > MOST_GROUPS:
-        raise ValueError(
-            f"The protected column {encoding.protected!r} has {len(groups):,} groups, past the limit of "
-            f"{MOST_GROUPS}. Make two of them with --protected-group, as a list of values or a rule such as '>=40'."
-        )
-    sizes: Options = {"groups": max(2, len(groups)), "weighted": encoding.weight is not None}
-    if encoding.task != "classification":
-        return sizes
-    if options.get("fairness") and len(classes) != 2:
-        remedy = (
-            "Mend the labels, or start a run that sets one against the rest"
-            if classes[1:]
-            else "Name the positive one"
-        )
-        raise ValueError(
-            f"--fairness needs two classes, and {encoding.target!r} has {listing(classes)}. {remedy} with --positive."
-        )
-    sizes["classes"] = max(2, len(classes))
-    if isinstance(weights := options.get("class_weight"), dict | list):
-        weights = _by_class_number(weights, classes) if isinstance(weights, dict) else weights
-        sizes["class_weight"] = weights + [1.0] * (sizes["classes"] - len(weights))
-    return sizes
-
-
-def _by_class_number(weights: dict[str, float], classes: list[str]) -> list[float]:
-    by_key = {key(str(label)): weight for label, weight in weights.items()}
-    for label in map(str, weights):
-        if key(label) not in map(key, classes):
-            raise ValueError(
-                f"--class-weight names {label!r}, which is no class. {suggestion(label, classes)}"
-            )
-    return [by_key.get(key(label), 1.0) for label in classes]
-
-
 def require_room(settings: StreamSettings, sizes: Options, rows: int) -> None:
     room = (sizes | settings.problem_options).get("rows") if "rows" in sizes else rows
     if isinstance(room, int) and room < rows:
@@ -104,11 +55,10 @@ def require_room(settings: StreamSettings, sizes: Options, rows: int) -> None:
         )
 
 
-def build_problem(settings: StreamSettings, sizes: Options) -> Problem:
+def new_problem(settings: StreamSettings, sizes: Options) -> Problem:
     kind = find_problem(settings.problem)
-    with _blaming(kind), torch.random.fork_rng(devices=[]):
-        torch.manual_seed(settings.seed)
-        return kind(**problem_arguments(sizes, settings.problem_options)).to(getattr(torch, settings.dtype))
+    with _blaming(kind):
+        return build_problem(kind, sizes, settings.problem_options, settings.seed).to(getattr(torch, settings.dtype))
 
 
 def method_keywords(method: type[ContinualOptimizer]) -> Options:

@@ -1,10 +1,10 @@
-"""Predictions as CSV: those of ``cminimax predict``, and those that ``fit`` makes on its way."""
+"""``cminimax predict``, and predictions as CSV."""
 
 import csv
 import io
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -90,17 +90,25 @@ def output_file(flag: str, name: str, data: str | None, folder: RunFolder) -> Pa
     return out
 
 
-def as_csv(columns: list[list[Any]], scores: Tensor, encoding: Encoding) -> str:
-    """After the given ``columns``, each of which begins with its name."""
+def prediction_columns(scores: Tensor, encoding: Encoding) -> list[list[Any]]:
+    """Each begins with its name."""
     predictions = encoding.decode(scores).tolist()
     if (classes := encoding.classes) is None:
-        columns.append(["prediction", *predictions])
-    else:
-        columns.append(["prediction", *map(as_text, predictions)])
-        columns += [[name, *values.numpy()] for name, values in _confidence(scores, classes, encoding.task)]
+        return [["prediction", *predictions]]
+    shown = {label: as_text(label) for label in classes}
+    confidences = ([name, *values.numpy()] for name, values in _confidence(scores, classes, encoding.task))
+    return [["prediction", *map(shown.get, predictions)], *confidences]
+
+
+def as_csv(lines: Iterable[Sequence[Any]]) -> str:
     content = io.StringIO()
-    csv.writer(content, lineterminator="\n").writerows(zip(*columns, strict=True))
+    csv.writer(content, lineterminator="\n").writerows(lines)
     return content.getvalue()
+
+
+def with_mark(content: str, also: str = "") -> bytes:
+    """Excel needs the byte-order mark to read anything but ASCII, be it in the content or ``also`` to come."""
+    return content.encode("ascii" if content.isascii() and also.isascii() else "utf-8-sig")
 
 
 def _confidence(scores: Tensor, classes: list[str], task: str) -> Iterator[tuple[str, Tensor]]:
@@ -119,11 +127,3 @@ def as_text(cell: str) -> str:
     cell = _FORMULA_AFTER_SEPARATOR.sub("'", cell)  # In many countries a spreadsheet splits at semicolons.
     return f"'{cell}" if _FORMULA.match(cell) or _NUMBER_OR_DATE.fullmatch(cell) else cell
 
-
-def _write(content: str, out: Path | None) -> None:
-    if out is None:
-        sys.stdout.write(content)
-        return
-    # Excel needs the byte-order mark to read anything but ASCII.
-    out.write_text(content, encoding="ascii" if content.isascii() else "utf-8-sig", newline="")
-    say(f"Written to {out}")

@@ -2,17 +2,18 @@
 
 import math
 import re
-import shlex
+import sys
 from typing import Any
 
 import torch
-from torch import Tensor
 
+from torch_cminimax._learner.measures import of_one_group
 from torch_cminimax._lookup import find_problem, predicts
 from torch_cminimax._runs.files import write_json
 from torch_cminimax._runs.folder import Status
 from torch_cminimax._runs.model import load_run
 from torch_cminimax._runs.run import RunRecord
+from torch_cminimax.cli._inputs import say, shell_word
 from torch_cminimax.cli._models import has_window
 from torch_cminimax.cli._plot import plot_progress
 from torch_cminimax.cli._settings import FitSettings
@@ -29,7 +30,7 @@ def report(run: RunRecord[FitSettings]) -> None:
     plot_progress(status, title, folder.plot)
     write_json(folder.summary, summary)
 
-    path = shlex.quote(str(folder.path))
+    path = shell_word(folder.path)
     print(
         f"{counted(summary['stages'], 'stage')} on {counted(summary['samples'], 'row')} "
         f"of {counted(summary['features'], 'feature')}: "
@@ -45,6 +46,8 @@ def report(run: RunRecord[FitSettings]) -> None:
     print(f"  more rows  cminimax fit DATA --resume {path}")
     if predicts(find_problem(run.settings.problem)):
         print(f"  predict    cminimax predict {path} DATA")
+    for complaint in status.get("complaints", ()):
+        say(f"cminimax: warning: {complaint}")
 
 
 def _measure_lines(
@@ -100,17 +103,9 @@ def _by_group(run: RunRecord[FitSettings], measures: dict[str, float]) -> dict[s
             outputs, target = load_run(run.folder.path)(fields["features"]), fields["target"]
         for number in fields["group"].unique().tolist():
             rows = fields["group"] == number
-            found[names[number]] |= _of_group(outputs[rows], target[rows])
+            weight = fields["weight"][rows] if "weight" in fields else None
+            found[names[number]] |= of_one_group(outputs[rows], target[rows], weight)
     return found
-
-
-def _of_group(outputs: Tensor, target: Tensor) -> dict[str, float]:
-    found: dict[str, float] = {"held_out_rows": len(target)}
-    if outputs.ndim == 1:
-        return found | {"held_out_rmse": (outputs - target).square().mean().sqrt().item()}
-    if outputs.shape[1] == 2:
-        found["held_out_rate"] = outputs.argmax(1).double().mean().item()
-    return found | {"held_out_accuracy": (outputs.argmax(1) == target).double().mean().item()}
 
 
 def _summary(run: RunRecord[FitSettings], status: Status) -> dict[str, Any]:
@@ -125,6 +120,7 @@ def _summary(run: RunRecord[FitSettings], status: Status) -> dict[str, Any]:
         "features": run.encoding.width,
         **last,
         **({"groups": groups} if any(groups.values()) else {}),
+        **({"warnings": status["complaints"]} if status.get("complaints") else {}),
         "held_out_samples": len(run.held_out or ()),
         "seconds": round(status["seconds"], 3),
         "sources": [

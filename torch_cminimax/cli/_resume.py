@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from torch_cminimax._learner.tables import later_encoding, later_sizes
 from torch_cminimax._lookup import find_method, find_problem, name_of
 from torch_cminimax._runs.run import OF_ONE_COMMAND, RunRecord
 from torch_cminimax._runs.stream import RunStream
@@ -14,7 +15,6 @@ from torch_cminimax.cli._inputs import encode, located, read_later_table, say, s
 from torch_cminimax.cli._models import (
     METHOD_FLAGS,
     find_device,
-    growing_sizes,
     method_keywords,
     method_options,
     require_room,
@@ -42,14 +42,14 @@ def resumed(run: RunRecord[FitSettings], given: Options) -> RunRecord[FitSetting
     if asked.stages or len(stream) > len(run.stream):
         stream = replace(stream, stages=replace(settings, stages=asked.stages).stages_for(len(stream)))
     require_room(settings, run.sizes, len(stream))
-    sizes = run.sizes | growing_sizes(find_problem(settings.problem), encoding, settings.problem_options)
-    return replace(run, settings=settings, sizes=sizes, encoding=encoding, stream=stream)
+    sizes = run.sizes | later_sizes(find_problem(settings.problem), encoding, settings.problem_options)
+    return replace(run, settings=settings, sizes=sizes, encoding=encoding, stream=stream).widened()
 
 
 def _extended(run: RunRecord[FitSettings], asked: FitSettings) -> tuple[RunStream, Encoding]:
     stream, settings, source, room = run.stream, run.settings, asked.data, None
-    if asked.add_all and source is None:
-        raise ValueError("--add-all applies to a file. Give DATA too.")
+    if (asked.add_all or asked.trust_units) and source is None:
+        raise ValueError(f"{'--add-all' if asked.add_all else '--trust-units'} applies to a file. Give DATA too.")
     if asked.stages is not None:
         room = settings.rows_in(asked.stages) - len(stream)
         if asked.stages < stream.stages:
@@ -65,13 +65,17 @@ def _extended(run: RunRecord[FitSettings], asked: FitSettings) -> tuple[RunStrea
         return stream, run.encoding
     table = read_later_table(source, run.encoding, run.read_options, asked)
     encoding = run.encoding.extended(table, new_groups=True)
-    file = encode(table, encoding, settings.dtype)
+    problem = find_problem(settings.problem)
+    file = encode(table, later_encoding(encoding, table, problem, trust_units=True), settings.dtype)
     unseen, lookalikes = (torch.arange(len(file)), 0) if asked.add_all else stream.unseen(file, source)
-    if not len(new := unseen[:room]):
+    if len(new := unseen[:room]):
+        # Groups and units are judged only now, so that a file which the run has is never refused.
+        if encoding != run.encoding:
+            run.encoding.extended(table, new_groups=bool(asked.new_groups))
+        encoding = later_encoding(encoding, table, problem, bool(asked.trust_units), new.numpy())
+        say_what_joins(run.encoding, encoding)
+    else:
         encoding = run.encoding
-    elif encoding != run.encoding:
-        # Groups are judged only now, so that a file which the run has is never refused.
-        say_what_joins(run.encoding, run.encoding.extended(table, new_groups=bool(asked.new_groups)))
     known = "in the run already" + " or held out" * bool(run.held_out)
     counts = {"new": len(new), known: len(file) - len(unseen), "past --stages": len(unseen) - len(new)}
     tally = ", ".join(f"{rows:,} {kind}" for kind, rows in counts.items() if rows or kind == "new")

@@ -1,16 +1,18 @@
 """Logistic regression on a stream, with a bound on unfairness if one is wanted."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit, softmax
 from sklearn.base import ClassifierMixin
-from sklearn.utils.multiclass import check_classification_targets, unique_labels
+from sklearn.utils.validation import check_is_fitted
 
 from torch_cminimax import _checks
+from torch_cminimax._errors import warn
+from torch_cminimax._learner.groups import SensitiveGroups
+from torch_cminimax._learner.labels import Labels
+from torch_cminimax._learner.sizes import Sizes, by_class_number, growing_sizes
 from torch_cminimax.estimators._base import ContinualEstimator
 from torch_cminimax.problems import Classification
 
@@ -21,28 +23,34 @@ _ROOM_FOR_GROUPS = (2, 8, 32, _checks.MOST_GROUPS)
 class ContinualClassifier(ClassifierMixin, ContinualEstimator):
     """Logistic regression with an intercept, near the optimum of all rows seen after every ``partial_fit``.
 
-    With ``fairness``, its decisions on those rows keep to ``bound``. Predicting needs no groups, and is not random.
+    With ``fairness``, its decisions on those rows keep to ``bound``, or there is a ``BoundWarning``. Predicting needs
+    no groups, and is not random.
 
     Args:
         fairness: "demographic_parity", "equal_opportunity" or "equalized_odds", as in ``losses.Fairness``. It
-            needs two classes, of which ``classes_[1]`` is the positive one, and ``sensitive_features``.
+            needs two classes, and ``sensitive_features``.
         bound: The most by which two groups' rates may differ.
+        pos_label: The positive one of two classes, by default ``classes_[1]``.
         class_weight: "balanced", or a dict from labels to weights. A label left out has the weight 1.
         penalty: λ in mean(cross-entropy) + λ‖w‖². "auto" is 1 / 2n, as with ``LogisticRegression(C=1)``.
         budget: Gradient calls for each new row.
         window: With a number, the model fits only so many latest rows, and older ones are not kept.
         samples_per_stage: With a number, ``partial_fit`` learns its rows in stages of so many, and not in one.
+        trust_units: Whether to learn a later frame in which a column seems to be in other units.
         random_state: Seeds the draws of rows.
 
     Attributes:
         classes_: The labels, sorted.
         groups_: The groups in order of arrival, which is how ``losses.report(optimizer_)`` numbers them.
         coef_: The weights, in one line for two classes and otherwise in one for each class.
+        coef_names_: The features' names. A frame's column may have become several.
         intercept_: The intercept of each line.
         optimizer_: The ``AutoSaddle`` that holds the rows, for ``losses.report`` and the metrics.
     """
 
-    groups_: list[Hashable]
+    _kind = Classification
+    _labels: Labels
+    _groups: SensitiveGroups
     _changeable = (*ContinualEstimator._changeable, "bound")
 
     def __init__(
@@ -50,16 +58,43 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
         *,
         fairness: str | None = None,
         bound: float = 0.01,
+        pos_label: Any = None,
         class_weight: Literal["balanced"] | Mapping[Any, float] | None = None,
         penalty: float | Literal["auto"] = "auto",
         budget: int = 300,
         window: int | None = None,
         samples_per_stage: int | None = None,
+        trust_units: bool = False,
         random_state: Any = None,
     ) -> None:
-        self.fairness, self.bound, self.class_weight = fairness, bound, class_weight
-        self.penalty, self.budget, self.random_state = penalty, budget, random_state
-        self.window, self.samples_per_stage = window, samples_per_stage
+        self.fairness = fairness
+        self.bound = bound
+        self.pos_label = pos_label
+        self.class_weight = class_weight
+        self.penalty = penalty
+        self.budget = budget
+        self.window = window
+        self.samples_per_stage = samples_per_stage
+        self.trust_units = trust_units
+        self.random_state = random_state
+
+    @property
+    def classes_(self) -> np.ndarray:
+        check_is_fitted(self)
+        return np.sort(self._labels.values)
+
+    @property
+    def groups_(self) -> list[Hashable]:
+        check_is_fitted(self)
+        return list(self._groups.values)
+
+    @property
+    def coef_(self) -> np.ndarray:
+        return self._coefficients()[0]
+
+    @property
+    def intercept_(self) -> np.ndarray:
+        return self._coefficients()[1]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, sensitive_features: Any = None) -> Self:
         """Forget earlier rows, and fit these."""
@@ -71,17 +106,17 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
         """Add these rows to those seen.
 
         Args:
-            X: An array, frame or sparse matrix.
+            X: An array or a sparse matrix, or a pandas or Polars frame with columns of any kind.
             y: The labels. One that is new joins the model.
             classes: Labels to expect. It is needed only if the first rows are all of one class.
-            sample_weight: A weight for each row.
+            sample_weight: For each row, as how many rows it counts.
             sensitive_features: Each row's group, as any hashable value, or as several columns whose
-                combinations are the groups. One that is new joins the model.
+                combinations are the groups. One that is new joins the model, and a missing one is a group too.
         """
         return self._take(X, y, classes, sample_weight, sensitive_features, is_whole=False)
 
     def decision_function(self, X: Any) -> np.ndarray:
-        scores = self._scores(X)
+        scores = self._scores(X, *self._coefficients())
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -95,86 +130,54 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
     def _take(
         self, X: Any, y: Any, classes: Any, sample_weight: Any, sensitive_features: Any, is_whole: bool
     ) -> Self:
-        is_first = is_whole or not self.__sklearn_is_fitted__()
-        X, y, weight = self._validated(X, y, sample_weight, is_first)
-        labels = self._labels_with(y, classes, is_first)
-        groups = {group: k for k, group in enumerate([] if is_first else self.groups_)}
-        numbers = [
-            groups.setdefault(group, len(groups)) for group in self._groups_of(sensitive_features, len(y))
-        ]
-        room = next((size for size in _ROOM_FOR_GROUPS if size >= len(groups)), len(groups))
-        weight = weight * self._class_weights(y, labels)
-        if is_first:
-            balanced = "balanced" if self.class_weight == "balanced" else None
-            options = {"fairness": self.fairness, "class_weight": balanced, "penalty": self.penalty}
-            self._begin(Classification, X, classes=len(labels), groups=room, **options)
-        problem = self._problem
-        if self.fairness is not None and problem.fairness.bound != self.bound:
-            problem.fairness.bound = self.bound
-        if (problem.classes, problem.groups) != (len(labels), room):
-            problem.grow(classes=len(labels), groups=room)
-        self._labels, self.groups_ = labels, list(groups)
-
-        order = np.argsort(labels)
-        target = order[np.searchsorted(labels[order], y)]
-        try:
-            self._learn(X, target, *([np.array(numbers)] if numbers else []), weight, is_whole=is_whole)
-        finally:  # Stages before a failure stand.
-            lines = order if len(labels) > 2 else [0]
-            self.classes_ = labels[order]
-            self.coef_, self.intercept_ = (values[lines] for values in self._coefficients())
+        with self._whole_or_not_at_all(starts_again=is_whole):
+            X, y, weight = self._validated(X, y, sample_weight)
+            kept = weight > 0
+            if self.__sklearn_is_fitted__():
+                self._labels = self._labels.extended(y[kept], classes) if kept.any() else self._labels
+                if self.fairness is not None and (term := self._learner.problem.get_submodule("fairness")).bound != self.bound:
+                    term.bound = self.bound
+            else:
+                has_two = len(np.unique(y[kept])) > 1
+                self._labels = Labels.first(y[kept] if has_two else y, classes, self.pos_label)
+                self._groups = SensitiveGroups()
+            columns = {"target": self._labels.encode(y[kept])} | self._group_column(sensitive_features, kept)
+            self._learn(X, columns, weight, is_whole)
         return self
 
-    def _labels_with(self, y: np.ndarray, classes: Any, is_first: bool) -> np.ndarray:
-        """All labels in the order of the problem's class numbers: the first ones sorted, then those that came later."""
-        known: list[np.ndarray] = [] if is_first else [self._labels]
-        if known and classes is None and np.isin(y, self._labels).all():
-            return self._labels
-        check_classification_targets(y)
-        if classes is not None and len(unlisted := np.setdiff1d(y, classes)):
-            raise ValueError(
-                f"y has the label {unlisted[0]!r}, which classes lacks. Add it, or leave out classes."
-            )
-        labels = unique_labels(y if classes is None else np.asarray(classes), *known)
-        if len(labels) < 2:
-            raise ValueError(
-                "The rows are all of one class. Give partial_fit the labels to expect as classes=."
-            )
-        return np.concatenate([*known, np.setdiff1d(labels, self._labels)]) if known else labels
-
-    def _class_weights(self, y: np.ndarray, labels: np.ndarray) -> Any:
-        given = self.class_weight
-        if given is None or given == "balanced":
-            return 1.0
-        if not isinstance(given, Mapping):
-            raise ValueError(
-                f"class_weight must be 'balanced', or a dict from labels to weights, got {given!r}."
-            )
-        if (unknown := given.keys() - set(labels.tolist())) and set(labels.tolist()) - given.keys():
-            raise ValueError(
-                f"class_weight names {unknown.pop()!r}, and the labels are {labels.tolist()}. Spell it as they "
-                "are, or list a label that is yet to come in classes=."
-            )
-        weights = {label: _checks.non_negative("A class's weight", value) for label, value in given.items()}
-        return np.array([weights.get(label, 1.0) for label in y.tolist()])
-
-    def _groups_of(self, given: Any, rows: int) -> list[Hashable]:
+    def _group_column(self, given: Any, kept: np.ndarray) -> dict[str, np.ndarray]:
         if self.fairness is None:
             if given is not None:
-                warnings.warn(
-                    "sensitive_features has no effect without a criterion, such as fairness='demographic_parity'.",
-                    stacklevel=4,
-                )
-            return []
+                warn("sensitive_features has no effect without a criterion, such as fairness='demographic_parity'.")
+            return {}
         if given is None:
             raise ValueError(f"fairness={self.fairness!r} needs each row's group: pass sensitive_features=.")
-        cells = (
-            np.asarray(given, dtype=object) if hasattr(given, "shape") else np.fromiter(given, dtype=object)
-        )
-        if len(cells) != rows or pd.isna(cells).any():
+        self._groups, numbers = self._groups.extended(given, kept)
+        return {"group": numbers}
+
+    def _sizes(self) -> Sizes:
+        labels = self._labels.values.tolist()
+        room = next(size for size in _ROOM_FOR_GROUPS if size >= len(self._groups.values))
+        sizes = growing_sizes(self._features.width, labels, room, weighted=True)
+        given = self.class_weight
+        if given is None or given == "balanced":
+            return sizes
+        if not isinstance(given, Mapping):
+            raise ValueError(f"class_weight must be 'balanced', or a dict from labels to weights, got {given!r}.")
+        if (unknown := given.keys() - set(labels)) and set(labels) - given.keys():
             raise ValueError(
-                f"sensitive_features must give a group for each of the {rows} rows, and has {len(cells)} with "
-                f"{pd.isna(cells).sum()} missing. Give rows without a group one of their own."
+                f"class_weight names {unknown.pop()!r}, and the labels are {labels}. Spell it as they "
+                "are, or list a label that is yet to come in classes=."
             )
-        groups = (cells[:, 0] if cells.shape[1:] == (1,) else cells).tolist()
-        return [tuple(group) if isinstance(group, list) else group for group in groups]
+        return sizes | {"class_weight": by_class_number(given, labels)}
+
+    def _problem_options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("fairness", "bound", "class_weight", "penalty")}
+
+    def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        """By sorted label. Of two classes, the one line is for ``classes_[1]``, whichever is the positive one."""
+        weight, intercept = super()._coefficients()
+        order = self._labels.order
+        if len(order) > 2:
+            return weight[order], intercept[order]
+        return (weight, intercept) if order[1] else (-weight, -intercept)

@@ -5,6 +5,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from sklearn.base import RegressorMixin
 
+from torch_cminimax._learner.sizes import Sizes, growing_sizes
 from torch_cminimax.estimators._base import ContinualEstimator
 from torch_cminimax.problems import Regression
 
@@ -18,13 +19,17 @@ class ContinualRegressor(RegressorMixin, ContinualEstimator):
         budget: Gradient calls for each new row.
         window: With a number, the model fits only so many latest rows, and older ones are not kept.
         samples_per_stage: With a number, ``partial_fit`` learns its rows in stages of so many, and not in one.
+        trust_units: Whether to learn a later frame in which a column seems to be in other units.
         random_state: Seeds the draws of rows.
 
     Attributes:
-        coef_: A weight for each column.
+        coef_: A weight for each feature.
+        coef_names_: The features' names. A frame's column may have become several.
         intercept_: The intercept.
         optimizer_: The ``AutoSaddle`` that holds the rows, for ``gradient_mapping`` and the other metrics.
     """
+
+    _kind = Regression
 
     def __init__(
         self,
@@ -33,10 +38,23 @@ class ContinualRegressor(RegressorMixin, ContinualEstimator):
         budget: int = 300,
         window: int | None = None,
         samples_per_stage: int | None = None,
+        trust_units: bool = False,
         random_state: Any = None,
     ) -> None:
-        self.penalty, self.budget, self.random_state = penalty, budget, random_state
-        self.window, self.samples_per_stage = window, samples_per_stage
+        self.penalty = penalty
+        self.budget = budget
+        self.window = window
+        self.samples_per_stage = samples_per_stage
+        self.trust_units = trust_units
+        self.random_state = random_state
+
+    @property
+    def coef_(self) -> np.ndarray:
+        return self._coefficients()[0][0]
+
+    @property
+    def intercept_(self) -> float:
+        return self._coefficients()[1][0]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Forget earlier rows, and fit these."""
@@ -47,15 +65,16 @@ class ContinualRegressor(RegressorMixin, ContinualEstimator):
         return self._take(X, y, sample_weight, is_whole=False)
 
     def predict(self, X: Any) -> np.ndarray:
-        return self._scores(X)
+        return self._scores(X, *self._coefficients())[:, 0]
 
     def _take(self, X: Any, y: Any, sample_weight: Any, is_whole: bool) -> Self:
-        is_first = is_whole or not self.__sklearn_is_fitted__()
-        X, y, weight = self._validated(X, y, sample_weight, is_first, y_numeric=True)
-        if is_first:
-            self._begin(Regression, X, penalty=self.penalty)
-        try:
-            self._learn(X, y.astype(np.float64), weight, is_whole=is_whole)
-        finally:  # Stages before a failure stand.
-            (self.coef_,), (self.intercept_,) = self._coefficients()
+        with self._whole_or_not_at_all(starts_again=is_whole):
+            X, y, weight = self._validated(X, y, sample_weight, y_numeric=True)
+            self._learn(X, {"target": y[weight > 0].astype(np.float64)}, weight, is_whole)
         return self
+
+    def _sizes(self) -> Sizes:
+        return growing_sizes(self._features.width, None, 0, weighted=True)
+
+    def _problem_options(self) -> dict[str, Any]:
+        return {"penalty": self.penalty}

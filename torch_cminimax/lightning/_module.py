@@ -60,8 +60,7 @@ class MinimaxModule(LightningModule):
         )
         self.monitor, self.ifo_logger = SaddleMonitor(), IFOLogger()
         self._measures = HeldOutMeasures(problem)
-        is_judged = predicts(type(problem)) and {"features", "target"} <= set(problem.fields)
-        self.progressive = Progressive(problem) if is_judged else None
+        self.progressive = Progressive.of(problem)
 
     def setup(self, stage: str) -> None:
         if self.progressive and starts_afresh(self.trainer, stage):

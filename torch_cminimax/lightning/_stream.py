@@ -124,6 +124,8 @@ def reopen_epoch(checkpoint: dict[str, Any]) -> None:
 
     Lightning would not go on after a finished epoch, and would count a batch that failed as begun.
     """
+    if "loops" not in checkpoint:  # The command's, which had no Trainer.
+        return
     loop, steps = checkpoint["loops"]["fit_loop"], checkpoint["global_step"]
     epoch = {"ready": 1, "started": 0, "processed": 0, "completed": 0}
     batches = dict.fromkeys(epoch, steps)

@@ -196,7 +196,6 @@ class Fairness(WeightedTerm):
         )
 
     def complaint(self, sums: Tensor) -> str | None:
-        """What is wrong with the decisions that these are the sums of, if anything."""
         counts, totals, chosen, *_, positive = sums
         leeway = (1 / counts).clamp(min=_LEAST_LEEWAY)
         if _largest_gap(chosen, totals, leeway) > self.bound:

@@ -37,6 +37,10 @@ class Term(Surveyed):
         """What ``report`` says of it, given the sums over all rows."""
         raise NotImplementedError
 
+    def complaint(self, sums: Tensor) -> str | None:
+        """What is wrong with the model, if anything, given the sums over all rows."""
+        return None
+
 
 class ScaledTerm(Term):
     """A module that reads new rows only until its unit is settled. Its sums start with the rows and their size."""

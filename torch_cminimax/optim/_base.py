@@ -344,6 +344,19 @@ def run_feed(optimizer: ContinualOptimizer, feed: Feed) -> None:
     _torch_internals.mark_as_stepped(itself)
 
 
+def restorer_of(optimizer: ContinualOptimizer) -> Callable[[], None]:
+    """A function that takes back all later stages and rows, but not what they did to the parameters and the loss."""
+    restore_run = optimizer._run.restorer()
+    settings = dict(optimizer._settings)
+
+    def restore() -> None:
+        restore_run()
+        optimizer._settings.update(settings)
+        optimizer._driver = Driver(optimizer._run)
+
+    return restore
+
+
 def history_of(optimizer: ContinualOptimizer) -> History | None:
     return optimizer._run.history
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_cminimax._errors import DivergenceError
 from torch_cminimax._history.sparse import slice_rows
+from torch_cminimax._learner.tables import first_sizes
 from torch_cminimax._lookup import find_problem, name_of
 from torch_cminimax._runs.rows import Rows
 from torch_cminimax.cli._compare.contenders import Contender
@@ -19,10 +20,9 @@ from torch_cminimax.cli._compare.settings import CompareSettings
 from torch_cminimax.cli._flags import Options
 from torch_cminimax.cli._inputs import load_inputs
 from torch_cminimax.cli._models import (
-    build_problem,
+    new_problem,
     find_device,
     problem_options,
-    problem_sizes,
     require_room,
 )
 from torch_cminimax.problems import Problem
@@ -61,7 +61,7 @@ class Experiment:
         kind = find_problem(settings.problem)
         settings = replace(settings, problem=name_of(kind), problem_options=problem_options(settings))
         inputs = load_inputs(settings, kind)
-        sizes = problem_sizes(kind, inputs, settings.problem_options)
+        sizes = first_sizes(kind, inputs.encoding, len(inputs.streamed), settings.problem_options)
         require_room(settings, sizes, len(inputs.streamed))
         return cls(settings, _ordered(inputs.streamed, settings), inputs.held_out, sizes)
 
@@ -74,7 +74,7 @@ class Experiment:
         return self.settings.stages_for(len(self.rows))
 
     def problem(self, seed: int) -> Problem:
-        return build_problem(replace(self.settings, seed=seed), self.sizes).to(self.settings.device)
+        return new_problem(replace(self.settings, seed=seed), self.sizes).to(self.settings.device)
 
     def run(self, trial: Trial) -> Outcome:
         """Stream the rows past one optimizer. Only its own work is timed."""

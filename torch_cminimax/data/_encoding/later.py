@@ -1,6 +1,7 @@
 """What a later table adds to the features of a model that learns it, and whether its units are the same."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ _OTHER_UNIT_OF_TARGET = 50.0
 
 
 def adapted(
-    encoding: Encoding, table: Table, *, new_categories: bool, remedy: str | None, targets: bool = True
+    encoding: Encoding, table: Table, *, new_categories: bool, remedy: str | None, targets: bool = True, new_rows: Any = slice(None)
 ) -> Encoding:
     """The encoding that has taken note of the table's numbers, and perhaps has features for its new categories.
 
@@ -32,7 +33,7 @@ def adapted(
     parts = [*encoding._features, *[encoding._target] * targets]
     strays = []
     for part in (part for part in parts if isinstance(part, Number | Quantity)):
-        numbers = rows.column(part.column).numbers
+        numbers = rows.column(part.column).numbers[new_rows]
         here = Magnitude.of(part.column, numbers)
         before = known.get(part.column)
         if _is_in_other_units(part, numbers, before, here):

@@ -1,5 +1,6 @@
 """Everything about an optimizer that changes as it runs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -93,6 +94,21 @@ class Run:
                 history.reveal(0)
         if not self.samples:
             self.history = None  # The next batch may have another form.
+
+    def restorer(self) -> Callable[[], None]:
+        """No row is copied: a store in memory only grows, and stays whole when another takes its place."""
+        history = self.history
+        held = {} if history is None else dict(vars(history))
+        progress = self.progress
+        draws = self.generator.get_state()
+
+        def restore() -> None:
+            if history is not None:
+                history.__dict__ = held
+            vars(self).update(history=history, progress=progress, engine=None, _objective=None)
+            self.generator.set_state(draws)
+
+        return restore
 
     def objective(self, groups: Groups) -> Objective:
         """The objective for the parameters as they now are, which may have been frozen, cast or added to."""

@@ -1,0 +1,79 @@
+"""The ``X`` of an estimator as rows for its problem."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torch_cminimax._history.sparse import csr_from_parts, with_width
+from torch_cminimax._learner.frames import FrameEncoding
+from torch_cminimax._learner.scales import Scales
+
+_WIDTH_STEP = 16
+"""Columns are padded to a multiple of this. Each width is compiled once, so near ones share that wait."""
+_WIDEST_DENSE = 256
+_SPARE = 1.25
+"""Once categories have outgrown the padding, there is room for more to come."""
+
+
+@dataclass(frozen=True)
+class Features:
+    """Numbers stay as they are given, and a frame of anything else has an encoding.
+
+    Attributes:
+        used: The number of features.
+        width: That with the padding.
+    """
+
+    used: int
+    width: int
+    is_sparse: bool
+    frames: FrameEncoding | None = None
+    scales: Scales = field(default_factory=Scales)
+
+    @classmethod
+    def of_numbers(cls, X: Any) -> Self:
+        width = _padded(X.shape[1])
+        return cls(X.shape[1], width, scipy.sparse.issparse(X) and width > _WIDEST_DENSE)
+
+    @classmethod
+    def of_frame(cls, frame: Any, weight: np.ndarray) -> Self:
+        frames = FrameEncoding.fit(frame, weight)
+        return cls(frames.encoding.width, _padded(frames.encoding.width), frames.encoding.sparse, frames)
+
+    def extended(self, frame: Any, trust_units: bool) -> Self:
+        """With the frame's new categories."""
+        assert self.frames is not None
+        frames = self.frames.extended(frame, trust_units)
+        used = frames.encoding.width
+        width = self.width if used <= self.width else _padded(int(_SPARE * used))
+        return replace(self, used=used, width=width, frames=frames)
+
+    def taking(self, X: Any, weight: np.ndarray, names: Any) -> tuple[Self, Tensor]:
+        """After these rows, and their features."""
+        if self.frames is None:
+            return replace(self, scales=self.scales.after(X, weight, names)), self._tensor(X)
+        encoded = self.frames.encode(X, to_learn=True)
+        return self, with_width(encoded, self.width)
+
+    def scores(self, X: Any, coefficients: np.ndarray) -> np.ndarray:
+        if self.frames is None:
+            return X @ coefficients.T
+        return (self.frames.encode(X, to_learn=False) @ torch.from_numpy(coefficients).t()).numpy()
+
+    def _tensor(self, X: Any) -> Tensor:
+        if not self.is_sparse:
+            padded = np.zeros((X.shape[0], self.width))
+            padded[:, : X.shape[1]] = X.toarray() if scipy.sparse.issparse(X) else X
+            return torch.from_numpy(padded)
+        X = scipy.sparse.csr_array(X, copy=True)
+        X.sum_duplicates()
+        lengths, columns, values = map(torch.from_numpy, (np.diff(X.indptr), X.indices, X.data))
+        return csr_from_parts(lengths.long(), columns, values, self.width)
+
+
+def _padded(features: int) -> int:
+    return -(-features // _WIDTH_STEP) * _WIDTH_STEP

@@ -1,0 +1,91 @@
+"""Data frames as features, encoded as a file's columns are."""
+
+import sys
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torch_cminimax._errors import warn
+from torch_cminimax.data import Encoding, Table
+from torch_cminimax.data._cells.column import Column
+from torch_cminimax.data._encoding.later import adapted
+from torch_cminimax.data._formats.frames import as_pandas, table_from_frame
+from torch_cminimax.data._formats.binary import table_from_arrays
+from torch_cminimax.data._options import as_list
+from torch_cminimax.data._raw import Defaults
+
+_TARGET = "(y)"
+_WEIGHT = "(sample_weight)"
+
+
+def is_frame(data: Any) -> bool:
+    polars = sys.modules.get("polars")
+    return isinstance(data, pd.DataFrame) or (polars is not None and isinstance(data, polars.DataFrame))
+
+
+def table_of(frame: Any, encoding: Encoding, missing: Any = None) -> Table:
+    """Columns that are merely numbered go by position, as those of a file without a header do."""
+    frame = as_pandas(frame)
+    if encoding._numbered:
+        return Table(table_from_arrays("The frame", frame.to_numpy(np.float64), {}, []))
+    raw = table_from_frame("The frame", frame, [], as_list(missing))
+    return Table(replace(raw, has_header=not isinstance(frame.columns, pd.RangeIndex)))
+
+
+def holds_only_numbers(frame: Any) -> bool:
+    """Whether it is an array with names: no text, category, date or missing value."""
+    frame = as_pandas(frame).infer_objects()
+    return all(map(pd.api.types.is_numeric_dtype, frame.dtypes)) and not frame.isna().any(axis=None)
+
+
+@dataclass(frozen=True)
+class FrameEncoding:
+    """An ``Encoding`` of which only the features are used."""
+
+    encoding: Encoding
+    columns: list[Any]
+
+    @classmethod
+    def fit(cls, frame: pd.DataFrame, weight: np.ndarray) -> Self:
+        raw = table_from_frame("The frame", frame, [], ())
+        kinds = zip(raw.columns, frame.dtypes, strict=True)
+        declared = [name for name, kind in kinds if isinstance(kind, pd.CategoricalDtype)]
+        raw = raw.with_cells({_TARGET: Column.of(np.zeros(len(frame))), _WEIGHT: Column.of(weight)})
+        table = Table(replace(raw, defaults=Defaults(categorical=raw.defaults.categorical)))
+        encoding = Encoding.fit(table, task="regression", target=_TARGET, weight=_WEIGHT, categorical=declared)
+        _warn(*table.notes, *encoding._notes)
+        return cls(encoding, list(frame.columns))
+
+    def extended(self, frame: pd.DataFrame, trust_units: bool) -> Self:
+        remedy = None if trust_units else "set trust_units=True"
+        encoding = adapted(self.encoding, self._table(frame), new_categories=True, remedy=remedy, targets=False)
+        return replace(self, encoding=encoding)
+
+    def as_frame(self, data: Any) -> pd.DataFrame:
+        """An array's columns are taken to be those of the first frame."""
+        if is_frame(data):
+            return as_pandas(data)
+        cells = np.asarray(data, dtype=object)
+        if cells.shape[1:] != (len(self.columns),):
+            raise ValueError(f"X has the shape {cells.shape}. Give a frame with the columns {self.columns}.")
+        return pd.DataFrame(cells, columns=self.columns).infer_objects()
+
+    def encode(self, frame: pd.DataFrame, to_learn: bool) -> Tensor:
+        """Missing cells are in the nature of frames, as are new categories among rows to predict."""
+        rows = self.encoding.encode(self._table(frame), targets=False, dtype=torch.float64)
+        notes = rows.notes[bool(rows.missing_rows) :]
+        _warn(*(note for note in notes if to_learn or not note.startswith("not seen in training")))
+        return rows.features
+
+    def _table(self, frame: pd.DataFrame) -> Table:
+        return Table(table_from_frame("The frame", frame, [], ()))
+
+
+def _warn(*notes: str) -> None:
+    for note in notes:
+        warn(f"In X, {note}")

@@ -1,0 +1,128 @@
+"""The groups of ``sensitive_features``, which are told apart as a file's protected columns are."""
+
+import warnings
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from torch_cminimax._checks import MOST_GROUPS
+from torch_cminimax._errors import warn
+from torch_cminimax._learner.frames import is_frame
+from torch_cminimax.data._cells.column import Column, is_missing, key
+from torch_cminimax.data._encoding.groups import Combinations
+from torch_cminimax.data._errors import listing
+from torch_cminimax.data._raw import RawTable, fold
+
+_MISSING = "(missing)"
+"""Rows without a group have one of their own."""
+
+
+@dataclass(frozen=True)
+class SensitiveGroups:
+    """``values`` has each group as it was first given, and ``names`` the columns' names once a frame has given them."""
+
+    values: list[Hashable] = field(default_factory=list)
+    names: list[str] | None = None
+    combinations: Combinations | None = None
+
+    def extended(self, given: Any, kept: np.ndarray) -> tuple[Self, np.ndarray]:
+        """With the new groups of the rows that ``kept`` marks. Also gives those rows' groups."""
+        names, cells = _columns_of(given)
+        if len(cells) != len(kept):
+            raise ValueError(
+                f"sensitive_features must give a group for each of the {len(kept)} rows, and has {len(cells)}."
+            )
+        cells = cells[kept][:, self._places(names, cells.shape[1])]
+        table = _table_of(cells)
+        before = self.combinations or Combinations.of(table.columns)
+        after = before.extended(table)
+        if len(after.members) > MOST_GROUPS:
+            raise ValueError(
+                f"There can be at most {MOST_GROUPS} groups, and sensitive_features gives {len(after.members):,}. "
+                "Merge the small ones."
+            )
+        _look_for_respelling(before, after, table)
+        numbers = after.encode(table)
+        new = [_shown(cells[np.argmax(numbers == k)]) for k in range(len(before.members), len(after.members))]
+        return type(self)(self.values + new, self.names or names, after), numbers
+
+    @classmethod
+    def of_values(cls, values: list[Hashable]) -> Self:
+        """Release 0.2.0 kept only these, and may have one group under two spellings."""
+        table = _table_of(_columns_of(values)[1])
+        known = Combinations.of(table.columns).extended(table)
+        members = [known.members[k] for k in known.encode(table)]
+        return cls(values, None, Combinations(known.columns, known.values, members))
+
+    def _places(self, names: list[str] | None, width: int) -> list[int]:
+        """Where each of the first call's columns is. Several with names are matched by those."""
+        if self.combinations and width != (known := len(self.combinations.columns)):
+            raise ValueError(f"sensitive_features has {width} columns, and had {known} before. Give the same ones.")
+        if names is None or self.names is None or names == self.names:
+            return list(range(width))
+        if sorted(map(fold, names)) != sorted(map(fold, self.names)):
+            raise ValueError(
+                f"sensitive_features has the columns {listing(names)}, and had {listing(self.names)} before. "
+                "Give the same ones."
+            )
+        return [[*map(fold, names)].index(fold(name)) for name in self.names]
+
+
+def _columns_of(given: Any) -> tuple[list[str] | None, np.ndarray]:
+    """Any names, and the cells as rows of objects."""
+    if isinstance(given, Mapping) or is_frame(given):
+        names = list(given if isinstance(given, Mapping) else given.columns)
+        return [*map(str, names)], np.column_stack([_objects(given[name]) for name in names])
+    if getattr(given, "ndim", 1) > 1:
+        return None, np.asarray(given, dtype=object).reshape(len(given), -1)
+    cells = _objects(given)
+    widths = {len(cell) if isinstance(cell, tuple | list) else 0 for cell in cells}
+    if len(widths) == 1 and 0 not in widths:
+        return None, np.column_stack([_objects(column) for column in zip(*cells, strict=True)])
+    return None, cells[:, None]
+
+
+def _objects(values: Any) -> np.ndarray:
+    return np.fromiter(values.tolist() if hasattr(values, "tolist") else values, dtype=object)
+
+
+def _table_of(cells: np.ndarray) -> RawTable:
+    columns = {}
+    for number, values in enumerate(cells.T):
+        codes, distinct = pd.factorize(values)
+        columns[str(number)] = Column.of(np.array([*map(_text, distinct), _MISSING], dtype=object)[codes])
+    return RawTable("sensitive_features", columns, np.arange(len(cells)), line_word="row")
+
+
+def _text(value: Any) -> str:
+    text = str(int(value) if isinstance(value, bool | np.bool_) else value).strip()
+    # A word such as NA is a value here, since Python has its own ways to say that one is missing.
+    return f"({text})" if text and is_missing(text) else text or _MISSING
+
+
+def _shown(row: np.ndarray) -> Hashable:
+    values = tuple(None if pd.isna(cell) is True else cell for cell in row)
+    return values if len(values) > 1 else values[0]
+
+
+def _look_for_respelling(before: Combinations, after: Combinations, table: RawTable) -> None:
+    """Groups may well arrive one after another, so values that are all new are only refused in another's column."""
+    known = [set(map(key, values)) - {_MISSING} for values in before.values]
+    for place, name in enumerate(table.columns if before.members != after.members else ()):
+        values = [value for value in table.column(name).categories() if value != _MISSING]
+        keys = set(map(key, values))
+        if not known[place] or not keys or keys & known[place]:
+            continue
+        if any(keys <= other for other in known):
+            raise ValueError(
+                f"Column {place} of sensitive_features holds {listing(values)}, as another did before. Give the "
+                "columns in the same order each time, or as a frame with names."
+            )
+        if len(keys) == len(known[place]) > 1:
+            warn(
+                f"sensitive_features holds {listing(values)}, and none of the earlier {listing(before.values[place])}. "
+                "They count as new groups. If they are other spellings, start again with one spelling."
+            )

@@ -1,0 +1,116 @@
+"""A problem and its optimizer, which grow with their table."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_cminimax._history import Batch
+from torch_cminimax._learner.fields import problem_batch
+from torch_cminimax._learner.sizes import GROWING, Sizes
+from torch_cminimax.losses._report import complaints
+from torch_cminimax.losses._term import resize
+from torch_cminimax.optim import AutoSaddle, ContinualOptimizer
+from torch_cminimax.optim._base import history_of, restorer_of
+from torch_cminimax.problems import Problem
+
+_SOLVING_STAGES = 12
+_FEWEST_SOLVING_CALLS = 200_000
+"""``solve`` takes several stages, as the losses correct themselves between them, and is generous with few rows."""
+_CHECKED_PER_ROW = 500
+"""A check of the bound reads all rows held, and so is made once they are at most so many for each unchecked one."""
+
+
+class Learner:
+    """It learns from fields by name, as an encoding gives them.
+
+    Attributes:
+        sizes: Those of the problem as it now is.
+    """
+
+    def __init__(self, problem: Problem, optimizer: ContinualOptimizer, sizes: Sizes) -> None:
+        self.problem = problem
+        self.optimizer = optimizer
+        self.sizes = sizes
+        self._checked_rows = 0
+
+    def grow(self, sizes: Sizes) -> None:
+        """Make room for more classes, groups and features. The rows held have zeros in the new features."""
+        if sizes == self.sizes:
+            return
+        problem: Any = self.problem
+        larger = {name: sizes[name] for name in GROWING if sizes.get(name) != self.sizes.get(name)}
+        if larger:
+            problem.grow(**larger)
+        if "features" in larger and (history := history_of(self.optimizer)) is not None:
+            history.widen(problem.fields.index("features"), larger["features"])
+        if "class_weight" in sizes:
+            problem.class_weights.copy_(torch.tensor(sizes["class_weight"]))
+        self.sizes = sizes
+
+    def batch(self, fields: Mapping[str, Tensor]) -> Batch:
+        """The next rows, as the problem takes them."""
+        return problem_batch(fields, self.problem, self.optimizer.samples)
+
+    def learn(self, fields: Mapping[str, Tensor], samples_per_stage: int | None) -> None:
+        """With None, in one stage."""
+        size = len(fields["target"]) if samples_per_stage is None else samples_per_stage
+        self.optimizer.stream(self.batch(fields), samples_per_stage=size)
+
+    def solve(self, fields: Mapping[str, Tensor]) -> None:
+        """Learn rows that may be all that there are, and so go on to their optimum."""
+        optimizer = self.optimizer
+        assert isinstance(optimizer, AutoSaddle)
+        budget = optimizer.budget
+        rows = len(fields["target"])
+        held = min(rows, optimizer.window or rows)
+        calls = max((budget or 0) * held, _FEWEST_SOLVING_CALLS) // _SOLVING_STAGES
+        try:
+            optimizer.budget = max(calls // held, 10)
+            self.learn(fields, None)
+            optimizer.budget = calls  # The other stages have no new rows.
+            for _ in range(_SOLVING_STAGES - 1):
+                optimizer.step()
+        finally:
+            optimizer.budget = budget
+
+    def complaints(self, *, only_if_due: bool = False) -> list[str]:
+        """What is wrong with the model's decisions on the rows held, if it has a bound to keep to."""
+        optimizer = self.optimizer
+        unchecked = optimizer.samples - self._checked_rows
+        if getattr(self.problem, "fairness", None) is None:
+            return []
+        if only_if_due and _CHECKED_PER_ROW * unchecked < optimizer.held:
+            return []
+        self._checked_rows = optimizer.samples
+        return complaints(optimizer)
+
+    @contextmanager
+    def whole_or_not_at_all(self) -> Iterator[None]:
+        """After any failure, all is as it was: finished stages and growth are undone too. For rows in memory."""
+        attributes = dict(vars(self))
+        restorers = [restorer_of(self.optimizer), *map(_restorer_of_module, self.problem.modules())]
+        try:
+            yield
+        except BaseException:
+            for restore in restorers:
+                restore()
+            vars(self).update(attributes)
+            raise
+
+
+def _restorer_of_module(module: nn.Module) -> Callable[[], None]:
+    """Growth gives a tensor another shape, or puts another in its place."""
+    attributes = dict(vars(module))
+    tensors = dict(module.named_parameters(recurse=False)) | dict(module.named_buffers(recurse=False))
+    values = [tensor.detach().clone() for tensor in tensors.values()]
+
+    def restore() -> None:
+        vars(module).update(attributes)
+        for (name, tensor), value in zip(tensors.items(), values, strict=True):
+            resize(tensor, value)
+            setattr(module, name, tensor)
+
+    return restore

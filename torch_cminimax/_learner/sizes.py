@@ -1,0 +1,43 @@
+"""The arguments of a problem that its table decides, and the problem built from them."""
+
+import inspect
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from torch_cminimax._checks import MOST_GROUPS, non_negative
+from torch_cminimax.problems import Classification, Problem, Regression
+
+if TYPE_CHECKING:
+    from torch_cminimax.data import Encoding
+
+Sizes = dict[str, Any]
+GROWING = ("classes", "groups", "features")
+
+
+def grows(problem: type[Problem]) -> bool:
+    """Whether it takes weights and any number of groups, and lets later classes, groups and categories join."""
+    return issubclass(problem, Classification | Regression)
+
+
+def build_problem(kind: type[Problem], sizes: Sizes, options: Mapping[str, Any], seed: int = 0) -> Problem:
+    """Options overrule what the data decided, but for class weights, which it turned from labels into a list."""
+    class_weight = {name: value for name, value in sizes.items() if name == "class_weight"}
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        return kind(**{**sizes, **options, **class_weight})
+
+
+def growing_sizes(features: int, classes: Sequence[Any] | None, groups: int, weighted: bool) -> Sizes:
+    """There is room for two classes and groups, even if one has come so far."""
+    sizes = {"features": features, "groups": max(2, groups), "weighted": weighted}
+    return sizes if classes is None else sizes | {"classes": max(2, len(classes))}
+
+
+def by_class_number(
+    weights: Mapping[Any, float], classes: Sequence[Any], identity: Callable[[Any], Hashable] = lambda label: label
+) -> list[float]:
+    """A class that is not named has the weight 1."""
+    known = {identity(label): non_negative("A class's weight", weight) for label, weight in weights.items()}
+    return [known.get(identity(label), 1.0) for label in classes]

@@ -1,0 +1,224 @@
+"""The stages that a run's checkpoint lacks, with their measures and further checkpoints."""
+
+import math
+import signal
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from torch_cminimax._learner.costs import Costs
+from torch_cminimax._learner.curves import Curves, next_point
+from torch_cminimax._learner.learner import Learner
+from torch_cminimax._learner.measures import COUNTERS, closing_measures, evaluating, on_held_out_rows, on_rows_held
+from torch_cminimax._learner.progressive import Progressive
+from torch_cminimax._runs.events import Events
+from torch_cminimax._runs.files import write_tensors
+from torch_cminimax._runs.folder import STATUS_KEY, Status
+from torch_cminimax._runs.run import RunRecord
+from torch_cminimax.optim._base import feed_of, history_of, run_feed
+
+_WORK_PER_SAVE = 20
+"""A checkpoint grows with the history. Training this many times as long as it took keeps its share flat."""
+_HELD_OUT_ROWS = 8192
+
+
+class Listener(Protocol):
+    def add(self, first_row: int, scores: Tensor) -> None:
+        """Take the predictions for some rows, made just before they were learned."""
+
+    def flush(self) -> None:
+        """Keep them for good, since the next checkpoint will have learned those rows."""
+
+
+class Training:
+    """It saves between steps: now and then, on a failure, after the last full stage, and at the end.
+
+    Attributes:
+        records: One dict of measures for each point of the curves.
+    """
+
+    def __init__(
+        self, run: RunRecord[Any], learner: Learner, checkpoint: dict[str, Any] | None, listener: Listener | None
+    ) -> None:
+        self._run = run
+        self.learner = learner
+        self._listener = listener
+        self._costs = Costs()
+        self._progressive = Progressive.of(learner.problem)
+        self.records: list[dict[str, float]] = []
+        self._started = time.monotonic()
+        self._save_due = 0.0
+        if checkpoint is not None:
+            self._load(checkpoint)
+        if self._progressive and listener:
+            self._progressive.listener = listener.add
+        self._first_stage = self._accounted_stage = self.stage
+
+    @property
+    def stage(self) -> int:
+        return self.learner.optimizer.stage
+
+    @property
+    def stages_done(self) -> int:
+        """By this training, those of a step that then failed included."""
+        return self.stage - self._first_stage
+
+    def run(self, stages_per_step: int, on_step: Callable[[], None]) -> None:
+        """SIGTERM waits for the end of a step, and then becomes ``SystemExit``."""
+        run = self._run
+        with closing(Events(run.folder.path)) as self._events, _noting_sigterm() as is_terminated:
+            self._curves = Curves([self._events.log], interval=min(Curves.interval, run.stream.stages))
+            self.learner.grow(run.sizes)
+            try:
+                self._note_step()  # A failure may have come between the last stage and its measures.
+                while self.stage < run.stream.stages and not is_terminated():
+                    self._save_if_due()
+                    self._take_step(stages_per_step)
+                    self._note_step()
+                    on_step()
+            except BaseException:
+                # A checkpoint of the last stage stands for a finished run, with that stage measured.
+                if self.stages_done and self._accounted_stage == self.stage < run.stream.stages:
+                    with suppress(OSError):
+                        self._save(run.folder.checkpoint)
+                raise
+            self._costs.finish(self._curves)
+            self._save(run.folder.checkpoint)
+            if is_terminated():
+                raise SystemExit(128 + signal.SIGTERM)
+
+    def _take_step(self, most_stages: int) -> None:
+        """Steps end wherever a curve has a point, and at the last full stage."""
+        run = self._run
+        optimizer = self.learner.optimizer
+        if optimizer.waiting or optimizer.samples == len(run.stream):
+            optimizer.step()
+            self._accounted_stage = self.stage
+            return
+        end = min(self.stage + most_stages - self.stage % most_stages, next_point(self.stage), run.full_stages)
+        if end > self.stage + 1:
+            refreshes = self._stream(end - 1)
+            self._costs.catch_up(self._curves, optimizer, refreshes)
+        self._stream(self.stage + 1)
+
+    def _stream(self, last_stage: int) -> list[tuple[int, int]]:
+        """Gives the stage and the calls of each refresh."""
+        run = self._run
+        optimizer = self.learner.optimizer
+        progressive = self._progressive
+        start = optimizer.samples
+        stop = run.settings.rows_in(last_stage)
+        rows = self.learner.batch(run.stream.kept[start - run.stream.first_kept : stop - run.stream.first_kept].fields)
+        size = (stop - start) // (last_stage - self.stage)
+        feed = feed_of(optimizer, rows, size, progressive.predict if progressive else None)
+        try:
+            run_feed(optimizer, feed)
+        finally:
+            if progressive and (predictions := feed.predictions) is not None:
+                progressive.add(rows, predictions, start)
+            self._accounted_stage = self.stage
+        return feed.refreshes
+
+    def _note_step(self) -> None:
+        optimizer = self.learner.optimizer
+        self._costs.count(self._curves, optimizer)
+        is_due = self.stage in (next_point(self.stage - 1), self._run.stream.stages)
+        if is_due and self.stage > (self.records[-1]["stage"] if self.records else 0) and not optimizer.waiting:
+            values = on_rows_held(optimizer) | self._on_held_out_rows()
+            values |= self._progressive.measures() if self._progressive else {}
+            self.records.append({name: getattr(optimizer, name) for name in COUNTERS} | values)
+            self._curves.add_measures(values, self.stage, optimizer.ifo)
+
+    def _on_held_out_rows(self) -> dict[str, float]:
+        if not (rows := self._run.held_out):
+            return {}
+        batches = (rows[start : start + _HELD_OUT_ROWS].fields for start in range(0, len(rows), _HELD_OUT_ROWS))
+        with evaluating(self.learner.problem):
+            return on_held_out_rows(self.learner.problem, batches)
+
+    def _save_if_due(self) -> None:
+        run = self._run
+        optimizer = self.learner.optimizer
+        if self.stage == run.full_stages and not optimizer.waiting:
+            self._save(run.folder.last_full_stage)
+            # Under a window, the files keep the rows of the latest checkpoint alone.
+            if run.settings.history == "disk" and optimizer.window:
+                self._save(run.folder.checkpoint)
+        elif self.stages_done and time.monotonic() >= self._save_due:
+            self._save(run.folder.checkpoint)
+
+    def _save(self, path: Path) -> None:
+        start = time.monotonic()
+        self._events.flush()
+        if self._listener:
+            self._listener.flush()
+        write_tensors(path, self._checkpoint())
+        end = time.monotonic()
+        self._save_due = end + max(self._run.settings.checkpoint_seconds, _WORK_PER_SAVE * (end - start))
+
+    def _checkpoint(self) -> dict[str, Any]:
+        """Laid out as Lightning's is for a ``MinimaxModule``, so that a Trainer can open it."""
+        problem = self.learner.problem
+        return {
+            "pytorch-lightning_version": version("lightning"),
+            "epoch": 0,
+            "global_step": 0,
+            "state_dict": problem.state_dict(prefix="problem."),
+            "optimizer_states": [self.learner.optimizer.state_dict()],
+            "lr_schedulers": [],
+            "callbacks": {"IFOLogger": self._costs.state_dict(), "SaddleMonitor": {"records": self.records}},
+            "progressive": dict(self._progressive.sums) if self._progressive else {},
+            STATUS_KEY: self._status(),
+        }
+
+    def _status(self) -> Status:
+        run = self._run
+        learner = self.learner
+        optimizer = learner.optimizer
+        is_last = self.stage == run.stream.stages
+        # With no rows held out, a built-in model is judged on those that it has seen.
+        judges_rows_held = not run.held_out and "." not in run.settings.problem
+        return Status(
+            stages=self.stage,
+            samples=optimizer.samples,
+            stream_rows=len(run.stream),
+            engine=optimizer.engine,
+            records=self.records,
+            refreshes=self._costs.refreshes,
+            closing=closing_measures(optimizer, learner.problem, judges_rows_held) if is_last else {},
+            complaints=learner.complaints() if is_last else [],
+            seconds=time.monotonic() - self._started,
+            sizes=learner.sizes,
+        )
+
+    def _load(self, checkpoint: dict[str, Any]) -> None:
+        weights = {name.removeprefix("problem."): value for name, value in checkpoint["state_dict"].items()}
+        self.learner.problem.load_state_dict(weights)
+        self.learner.optimizer.load_state_dict(checkpoint["optimizer_states"][0])
+        self._costs.load_state_dict(checkpoint["callbacks"]["IFOLogger"])
+        self.records = list(checkpoint[STATUS_KEY]["records"])
+        self._started -= checkpoint[STATUS_KEY]["seconds"]
+        if self._progressive:
+            self._progressive.sums = Counter(checkpoint.get("progressive", {}))
+
+
+@contextmanager
+def _noting_sigterm() -> Iterator[Callable[[], bool]]:
+    """Gives a function that tells whether it has come."""
+    came = threading.Event()
+    if threading.current_thread() is not threading.main_thread():  # Only that one gets signals.
+        yield came.is_set
+        return
+    before = signal.signal(signal.SIGTERM, lambda *_: came.set())
+    try:
+        yield came.is_set
+    finally:
+        signal.signal(signal.SIGTERM, before)
