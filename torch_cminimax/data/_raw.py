@@ -4,15 +4,17 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import scipy.sparse
 
 from torch_cminimax.data._cells.column import Column, unquoted
 from torch_cminimax.data._errors import DataError, counted, listing, numbered, quoted, suggestion
 from torch_cminimax.data._limits import MAX_MAGNITUDE
 from torch_cminimax.data._options import Options
+
+if TYPE_CHECKING:
+    import scipy.sparse
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class RawTable:
     lines: np.ndarray
     notes: tuple[str, ...] = ()
     # Column j holds feature number j, so a file's index base never shifts another file's features.
-    matrix: scipy.sparse.csr_array | None = None
+    matrix: "scipy.sparse.csr_array | None" = None
     first_feature: int = 1
     # An array states its width. A LIBSVM file only shows the highest feature that it uses.
     exact_width: bool = False

@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 
 import platformdirs
-import pooch
 
 from torch_cminimax.data._datasets.catalog import NamedDataset
 from torch_cminimax.data._errors import DataError
@@ -34,6 +33,8 @@ def fetch(dataset: NamedDataset, fault_of: Callable[[Path], str | None]) -> Path
     if found := find(dataset.file, download):
         return found
 
+    import pooch  # Not above, as it is slow to load.
+
     path = cache_folder() / download
     logger = pooch.get_logger()
     level = logger.level
@@ -53,6 +54,8 @@ def fetch(dataset: NamedDataset, fault_of: Callable[[Path], str | None]) -> Path
 
 
 def _download(fault_of: Callable[[Path], str | None], url: str, output: str, owner: object) -> None:
+    import pooch
+
     pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)(url, output, owner)
     with open(output, "rb") as file:
         start = file.read(100).lstrip()

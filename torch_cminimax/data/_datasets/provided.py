@@ -4,7 +4,6 @@ import math
 from pathlib import Path
 
 import numpy as np
-import sklearn.datasets
 
 from torch_cminimax.data._datasets.catalog import NamedDataset
 from torch_cminimax.data._datasets.fetch import cache_folder, find
@@ -15,6 +14,8 @@ from torch_cminimax.data._raw import RawTable
 
 
 def read_bundled(dataset: NamedDataset) -> RawTable:
+    import sklearn.datasets  # Not above, as it takes a second to load.
+
     name = dataset.name.removeprefix("sklearn-").replace("-", "_")
     unscaled = {"scaled": False} if name == "diabetes" else {}
     bunch = getattr(sklearn.datasets, f"load_{name}")(as_frame=True, **unscaled)

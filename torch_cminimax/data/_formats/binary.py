@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 
 from torch_cminimax.data._cells.column import Column
 from torch_cminimax.data._errors import DataError, listing, quoted, suggestion
@@ -24,6 +23,8 @@ _SPARSE_PARTS = {"format", "shape", "data", "indices", "indptr", "row", "col", "
 
 
 def read_npz(file: File, options: Options) -> RawTable:
+    import scipy.sparse  # Not above, as it is slow to load.
+
     with _reading(file, "an .npz file of plain arrays"):
         arrays = dict(np.load(io.BytesIO(file.content), allow_pickle=False))
         if {"format", "shape", "data"} <= arrays.keys():  # Written by scipy.sparse.save_npz.
@@ -52,6 +53,8 @@ def table_from_arrays(
     source: str, matrix: Any, columns: Mapping[str, np.ndarray], notes: list[str]
 ) -> RawTable:
     """A table whose features, numbered from 1, are the flattened rows of a dense or sparse array."""
+    import scipy.sparse
+
     if 0 in matrix.shape:
         raise DataError(f"{source} is empty.")
     rows = matrix.shape[0]

@@ -2,10 +2,9 @@
 
 import io
 import re
+from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.sparse
-from sklearn.datasets import load_svmlight_file
 
 from torch_cminimax.data._cells.column import NUMBER, Column
 from torch_cminimax.data._errors import DataError, quoted
@@ -13,6 +12,9 @@ from torch_cminimax.data._formats.files import File
 from torch_cminimax.data._limits import MAX_FEATURES, MAX_MAGNITUDE
 from torch_cminimax.data._options import Options
 from torch_cminimax.data._raw import Defaults, RawTable
+
+if TYPE_CHECKING:
+    import scipy.sparse
 
 _LABEL = rf"{NUMBER.pattern}|\d+(?:,\d+)+|[^\s\d:,;|][^\s:,;|]*"
 _ROW = re.compile(rf"\s*(?:(?:{_LABEL})\s+)?(?:qid:\S+\s+)?-?\d+: *[^\s:,;|]+(?:\s|$)", re.IGNORECASE)
@@ -71,7 +73,10 @@ def check_matrix(table: RawTable) -> None:
     table.refuse_entry(~usable, "the value is NaN, infinite or too large for float32.")
 
 
-def _parse(rows: list[str]) -> scipy.sparse.csr_array:
+def _parse(rows: list[str]) -> "scipy.sparse.csr_array":
+    import scipy.sparse  # Not above, as these take a second to load.
+    from sklearn.datasets import load_svmlight_file
+
     # The labels are kept apart, in their own spelling, so the parser gets a zero for each.
     content = "".join(f"0 {row}\n" for row in rows).encode()
     matrix, _ = load_svmlight_file(io.BytesIO(content), zero_based=True)
