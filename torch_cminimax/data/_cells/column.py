@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeVar
 
@@ -13,6 +13,7 @@ T = TypeVar("T")
 
 MISSING = frozenset({"", "?", "na", "n/a", "#n/a", "<na>", "nan", "null"})
 NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
+THOUSANDS_OR_DECIMALS = re.compile(r"^[+-]?[1-9]\d{0,2}\.\d{3}(?:[eE].*)?$", re.MULTILINE)
 _QUOTED = re.compile(r"'((?:[^'\\]|\\.|'')*)'", re.DOTALL)
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 
@@ -53,7 +54,7 @@ class Column:
     _results: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, cells: Any, missing: Iterable[str] = ()) -> Self:
+    def of(cls, cells: Any, missing: Collection[str] = ()) -> Self:
         """From an array or Series of any type. ``missing`` adds to the spellings of a missing cell."""
         codes, distinct = pd.factorize(cells)
         # pandas codes its own missing values as -1, which picks the last text.
@@ -73,7 +74,7 @@ class Column:
         """For a format that stores a cell otherwise than it shows it."""
         return replace(self, written=_objects(map(show, self.written)))
 
-    def without_quotes(self, missing: Iterable[str]) -> Self:
+    def without_quotes(self, missing: Collection[str]) -> Self:
         codes = [
             code for code in np.flatnonzero(np.isnan(self.values)).tolist() if self.texts[code][:1] == "'"
         ]
@@ -127,9 +128,26 @@ class Column:
         return np.array([position.get(key(text), -1) for text in self.texts[used]], dtype=np.int64)[rows]
 
 
-def _blanked(texts: Iterable[str], missing: Iterable[str]) -> list[str]:
+def marker_numbers(missing: Iterable[str]) -> list[float]:
+    """The numbers among these spellings of a missing cell."""
+    numbers = (
+        to_number(text) if "," not in text else _certain_number(text) for text in map(str.strip, missing)
+    )
+    return [number for number in numbers if not np.isnan(number)]
+
+
+def _blanked(texts: Iterable[str], missing: Collection[str]) -> list[str]:
     blanks = MISSING | {text.strip().casefold() for text in missing}
-    return ["" if text.casefold() in blanks else text for text in texts]
+    texts = ["" if text.casefold() in blanks else text for text in texts]
+    if markers := marker_numbers(missing):
+        return ["" if _certain_number(text) in markers else text for text in texts]
+    return texts
+
+
+def _certain_number(text: str) -> float:
+    """With either decimal mark. NaN for such as ``200,000``, which must wait for its column's notation."""
+    text = text.replace(",", ".")
+    return np.nan if THOUSANDS_OR_DECIMALS.match(text) else to_number(text)
 
 
 def _objects(texts: Iterable[str]) -> np.ndarray:

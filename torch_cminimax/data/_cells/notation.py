@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torch_cminimax.data._cells.column import NUMBER, Column
+from torch_cminimax.data._cells.column import NUMBER, Column, marker_numbers, to_number
 from torch_cminimax.data._cells.dates import date_readings, holds_dates, usual_order
 from torch_cminimax.data._cells.numerals import holds_numbers, number_readings, unit_signs
 from torch_cminimax.data._errors import Refusals, quoted
@@ -136,14 +136,18 @@ def _settle(
     of_file = every_way.intersection(*possible.values())
     differs = any(ways and saved[name] and saved[name] not in ways for name, ways in possible.items())
 
-    learned, columns = dict(saved), {}
+    markers = marker_numbers(found.table.options.missing or ())
+    learned = dict(saved)
+    columns = {}
     for name, own in possible.items():
         hints = [own, {stated or ""}, of_file if differs else set(), {saved[name]}, of_file]
         fitting = (ways for hint in hints if len(ways := hint & (own or every_way)) == 1)
         way = given or "".join(next(fitting, ""))
         way = way or _usual_way(found, convention, name, own)
         plain = {code: ways.get(way) or next(iter(ways.values())) for code, ways in readings[name].items()}
-        columns[name], learned[name] = cells[name].respelled(plain), saved[name] or way
+        plain |= {code: "" for code, text in plain.items() if markers and to_number(text) in markers}
+        columns[name] = cells[name].respelled(plain)
+        learned[name] = saved[name] or way
         if way:
             _note_exceptions(found, convention, name, way, way if given or stated else learned[name])
     found.table = found.table.with_cells(columns)

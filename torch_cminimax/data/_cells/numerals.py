@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from torch_cminimax.data._cells.column import NUMBER, Column
+from torch_cminimax.data._cells.column import NUMBER, THOUSANDS_OR_DECIMALS, Column
 
 _TO_ASCII = str.maketrans("−－．０１２３４５６７８９", "--.0123456789")
 _ACCOUNTANTS_MINUS = re.compile(r"\((.+)\)|(.+)-")
@@ -14,7 +14,6 @@ _DIGITS = {
     mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}(?:[{group}'’\s]\d{{3}})+)(?:[{mark}](\d*))?")
     for mark, group in (".,", ",.")
 }
-_THOUSANDS_OR_DECIMALS = re.compile(r"^[+-]?[1-9]\d{0,2}\.\d{3}(?:[eE].*)?$", re.MULTILINE)
 _UNIT = re.compile(r"[$€£¥%]")
 _SAMPLE = 200
 
@@ -45,7 +44,7 @@ def number_readings(column: Column) -> dict[int, dict[str, str]]:
     """By code, the readings of the cells that Python might misread, and of one that shows a decimal point."""
     codes = np.flatnonzero(np.isnan(column.values)).tolist()
     if "." in (joined := "\n".join(column.texts)):
-        doubtful = set(_THOUSANDS_OR_DECIMALS.findall(joined))
+        doubtful = set(THOUSANDS_OR_DECIMALS.findall(joined))
         codes += [code for code, text in enumerate(column.texts) if text in doubtful] if doubtful else []
         points = (code for code, text in enumerate(column.texts) if "." in text and text not in doubtful)
         codes += islice((code for code in points if not np.isnan(column.values[code])), 1)

@@ -3,7 +3,7 @@
 import importlib
 import io
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -91,7 +91,9 @@ def read_parquet(file: File, options: Options) -> RawTable:
     return table_from_frame(file.source, frame, file.notes, options.missing or [])
 
 
-def table_from_frame(source: str, frame: pd.DataFrame, notes: list[str], missing: Iterable[str]) -> RawTable:
+def table_from_frame(
+    source: str, frame: pd.DataFrame, notes: list[str], missing: Collection[str]
+) -> RawTable:
     if frame.empty:
         raise DataError(f"{source} has no rows.")
     check_width(source, len(frame.columns))
