@@ -94,13 +94,12 @@ def test_sheets_are_chosen_and_their_rows_named(tmp_path):
         Encoding.fit(read(tmp_path / "a.xlsx", sheet="june"), task="binary")
 
 
-@pytest.mark.parametrize(("format", "module"), [("parquet", "pyarrow"), ("excel", "openpyxl")])
-def test_damage_and_a_missing_extra_are_explained(write, monkeypatch, format, module):
+def test_a_damaged_workbook_and_a_missing_extra_are_explained(write, monkeypatch):
     with pytest.raises(DataError, match="cannot be read as"):
-        read(write("junk"), format=format)
-    monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(DataError, match=rf'pip install "torch-cminimax\[{format}\]"'):
-        read(write("junk"), format=format)
+        read(write("junk"), format="excel")
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(DataError, match=r'pip install "torch-cminimax\[excel\]"'):
+        read(write("junk"), format="excel")
 
 
 def test_a_cut_off_parquet_file_is_explained(write):

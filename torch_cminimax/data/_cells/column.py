@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -14,6 +15,8 @@ T = TypeVar("T")
 MISSING = frozenset({"", "?", "na", "n/a", "#n/a", "<na>", "nan", "null"})
 NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
 THOUSANDS_OR_DECIMALS = re.compile(r"^[+-]?[1-9]\d{0,2}\.\d{3}(?:[eE].*)?$", re.MULTILINE)
+EXACT_BELOW = 2**53
+"""From here on a float would merge neighbouring codes, so those stay text."""
 _QUOTED = re.compile(r"'((?:[^'\\]|\\.|'')*)'", re.DOTALL)
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 
@@ -37,8 +40,7 @@ def unquoted(text: str) -> str:
 def key(text: str) -> str:
     """What the spellings of one category share: ``Yes`` and ``yes``, ``+1`` and ``1.0``, ``>50K`` and ``>50K.``."""
     text = text if text.isascii() else text.translate(_FULL_WIDTH)
-    # Past 2**53 a float would merge neighbouring codes, so those stay text.
-    if abs(number := to_number(text)) < 2**53:
+    if abs(number := to_number(text)) < EXACT_BELOW:
         return repr(number + 0.0)
     return " ".join(unicodedata.normalize("NFC", text).casefold().split()).removesuffix(".") or text
 
@@ -52,23 +54,52 @@ class Column:
     texts: np.ndarray
     values: np.ndarray
     _results: dict[Any, Any] = field(default_factory=dict)
+    # What a typed column holds, such as "lists", if no feature can be made of that.
+    unusable: str = ""
 
     @classmethod
     def of(cls, cells: Any, missing: Collection[str] = ()) -> Self:
         """From an array or Series of any type. ``missing`` adds to the spellings of a missing cell."""
         codes, distinct = pd.factorize(cells)
+        return cls.coded(codes, map(str, np.asarray(distinct)), missing)
+
+    @classmethod
+    def coded(cls, codes: np.ndarray, distinct: Iterable[str], missing: Collection[str] = ()) -> Self:
         # pandas codes its own missing values as -1, which picks the last text.
-        written = [*map(str, np.asarray(distinct)), ""]
+        written = [*distinct, ""]
         texts = _blanked(map(str.strip, written), missing)
         return cls(codes, _objects(written), _objects(texts), np.array([to_number(text) for text in texts]))
+
+    def spelled(self) -> "Column":
+        """With the text of every cell at hand, as it was read."""
+        return self
+
+    def spelled_part(self) -> tuple[np.ndarray, "Column"]:
+        """The rows whose text is at hand, which include all that hold no number, and their cells."""
+        return np.arange(len(self.codes)), self
+
+    def only(self, rows: np.ndarray) -> Self:
+        """As if the file had no other rows."""
+        codes, used = pd.factorize(self.codes[rows])
+        used = np.append(used, -1)
+        return replace(
+            self,
+            codes=codes.astype(self.codes.dtype),
+            written=self.written[used],
+            texts=self.texts[used],
+            values=self.values[used],
+            _results={},
+        )
 
     def respelled(self, changes: Mapping[int, str]) -> Self:
         """With other texts for these codes."""
         if not (changes := {code: text for code, text in changes.items() if text != self.texts[code]}):
             return self
-        codes, texts, values = list(changes), self.texts.copy(), self.values.copy()
-        texts[codes], values[codes] = _objects(changes.values()), [*map(to_number, changes.values())]
-        return type(self)(self.codes, self.written, texts, values)
+        texts = self.texts.copy()
+        texts[list(changes)] = _objects(changes.values())
+        values = self.values.copy()
+        values[list(changes)] = [*map(to_number, changes.values())]
+        return replace(self, texts=texts, values=values, _results={})
 
     def rewritten(self, show: Callable[[str], str]) -> Self:
         """For a format that stores a cell otherwise than it shows it."""
@@ -99,23 +130,40 @@ class Column:
         """Each row's number; NaN where the cell is missing or holds words."""
         return self.values[self.codes]
 
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """How many rows have each code."""
+        return np.bincount(self.codes.astype(np.intp) % len(self.texts), minlength=len(self.texts))
+
     @property
     def missing(self) -> np.ndarray:
-        return (self.texts == "")[self.codes]
+        return self._rows(self.texts == "")
 
     @property
     def words(self) -> np.ndarray:
         """Which rows hold something other than a number."""
-        return np.isnan(self.numbers) & ~self.missing
+        return self._rows(np.isnan(self.values) & (self.texts != ""))
+
+    def _rows(self, marked: np.ndarray) -> np.ndarray:
+        return marked[self.codes] if self.counts[marked].any() else np.zeros(len(self.codes), dtype=bool)
 
     @property
     def mostly_numbers(self) -> bool:
         """Whether words, if there are any, are more likely slips than categories."""
-        return bool((~np.isnan(self.numbers)).sum() >= max(self.words.sum(), 1))
+        return bool(self.counts[~np.isnan(self.values)].sum() >= max(np.count_nonzero(self.words), 1))
+
+    def count_categories(self, most: int, *, whole_file: bool = False) -> int:
+        """The length of ``categories``, counted no further than ``most``."""
+        keys = set[str]()
+        for text in filter(None, self.texts if whole_file else self.texts[self.counts > 0]):
+            keys.add(key(text))
+            if len(keys) == most:
+                break
+        return len(keys)
 
     def categories(self, *, whole_file: bool = False) -> list[str]:
         """One spelling of each category in these rows: numbers by size, then words by alphabet."""
-        used = np.arange(len(self.texts)) if whole_file else np.unique(self.codes)
+        used = np.arange(len(self.texts)) if whole_file else np.flatnonzero(self.counts)
         # Backwards, so that the file's first spelling of a category is the one that stays.
         codes = {key(self.texts[code]): code for code in used[::-1] if self.texts[code]}
         by_name = np.array([codes[name] for name in sorted(codes)], dtype=np.int64)

@@ -64,15 +64,17 @@ def date_readings(column: Column) -> dict[int, dict[str, str]]:
 
 
 def holds_dates(name: str, column: Column) -> bool:
+    is_named = bool(_NAMES_OF_TIME.intersection(name_words(name)))
+    if column.mostly_numbers:
+        least = np.nanmin(column.numbers)
+        if least < _LEAST_NUMBER or not (is_named or _COMPACT.fullmatch(f"{least:.0f}")):
+            return False
     filled = column.codes[~column.missing]
     sample = column.texts[filled[:: len(filled) // _SAMPLE + 1]]
-    if np.any(column.numbers < _LEAST_NUMBER) and column.mostly_numbers:
-        return False
     if 2 * sum(bool(readings(text)) for text in sample) <= len(sample):
         return False
     are_all = np.isin(filled, list(column.parsed(date_readings))).all()
     if column.mostly_numbers:
-        is_named = bool(_NAMES_OF_TIME.intersection(name_words(name)))
         return bool(are_all) and (is_named or all(map(_COMPACT.fullmatch, sample)))
     # A few values, of which some are no dates, are categories such as the seasons 2011-12 and 2012-13.
     return bool(are_all) or len(np.unique(filled)) > _FEW_VALUES

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from torch_cminimax.data._cells.column import NUMBER, Column, marker_numbers, to_number
 from torch_cminimax.data._cells.dates import date_readings, holds_dates, usual_order
-from torch_cminimax.data._cells.numerals import holds_numbers, number_readings, unit_signs
+from torch_cminimax.data._cells.number_column import NumberColumn
+from torch_cminimax.data._cells.numerals import holds_numbers, number_readings, unit_signs, units
 from torch_cminimax.data._errors import Refusals, quoted
 from torch_cminimax.data._raw import RawTable
 
@@ -86,17 +86,18 @@ class Notation:
 
     def read(self, table: RawTable, columns: Collection[str]) -> Respelled:
         """Read these columns of any file. The notation that comes back has learned what was open."""
-        table, options = _without_quotes(table, columns), table.options
+        options = table.options
+        table = _spelled_where_needed(_without_quotes(table, columns), columns, self.decimal)
         found = Respelled(table, self)
         numbers = {name: self.decimal[name] for name in columns if name in self.decimal}
         dates = {name: self.date_order[name] for name in columns if name in self.date_order}
-        units = {name: _check_units(found, name, self.units.get(name, [])) for name in numbers}
+        signs = {name: _check_units(found, name, self.units.get(name, [])) for name in numbers}
         numbers = _settle(found, _DECIMALS, numbers, options.decimal, "." if table.is_typed else None)
         dates = _settle(found, _DATES, dates, options.date_order)
         for name in dates:
             _blank_other_words(found, name, table.cells[name])
         return replace(
-            found, notation=Notation(self.decimal | numbers, self.date_order | dates, self.units | units)
+            found, notation=Notation(self.decimal | numbers, self.date_order | dates, self.units | signs)
         )
 
 
@@ -105,7 +106,7 @@ def read_without_notation(table: RawTable, columns: Collection[str]) -> Respelle
     numbers = {
         name: "" for name, column in table.cells.items() if not table.is_typed and holds_numbers(column)
     }
-    found = Respelled(table, Notation({}, {}, {}))
+    found = Respelled(_spelled_where_needed(table, columns, numbers), Notation({}, {}, {}))
     _settle(found, _DECIMALS, numbers, table.options.decimal)
     found.refusals.by_column = {
         name: why for name, why in found.refusals.by_column.items() if name in columns
@@ -116,6 +117,23 @@ def read_without_notation(table: RawTable, columns: Collection[str]) -> Respelle
 def _without_quotes(table: RawTable, columns: Iterable[str]) -> RawTable:
     missing = table.options.missing or ()
     return table.with_cells({name: table.cells[name].without_quotes(missing) for name in columns})
+
+
+def _spelled_where_needed(table: RawTable, columns: Iterable[str], decimal: Mapping[str, str]) -> RawTable:
+    """Bare numbers will do for a column of numbers whose decimal mark nothing contradicts."""
+    cells = {}
+    for name in columns:
+        if isinstance(column := table.cells[name], NumberColumn):
+            told = {decimal.get(name) or column.mark, table.options.decimal or column.mark}
+            if name not in decimal or (column.mark and told != {column.mark}):
+                cells[name] = column.spelled()
+    return table.with_cells(cells)
+
+
+def _possible_ways(convention: _Convention, column: Column) -> set[str]:
+    if isinstance(column, NumberColumn) and column.mark:
+        return {column.mark}
+    return set(convention.ways).intersection(*column.parsed(convention.readings).values())
 
 
 def _settle(
@@ -132,7 +150,7 @@ def _settle(
     """
     cells, every_way = found.table.cells, set(convention.ways)
     readings = {name: cells[name].parsed(convention.readings) for name in saved}
-    possible = {name: every_way.intersection(*ways.values()) for name, ways in readings.items()}
+    possible = {name: _possible_ways(convention, cells[name]) for name in saved}
     of_file = every_way.intersection(*possible.values())
     differs = any(ways and saved[name] and saved[name] not in ways for name, ways in possible.items())
 
@@ -157,7 +175,8 @@ def _settle(
 def _note_exceptions(found: Respelled, convention: _Convention, name: str, way: str, expected: str) -> None:
     """Of cells that are read otherwise than their column is, and of a column read otherwise than expected."""
     table, column, words = found.table, found.table.cells[name], convention.ways
-    readings = column.parsed(convention.readings)
+    if not (readings := column.parsed(convention.readings)):
+        return
     if (rows := _rows(column, [code for code, ways in readings.items() if way not in ways])).any():
         found.notes.append(
             f"{table.sample(name, rows)} cannot be read {words[way]}, and is read the other way"
@@ -191,10 +210,10 @@ def _usual_way(found: Respelled, convention: _Convention, name: str, possible: s
 def _check_units(found: Respelled, name: str, saved: list[str]) -> list[str]:
     """Note a column whose numbers are not all of one unit. Gives the training file's units."""
     column = found.table.cells[name]
-    signs = unit_signs(column)
-    here = [sign for sign in pd.unique(signs) if sign is not None]
+    here = units(column)
     together = {*here, *saved}
     if here and len(together if "%" in together else together - {""}) > 1:
+        signs = unit_signs(column)[column.codes]
         examples = [
             f"{quoted(column.examples(signs == sign)[0])} ({_first_line(found.table, signs == sign)})"
             for sign in here
@@ -221,7 +240,7 @@ def _blank_other_words(found: Respelled, name: str, written: Column) -> None:
 
 
 def _rows(column: Column, codes: list[int]) -> np.ndarray:
-    return np.isin(column.codes, codes)
+    return np.isin(column.codes, codes) if codes else np.zeros_like(column.missing)
 
 
 def _first_line(table: RawTable, rows: np.ndarray) -> str:

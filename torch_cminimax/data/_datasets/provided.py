@@ -8,8 +8,9 @@ import numpy as np
 from torch_cminimax.data._datasets.catalog import NamedDataset
 from torch_cminimax.data._datasets.fetch import cache_folder, find
 from torch_cminimax.data._errors import DataError
-from torch_cminimax.data._formats.binary import table_from_arrays, table_from_frame
+from torch_cminimax.data._formats.binary import table_from_arrays
 from torch_cminimax.data._formats.files import load
+from torch_cminimax.data._formats.frames import table_from_frame
 from torch_cminimax.data._raw import RawTable
 
 

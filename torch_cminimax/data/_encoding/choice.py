@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from torch_cminimax.data._cells.column import Column
 from torch_cminimax.data._cells.notation import Respelled
@@ -21,6 +22,7 @@ _FEW_CATEGORIES = 20
 _MANY_CATEGORIES = 200
 _FEW_SLIPS = 5
 _NAMES_OF_IDS = {"id", "uid", "uuid", "guid", "identifier"}
+_ENDS_LIKE_AN_ID = re.compile(r"(?!.*(?:paid|valid|acid|bid|grid|fluid|solid)$).+id|index")
 
 
 @dataclass
@@ -37,12 +39,18 @@ class FeatureChoice:
         cls, table: RawTable, read: Respelled, roles: Roles, scale: bool, weights: np.ndarray | None
     ) -> Self:
         """A column that must be refused is added to the refusals of ``read``."""
-        choice, taken = cls(), roles.not_features
+        choice = cls()
+        taken = roles.not_features
+        for name in roles.labels:
+            with read.refusals.about(name):
+                _require_usable(table, name, "Choose another column, or convert this one.")
         for name in (name for name in table.columns if name not in taken):
             column = table.cells[name]
             with read.refusals.about(name):
                 if name in roles.categorical:
                     choice.features.append(_one_hot(table, name))
+                elif column.unusable:
+                    _require_usable(table, name, "Convert the column, or leave it out with --drop.")
                 elif any(_is_copy(table, name, original) for original in roles.labels):
                     choice.copies.append(name)
                 elif column.missing.all():
@@ -81,6 +89,13 @@ class FeatureChoice:
         return [f"{note}: {columns}" for note, columns in notes.items() if columns]
 
 
+def _require_usable(table: RawTable, name: str, remedy: str) -> None:
+    if name in table.cells and (kind := table.cells[name].unusable):
+        raise DataError(
+            f"{table.source}, column {quoted(name)} holds {kind}, not numbers, text or dates. {remedy}"
+        )
+
+
 def _number(table: RawTable, name: str, scale: bool, weights: np.ndarray | None) -> Number:
     remedy = "Most of this column is numbers. Mend the cell, or see --missing, --categorical and --drop."
     mean, deviation = moments(table.numbers(name, remedy), weights)
@@ -108,26 +123,26 @@ def _is_copy(table: RawTable, name: str, original: str) -> bool:
 
 
 def _is_id_or_text(name: str, column: Column) -> bool:
-    filled, words = int((~column.missing).sum()), len(np.unique(column.codes[column.words]))
+    filled = np.count_nonzero(~column.missing)
+    words = len(pd.unique(column.codes[column.words])) if column.words.any() else 0
     # Numbers with a few words among them are measurements with slips. With many, they are codes such as tickets.
     slips = 0 if _NAMES_OF_IDS.intersection(name_words(name)) else max(_FEW_SLIPS, filled / 20)
     if column.mostly_numbers and words <= slips:
         return False
-    return len(column.categories()) > min(max(_FEW_CATEGORIES, filled / 2), MAX_CATEGORIES)
+    most = min(max(_FEW_CATEGORIES, filled // 2), MAX_CATEGORIES)
+    return column.count_categories(most + 1) > most
 
 
 def _looks_like_id(name: str, column: Column) -> bool:
-    words, numbers = name_words(name), column.numbers
+    words = name_words(name)
     if _NAMES_OF_IDS.intersection(words):
         return True
-    if len(numbers) > _FEW_CATEGORIES and (np.diff(numbers) == 1).all():
+    numbers = column.numbers
+    if len(numbers) > _FEW_CATEGORIES and numbers[1] - numbers[0] == 1 and (np.diff(numbers) == 1).all():
         return True
-    are_codes = (numbers == numbers.round()).all() and len(np.unique(numbers)) == len(numbers)
-    return bool(
-        are_codes
-        and words
-        and re.fullmatch(r"(?!.*(?:paid|valid|acid|bid|grid|fluid|solid)$).+id|index", words[-1])
-    )
+    if not words or not _ENDS_LIKE_AN_ID.fullmatch(words[-1]):
+        return False
+    return bool((numbers == numbers.round()).all() and len(np.unique(numbers)) == len(numbers))
 
 
 def describe(matrix: Numbered | None, columns: list[Feature]) -> str:

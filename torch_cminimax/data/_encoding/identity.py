@@ -4,9 +4,11 @@ import hashlib
 from collections.abc import Callable, Iterable
 
 import numpy as np
+import pandas as pd
 
 from torch_cminimax.data._cells import dates, numerals
 from torch_cminimax.data._cells.column import NUMBER, Column, key, unquoted
+from torch_cminimax.data._cells.number_column import NumberColumn
 from torch_cminimax.data._raw import RawTable, fold
 
 USED = ""
@@ -27,9 +29,19 @@ def hash_cells(table: RawTable, used: Iterable[str], unused: Iterable[str]) -> d
 
 def _hash(name: str, column: Column, meaning: Callable[[str], str]) -> np.ndarray:
     salt = fold(name)
-    cells = (f"{salt}\0{meaning(text)}".encode(errors="replace") for text in column.texts)
+    codes, meanings = _meanings(column, meaning)
+    cells = (f"{salt}\0{text}".encode(errors="replace") for text in meanings)
     digests = b"".join(hashlib.blake2b(cell, digest_size=8).digest() for cell in cells)
-    return np.frombuffer(digests, "<i8")[column.codes]
+    return np.frombuffer(digests, "<i8")[codes]
+
+
+def _meanings(column: Column, meaning: Callable[[str], str]) -> tuple[np.ndarray, Iterable[str]]:
+    """Each row's code, and what each code means."""
+    if isinstance(column, NumberColumn) and (column.mark != "," or meaning is key):
+        codes, numbers = pd.factorize(column.numbers + 0.0)
+        return codes, [*map(repr, numbers.tolist()), ""]
+    column = column.spelled()
+    return column.codes, map(meaning, column.texts)
 
 
 def _plain(text: str) -> str:

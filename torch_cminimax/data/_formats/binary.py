@@ -1,9 +1,8 @@
 """The formats that are not text: ``.npz``, Parquet and Excel."""
 
-import importlib
 import io
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,7 +12,8 @@ import pandas as pd
 from torch_cminimax.data._cells.column import Column
 from torch_cminimax.data._errors import DataError, listing, quoted, suggestion
 from torch_cminimax.data._formats.files import File
-from torch_cminimax.data._formats.grid import check_width, distinct_names, table_from_rows
+from torch_cminimax.data._formats.frames import table_from_frame
+from torch_cminimax.data._formats.grid import table_from_rows
 from torch_cminimax.data._formats.libsvm import check_matrix
 from torch_cminimax.data._options import Options
 from torch_cminimax.data._raw import Defaults, RawTable
@@ -82,7 +82,6 @@ def _native(array: np.ndarray) -> np.ndarray:
 
 
 def read_parquet(file: File, options: Options) -> RawTable:
-    _require(file, "pyarrow", extra="parquet")
     with _reading(file, "Parquet"):
         # Whole numbers stay whole.
         frame = pd.read_parquet(io.BytesIO(file.content), dtype_backend="numpy_nullable")
@@ -91,24 +90,13 @@ def read_parquet(file: File, options: Options) -> RawTable:
     return table_from_frame(file.source, frame, file.notes, options.missing or [])
 
 
-def table_from_frame(
-    source: str, frame: pd.DataFrame, notes: list[str], missing: Collection[str]
-) -> RawTable:
-    if frame.empty:
-        raise DataError(f"{source} has no rows.")
-    check_width(source, len(frame.columns))
-    names = distinct_names([str(name).strip() for name in frame.columns], notes)
-    cells = {}
-    for name, (_, series) in zip(names, frame.items(), strict=True):
-        # Lists and records cannot be hashed; as text they can still be dropped by name.
-        cells[name] = Column.of(
-            series.map(str, na_action="ignore") if series.dtype == object else series, missing
-        )
-    return RawTable(source, cells, np.arange(1, len(frame) + 1), tuple(notes), line_word="row", is_typed=True)
-
-
 def read_excel(file: File, options: Options) -> RawTable:
-    _require(file, "openpyxl", extra="excel")
+    try:
+        import openpyxl  # noqa: F401
+    except ImportError:
+        raise DataError(
+            f'Reading {file.source} needs openpyxl: pip install "torch-cminimax[excel]"'
+        ) from None
     with _reading(file, "an Excel workbook"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # About styles and other things without data.
         sheets = pd.read_excel(
@@ -151,15 +139,6 @@ def _cell_text(cell: object) -> str:
     text = str(cell)
     # A fourth decimal keeps a true number such as 1.234 from being taken for thousands.
     return f"{text}0" if isinstance(cell, float) and text[-4:-3] == "." and "e" not in text else text
-
-
-def _require(file: File, module: str, extra: str) -> None:
-    try:
-        importlib.import_module(module)
-    except ImportError:
-        raise DataError(
-            f'Reading {file.source} needs {module}: pip install "torch-cminimax[{extra}]"'
-        ) from None
 
 
 @contextmanager
