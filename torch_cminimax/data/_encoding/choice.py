@@ -9,6 +9,7 @@ import pandas as pd
 
 from torch_cminimax.data._cells.column import Column
 from torch_cminimax.data._cells.notation import Respelled
+from torch_cminimax.data._cells.number_column import NumberColumn
 from torch_cminimax.data._encoding.calendar import Date
 from torch_cminimax.data._encoding.features import Number, Numbered, OneHot, moments
 from torch_cminimax.data._encoding.roles import Roles
@@ -33,6 +34,8 @@ class FeatureChoice:
     empty: list[str] = field(default_factory=list)
     text: list[str] = field(default_factory=list)
     copies: list[str] = field(default_factory=list)
+    # Of the features, those that are categories only for their leading zeros.
+    codes: list[str] = field(default_factory=list)
 
     @classmethod
     def make(
@@ -60,10 +63,11 @@ class FeatureChoice:
                 elif _is_id_or_text(name, column):
                     choice.text.append(name)
                     read.refusals.by_column.pop(name, None)
-                elif column.mostly_numbers:
+                elif column.mostly_numbers and not _holds_codes(column):
                     choice.features.append(_number(table, name, scale, weights))
                 else:
                     choice.features.append(_one_hot(table, name))
+                    choice.codes += [name] * column.mostly_numbers
         return choice
 
     def notes(self, table: RawTable) -> list[str]:
@@ -81,6 +85,7 @@ class FeatureChoice:
                 self.empty, most=50
             ),
             "left out as copies of the target or the protected column": listing(self.copies),
+            "codes with leading zeros, so categories and not amounts": listing(self.codes),
             "used as features, though numbered or named like IDs (see --drop)": listing(ids),
             "a feature for each of many values (see --drop)": ", ".join(
                 f"{quoted(part.column)} ({len(part.names):,})" for part in wide
@@ -122,12 +127,20 @@ def _is_copy(table: RawTable, name: str, original: str) -> bool:
     return np.array_equal(one.texts[one.codes], other.texts[other.codes])
 
 
+def _holds_codes(column: Column) -> bool:
+    """Whether its numbers are all mere digits, some with a leading zero. No amount is written as 00501."""
+    if isinstance(column, NumberColumn):
+        return False
+    numbers = column.texts[(column.counts > 0) & ~np.isnan(column.values)]
+    return all(map(str.isdecimal, numbers)) and any(text[0] == "0" and text != "0" for text in numbers)
+
+
 def _is_id_or_text(name: str, column: Column) -> bool:
     filled = np.count_nonzero(~column.missing)
     words = len(pd.unique(column.codes[column.words])) if column.words.any() else 0
     # Numbers with a few words among them are measurements with slips. With many, they are codes such as tickets.
     slips = 0 if _NAMES_OF_IDS.intersection(name_words(name)) else max(_FEW_SLIPS, filled / 20)
-    if column.mostly_numbers and words <= slips:
+    if column.mostly_numbers and words <= slips and not _holds_codes(column):
         return False
     most = min(max(_FEW_CATEGORIES, filled // 2), MAX_CATEGORIES)
     return column.count_categories(most + 1) > most

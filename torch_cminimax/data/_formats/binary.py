@@ -1,6 +1,7 @@
 """The formats that are not text: ``.npz``, Parquet and Excel."""
 
 import io
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ from torch_cminimax.data._cells.column import Column
 from torch_cminimax.data._errors import DataError, listing, quoted, suggestion
 from torch_cminimax.data._formats.files import File
 from torch_cminimax.data._formats.frames import table_from_frame
-from torch_cminimax.data._formats.grid import table_from_rows
+from torch_cminimax.data._formats.grid import SAMPLE_ROWS, table_from_rows
 from torch_cminimax.data._formats.libsvm import check_matrix
 from torch_cminimax.data._options import Options
 from torch_cminimax.data._raw import Defaults, RawTable
@@ -99,15 +100,16 @@ def read_excel(file: File, options: Options) -> RawTable:
         ) from None
     with _reading(file, "an Excel workbook"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # About styles and other things without data.
-        sheets = pd.read_excel(
-            io.BytesIO(file.content),
-            sheet_name=None,
-            header=None,
-            dtype=object,
-            na_filter=False,
-            engine="openpyxl",
+        with pd.ExcelFile(io.BytesIO(file.content), engine="openpyxl") as book:
+            sheets = pd.read_excel(book, sheet_name=None, header=None, dtype=object, na_filter=False)
+            widths = {name: _code_widths(book.book[name]) for name in sheets}
+    sheet = _choose_sheet(file, sheets, options.sheet)
+    frame = sheets[sheet]
+    for position in frame.columns.intersection(list(widths[sheet])):
+        width = widths[sheet][position]
+        frame[position] = np.array(
+            [f"{cell:0{width}}" if type(cell) is int else cell for cell in frame[position]], dtype=object
         )
-    frame = sheets[_choose_sheet(file, sheets, options.sheet)]
     rows = [
         (number, [_cell_text(cell) for cell in row]) for number, row in enumerate(frame.to_numpy(), start=1)
     ]
@@ -116,6 +118,16 @@ def read_excel(file: File, options: Options) -> RawTable:
     return table.with_cells(
         {name: column.rewritten(lambda text: shown.get(text, text)) for name, column in table.cells.items()}
     )
+
+
+def _code_widths(sheet: Any) -> dict[int, int]:
+    """By position, the columns that a format such as ``00000`` shows with leading zeros."""
+    return {
+        position: len(cell.number_format)
+        for row in sheet.iter_rows(max_row=SAMPLE_ROWS)
+        for position, cell in enumerate(row)
+        if re.fullmatch("00+", cell.number_format or "")
+    }
 
 
 def _choose_sheet(file: File, sheets: dict[str, pd.DataFrame], wanted: str | int | None) -> str:
