@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Set
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self, TypeVar
@@ -56,6 +56,12 @@ class Column:
     _results: dict[Any, Any] = field(default_factory=dict)
     # What a typed column holds, such as "lists", if no feature can be made of that.
     unusable: str = ""
+    # Whether the format has settled the texts: they hold no quotes, and only "" is missing.
+    is_literal: bool = False
+    # Whether it also tells apart texts with one ``key``, such as a and A.
+    is_exact: bool = False
+    # Each text in ISO's spelling, if the format declares dates.
+    moments: Mapping[str, str] | None = None
 
     @classmethod
     def of(cls, cells: Any, missing: Collection[str] = ()) -> Self:
@@ -67,7 +73,7 @@ class Column:
     def coded(cls, codes: np.ndarray, distinct: Iterable[str], missing: Collection[str] = ()) -> Self:
         # pandas codes its own missing values as -1, which picks the last text.
         written = [*distinct, ""]
-        texts = _blanked(map(str.strip, written), missing)
+        texts = blanked(map(str.strip, written), missing)
         return cls(codes, _objects(written), _objects(texts), np.array([to_number(text) for text in texts]))
 
     def spelled(self) -> "Column":
@@ -106,10 +112,12 @@ class Column:
         return replace(self, written=_objects(map(show, self.written)))
 
     def without_quotes(self, missing: Collection[str]) -> Self:
+        if self.is_literal:
+            return self
         codes = [
             code for code in np.flatnonzero(np.isnan(self.values)).tolist() if self.texts[code][:1] == "'"
         ]
-        texts = _blanked(map(unquoted, self.texts[codes]), missing)
+        texts = blanked(map(unquoted, self.texts[codes]), missing)
         return self.respelled(dict(zip(codes, texts, strict=True)))
 
     def parsed(self, parse: Callable[["Column"], T]) -> T:
@@ -156,7 +164,7 @@ class Column:
         """The length of ``categories``, counted no further than ``most``."""
         keys = set[str]()
         for text in filter(None, self.texts if whole_file else self.texts[self.counts > 0]):
-            keys.add(key(text))
+            keys.add(self._key(text))
             if len(keys) == most:
                 break
         return len(keys)
@@ -165,15 +173,21 @@ class Column:
         """One spelling of each category in these rows: numbers by size, then words by alphabet."""
         used = np.arange(len(self.texts)) if whole_file else np.flatnonzero(self.counts)
         # Backwards, so that the file's first spelling of a category is the one that stays.
-        codes = {key(self.texts[code]): code for code in used[::-1] if self.texts[code]}
+        codes = {self._key(self.texts[code]): code for code in used[::-1] if self.texts[code]}
         by_name = np.array([codes[name] for name in sorted(codes)], dtype=np.int64)
         return self.texts[by_name[np.argsort(self.values[by_name], kind="stable")]].tolist()
 
     def positions(self, categories: Iterable[str]) -> np.ndarray:
         """Each row's position in ``categories``, or -1."""
-        position = {key(category): i for i, category in enumerate(categories)}
+        # Of categories that share a key, as an exact column gives them, the one spelled alike is meant.
+        spelled = {category: i for i, category in enumerate(categories)}
+        keyed = {self._key(category): i for category, i in spelled.items()}
         rows, used = pd.factorize(self.codes)
-        return np.array([position.get(key(text), -1) for text in self.texts[used]], dtype=np.int64)[rows]
+        found = [spelled.get(text, keyed.get(self._key(text), -1)) for text in self.texts[used]]
+        return np.array(found, dtype=np.int64)[rows]
+
+    def _key(self, text: str) -> str:
+        return text if self.is_exact else key(text)
 
 
 def marker_numbers(missing: Iterable[str]) -> list[float]:
@@ -184,8 +198,9 @@ def marker_numbers(missing: Iterable[str]) -> list[float]:
     return [number for number in numbers if not np.isnan(number)]
 
 
-def _blanked(texts: Iterable[str], missing: Collection[str]) -> list[str]:
-    blanks = MISSING | {text.strip().casefold() for text in missing}
+def blanked(texts: Iterable[str], missing: Collection[str], usual: Set[str] = MISSING) -> list[str]:
+    """With "" for each of the ``usual`` spellings of a missing cell, and of the user's."""
+    blanks = usual | {text.strip().casefold() for text in missing}
     texts = ["" if text.casefold() in blanks else text for text in texts]
     if markers := marker_numbers(missing):
         return ["" if _certain_number(text) in markers else text for text in texts]

@@ -60,10 +60,14 @@ def usual_order(text: str, possible: set[str]) -> str:
 
 def date_readings(column: Column) -> dict[int, dict[str, str]]:
     """By code, the readings of the cells that have any."""
+    if (moments := column.moments) is not None:
+        return {code: dict.fromkeys(ORDERS, moments[text]) for code, text in enumerate(column.texts) if text}
     return {code: found for code, text in enumerate(column.texts) if (found := readings(text))}
 
 
 def holds_dates(name: str, column: Column) -> bool:
+    if column.moments is not None:
+        return True
     is_named = bool(_NAMES_OF_TIME.intersection(name_words(name)))
     if column.mostly_numbers:
         least = np.nanmin(column.numbers)
