@@ -149,7 +149,7 @@ class TestResuming:
 
     def test_a_newer_run(self, refused):
         file = Path("run/run.json")
-        file.write_text(file.read_text().replace('"format_version": 2', '"format_version": 3'))
+        file.write_text(file.read_text().replace('"format_version": 3', '"format_version": 4'))
         assert "Upgrade" in refused("fit", "--resume", "run")
         assert "Upgrade" in refused("predict", "run", "more")
 

@@ -2,11 +2,13 @@
 
 import csv
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 
 from tests.cli.helpers import QUICK, assert_same_run, loans, summary, write_libsvm, write_loans
+from torch_cminimax._runs.training import Training
 from torch_cminimax.cli import main
 
 pytestmark = pytest.mark.usefixtures("no_plot")
@@ -80,8 +82,11 @@ def test_a_window_among_the_optimizers_options_is_reported_as_one(cminimax):
 
 def test_fewer_costly_stages_share_a_step(cminimax):
     def steps(run, *flags):
-        cminimax("fit", file, "--out", run, *flags)
-        return torch.load(f"{run}/checkpoint.ckpt")["global_step"]
+        with mock.patch.object(
+            Training, "_take_step", autospec=True, side_effect=Training._take_step
+        ) as step:
+            cminimax("fit", file, "--out", run, *flags)
+        return step.call_count
 
     file = write_libsvm("rows", range(1500))
     assert steps("costly", "--optimizer-options.tol=10") > steps("usual") + 20

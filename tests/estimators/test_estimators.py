@@ -121,7 +121,7 @@ def test_refused_rows_change_nothing():
     model.partial_fit(X[:1], Y[:1], classes=["no", "yes"], sensitive_features=[0])
     for message, y, options in [
         ("needs each row's group", Y, {}),
-        ("with 1 missing", Y, {"sensitive_features": [None, *GROUP[1:]]}),
+        ("each of the 2000 rows", Y, {"sensitive_features": GROUP[1:]}),
         ("at most 100 groups", Y, {"sensitive_features": np.arange(2000)}),
         ("needs two classes, not 3", np.where(GROUP, Y, "maybe"), {"sensitive_features": GROUP}),
         ("none can be negative", Y, {"sensitive_features": GROUP, "sample_weight": -WEIGHT}),

@@ -7,6 +7,7 @@ import pickle
 import pytest
 
 from tests.releases import program_0_2_0 as program
+from torch_cminimax._learner.learner import Learner
 
 THEN = json.loads(program.RESULTS.read_text("utf-8"))
 
@@ -17,7 +18,8 @@ def test_a_run_takes_the_same_path(name):
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")  # From another release of scikit-learn.
-def test_pickled_optimizers_and_estimators_go_on_as_they_would_have():
+def test_pickled_optimizers_and_estimators_go_on_as_they_would_have(monkeypatch):
+    monkeypatch.setattr(Learner, "meet_bound", lambda _: [])  # That release left a missed bound as it was.
     learners = pickle.loads(gzip.decompress(program.PICKLES.read_bytes()))
     assert program.continued(*learners) == pytest.approx(THEN["results"]["pickles"], rel=1e-6, abs=1e-9)
 

@@ -113,7 +113,9 @@ class ArrayStore:
         size = schema.rows_in(_COPIED_BYTES)
         for start in range(0, len(indices), size):
             fields = zip(self.take(indices[start : start + size]), schema.fields, strict=True)
-            other.write(start, [with_width(rows, *field.shape) if rows.ndim == 2 else rows for rows, field in fields])
+            other.write(
+                start, [with_width(rows, *field.shape) if rows.ndim == 2 else rows for rows, field in fields]
+            )
         return other
 
     def _successor(self, schema: Schema) -> "ArrayStore":

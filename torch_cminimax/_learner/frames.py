@@ -1,7 +1,6 @@
 """Data frames as features, encoded as a file's columns are."""
 
 import sys
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -14,8 +13,8 @@ from torch_cminimax._errors import warn
 from torch_cminimax.data import Encoding, Table
 from torch_cminimax.data._cells.column import Column
 from torch_cminimax.data._encoding.later import adapted
-from torch_cminimax.data._formats.frames import as_pandas, table_from_frame
 from torch_cminimax.data._formats.binary import table_from_arrays
+from torch_cminimax.data._formats.frames import as_pandas, table_from_frame
 from torch_cminimax.data._options import as_list
 from torch_cminimax.data._raw import Defaults
 
@@ -57,13 +56,17 @@ class FrameEncoding:
         declared = [name for name, kind in kinds if isinstance(kind, pd.CategoricalDtype)]
         raw = raw.with_cells({_TARGET: Column.of(np.zeros(len(frame))), _WEIGHT: Column.of(weight)})
         table = Table(replace(raw, defaults=Defaults(categorical=raw.defaults.categorical)))
-        encoding = Encoding.fit(table, task="regression", target=_TARGET, weight=_WEIGHT, categorical=declared)
+        encoding = Encoding.fit(
+            table, task="regression", target=_TARGET, weight=_WEIGHT, categorical=declared
+        )
         _warn(*table.notes, *encoding._notes)
         return cls(encoding, list(frame.columns))
 
     def extended(self, frame: pd.DataFrame, trust_units: bool) -> Self:
         remedy = None if trust_units else "set trust_units=True"
-        encoding = adapted(self.encoding, self._table(frame), new_categories=True, remedy=remedy, targets=False)
+        encoding = adapted(
+            self.encoding, self._table(frame), new_categories=True, remedy=remedy, targets=False
+        )
         return replace(self, encoding=encoding)
 
     def as_frame(self, data: Any) -> pd.DataFrame:

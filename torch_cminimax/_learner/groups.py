@@ -1,6 +1,5 @@
 """The groups of ``sensitive_features``, which are told apart as a file's protected columns are."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -60,7 +59,9 @@ class SensitiveGroups:
     def _places(self, names: list[str] | None, width: int) -> list[int]:
         """Where each of the first call's columns is. Several with names are matched by those."""
         if self.combinations and width != (known := len(self.combinations.columns)):
-            raise ValueError(f"sensitive_features has {width} columns, and had {known} before. Give the same ones.")
+            raise ValueError(
+                f"sensitive_features has {width} columns, and had {known} before. Give the same ones."
+            )
         if names is None or self.names is None or names == self.names:
             return list(range(width))
         if sorted(map(fold, names)) != sorted(map(fold, self.names)):

@@ -9,7 +9,7 @@ from sklearn.utils.multiclass import check_classification_targets, unique_labels
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """In the order of the problem's class numbers: the first ones sorted, the positive one last, and then later ones."""
+    """By class number: the first ones sorted, with the positive one last, and then those that came later."""
 
     values: np.ndarray
 
@@ -20,13 +20,15 @@ class Labels:
             others = values[values != positive]
             if len(others) != 1:
                 raise ValueError(
-                    f"pos_label={positive!r} must be one of two classes, and the labels are {values.tolist()}. Spell it "
-                    "as they are, list both in classes=, or set one class against the rest as y == label."
+                    f"pos_label={positive!r} must be one of two classes, and the labels are {values.tolist()}. "
+                    "Spell it as they are, list both in classes=, or set one class against the rest as y == label."
                 )
             both = values if len(values) == 2 else unique_labels(others, np.array([positive]))
             values = np.concatenate([both[both != positive], both[both == positive]])
         if len(values) < 2:
-            raise ValueError("The rows are all of one class. Give partial_fit the labels to expect as classes=.")
+            raise ValueError(
+                "The rows are all of one class. Give partial_fit the labels to expect as classes=."
+            )
         return cls(values)
 
     def extended(self, y: np.ndarray, expected: Any) -> Self:
@@ -48,5 +50,7 @@ class Labels:
 def _labels_of(y: np.ndarray, expected: Any) -> np.ndarray:
     check_classification_targets(y)
     if expected is not None and len(unlisted := np.setdiff1d(y, expected)):
-        raise ValueError(f"y has the label {unlisted[0]!r}, which classes lacks. Add it, or leave out classes.")
+        raise ValueError(
+            f"y has the label {unlisted[0]!r}, which classes lacks. Add it, or leave out classes."
+        )
     return unique_labels(y if expected is None else np.asarray(expected))

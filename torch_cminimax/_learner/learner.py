@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_cminimax._history import Batch
 from torch_cminimax._learner.fields import problem_batch
 from torch_cminimax._learner.sizes import GROWING, Sizes
-from torch_cminimax.losses._report import complaints
+from torch_cminimax.losses._report import complaints, report
 from torch_cminimax.losses._term import resize
 from torch_cminimax.optim import AutoSaddle, ContinualOptimizer
 from torch_cminimax.optim._base import history_of, restorer_of
@@ -21,6 +21,9 @@ _FEWEST_SOLVING_CALLS = 200_000
 """``solve`` takes several stages, as the losses correct themselves between them, and is generous with few rows."""
 _CHECKED_PER_ROW = 500
 """A check of the bound reads all rows held, and so is made once they are at most so many for each unchecked one."""
+_MENDING_STAGES = 24
+_MENDING_CALLS_PER_ROW = 10
+_FEWEST_MENDING_CALLS = 4000
 
 
 class Learner:
@@ -35,6 +38,7 @@ class Learner:
         self.optimizer = optimizer
         self.sizes = sizes
         self._checked_rows = 0
+        self._next_mending = 0
 
     def grow(self, sizes: Sizes) -> None:
         """Make room for more classes, groups and features. The rows held have zeros in the new features."""
@@ -61,44 +65,77 @@ class Learner:
 
     def solve(self, fields: Mapping[str, Tensor]) -> None:
         """Learn rows that may be all that there are, and so go on to their optimum."""
-        optimizer = self.optimizer
-        assert isinstance(optimizer, AutoSaddle)
-        budget = optimizer.budget
+        optimizer: Any = self.optimizer
         rows = len(fields["target"])
         held = min(rows, optimizer.window or rows)
-        calls = max((budget or 0) * held, _FEWEST_SOLVING_CALLS) // _SOLVING_STAGES
-        try:
-            optimizer.budget = max(calls // held, 10)
+        calls = max(optimizer.budget * held, _FEWEST_SOLVING_CALLS) // _SOLVING_STAGES
+        with self._budget(max(calls // held, 10)):
             self.learn(fields, None)
-            optimizer.budget = calls  # The other stages have no new rows.
+        with self._budget(calls):  # The other stages have no new rows.
             for _ in range(_SOLVING_STAGES - 1):
                 optimizer.step()
-        finally:
-            optimizer.budget = budget
 
-    def complaints(self, *, only_if_due: bool = False) -> list[str]:
+    def complaints(self) -> list[str]:
         """What is wrong with the model's decisions on the rows held, if it has a bound to keep to."""
+        return [] if getattr(self.problem, "fairness", None) is None else complaints(self.optimizer)
+
+    def meet_bound(self) -> list[str]:
+        """After new rows, take more stages if the bound is missed. Gives the complaints that remain."""
         optimizer = self.optimizer
-        unchecked = optimizer.samples - self._checked_rows
-        if getattr(self.problem, "fairness", None) is None:
-            return []
-        if only_if_due and _CHECKED_PER_ROW * unchecked < optimizer.held:
+        if _CHECKED_PER_ROW * (optimizer.samples - self._checked_rows) < optimizer.held:
             return []
         self._checked_rows = optimizer.samples
-        return complaints(optimizer)
+        if (found := self.complaints()) and optimizer.samples >= self._next_mending:
+            with self._budget(max(_MENDING_CALLS_PER_ROW * optimizer.held, _FEWEST_MENDING_CALLS)):
+                self._mend()
+            if found := self.complaints():  # The bound may be out of reach, so more rows are awaited.
+                self._next_mending = optimizer.samples + optimizer.held // 8
+        return found
+
+    def _mend(self) -> None:
+        """The players may circle a bound that is hard to meet, so this ends where the gap was least."""
+        least = report(self.optimizer)["fairness/gap"]
+        restore = self._restorer()
+        for _ in range(_MENDING_STAGES):
+            self.optimizer.step()
+            if not self.complaints():
+                return
+            if (gap := report(self.optimizer)["fairness/gap"]) < least:
+                least = gap
+                restore = self._restorer()
+        restore()
+
+    @contextmanager
+    def _budget(self, calls: int) -> Iterator[None]:
+        optimizer = self.optimizer
+        assert isinstance(optimizer, AutoSaddle)
+        usual = optimizer.budget
+        try:
+            optimizer.budget = calls
+            yield
+        finally:
+            optimizer.budget = usual
 
     @contextmanager
     def whole_or_not_at_all(self) -> Iterator[None]:
         """After any failure, all is as it was: finished stages and growth are undone too. For rows in memory."""
-        attributes = dict(vars(self))
-        restorers = [restorer_of(self.optimizer), *map(_restorer_of_module, self.problem.modules())]
+        restore = self._restorer()
         try:
             yield
         except BaseException:
-            for restore in restorers:
-                restore()
-            vars(self).update(attributes)
+            restore()
             raise
+
+    def _restorer(self) -> Callable[[], None]:
+        attributes = dict(vars(self))
+        restorers = [restorer_of(self.optimizer), *map(_restorer_of_module, self.problem.modules())]
+
+        def restore() -> None:
+            for restorer in restorers:
+                restorer()
+            vars(self).update(attributes)
+
+        return restore
 
 
 def _restorer_of_module(module: nn.Module) -> Callable[[], None]:

@@ -35,7 +35,9 @@ def on_held_out_rows(problem: Problem, batches: Iterable[Batch]) -> dict[str, fl
     return measures.compute()
 
 
-def closing_measures(optimizer: ContinualOptimizer, problem: Problem, judges_rows_held: bool) -> dict[str, float]:
+def closing_measures(
+    optimizer: ContinualOptimizer, problem: Problem, judges_rows_held: bool
+) -> dict[str, float]:
     """Those that only a run's last stage gets."""
     found = {}
     if judges_rows_held and predicts(type(problem)):
@@ -43,7 +45,9 @@ def closing_measures(optimizer: ContinualOptimizer, problem: Problem, judges_row
         with measuring(optimizer, recounts=False) as (objective, _), torch.no_grad():
             for _, fields in objective.chunks(objective.history.held(range(optimizer.held))):
                 measures.add_predictions(dict(zip(problem.fields, fields, strict=True)))
-        found = {name.replace("held_out", "training"): value for name, value in measures.compute().items()}
+            found = {
+                name.replace("held_out", "training"): value for name, value in measures.compute().items()
+            }
     if (calls := getattr(optimizer, "linear_oracle_calls", None)) is not None:
         found |= {"linear_oracle_calls": calls, "frank_wolfe_gap": frank_wolfe_gap(optimizer)}
     return found
@@ -140,11 +144,15 @@ def _of_task(
     return found if group is None else found | _of_fairness(chosen, positive, group, weight)
 
 
-def _of_numbers(predictions: Tensor, target: Tensor, group: Tensor | None, weight: Tensor) -> dict[str, Tensor]:
+def _of_numbers(
+    predictions: Tensor, target: Tensor, group: Tensor | None, weight: Tensor
+) -> dict[str, Tensor]:
     errors = (predictions - target).square()
     spread = (target - _mean(target, weight)).square()
     found = {"rmse": _mean(errors, weight).sqrt(), "baseline_rmse": _mean(spread, weight).sqrt()}
-    return found if group is None else found | {"worst_group_rmse": _means(errors, group, weight).max().sqrt()}
+    return (
+        found if group is None else found | {"worst_group_rmse": _means(errors, group, weight).max().sqrt()}
+    )
 
 
 def _of_classes(chosen: Tensor, target: Tensor, group: Tensor | None, weight: Tensor) -> dict[str, Tensor]:

@@ -30,7 +30,11 @@ class Progressive:
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
         """None for a problem that has nothing to predict."""
-        return cls(problem) if predicts(type(problem)) and {"features", "target"} <= set(problem.fields) else None
+        return (
+            cls(problem)
+            if predicts(type(problem)) and {"features", "target"} <= set(problem.fields)
+            else None
+        )
 
     def predict(self, rows: Batch) -> Tensor:
         features = rows[self._problem.fields.index("features")]

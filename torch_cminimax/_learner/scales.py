@@ -1,6 +1,5 @@
 """Whether the columns are of a size that one step size and one penalty can serve."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -35,10 +34,14 @@ class Scales:
         later = replace(self, _weight=self._weight + weight.sum(), _sums=self._sums + weight @ X)
         if self._has_warned:
             return later
-        later = replace(later, _rows=self._rows + X.shape[0], _sizes=self._sizes + np.ravel(abs(X).sum(axis=0)))
+        later = replace(
+            later, _rows=self._rows + X.shape[0], _sizes=self._sizes + np.ravel(abs(X).sum(axis=0))
+        )
         if not scipy.sparse.issparse(X):  # Small entries are usual in sparse rows, as with tf-idf.
             later = replace(
-                later, _lowest=np.minimum(self._lowest, X.min(axis=0)), _highest=np.maximum(self._highest, X.max(axis=0))
+                later,
+                _lowest=np.minimum(self._lowest, X.min(axis=0)),
+                _highest=np.maximum(self._highest, X.max(axis=0)),
             )
         return replace(later, _has_warned=later._warn(names))
 

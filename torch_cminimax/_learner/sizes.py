@@ -1,16 +1,15 @@
 """The arguments of a problem that its table decides, and the problem built from them."""
 
-import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
 
-from torch_cminimax._checks import MOST_GROUPS, non_negative
+from torch_cminimax._checks import non_negative
 from torch_cminimax.problems import Classification, Problem, Regression
 
 if TYPE_CHECKING:
-    from torch_cminimax.data import Encoding
+    pass
 
 Sizes = dict[str, Any]
 GROWING = ("classes", "groups", "features")
@@ -36,7 +35,9 @@ def growing_sizes(features: int, classes: Sequence[Any] | None, groups: int, wei
 
 
 def by_class_number(
-    weights: Mapping[Any, float], classes: Sequence[Any], identity: Callable[[Any], Hashable] = lambda label: label
+    weights: Mapping[Any, float],
+    classes: Sequence[Any],
+    identity: Callable[[Any], Hashable] = lambda label: label,
 ) -> list[float]:
     """A class that is not named has the weight 1."""
     known = {identity(label): non_negative("A class's weight", weight) for label, weight in weights.items()}

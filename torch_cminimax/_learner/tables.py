@@ -38,7 +38,9 @@ def later_encoding(
 def first_sizes(kind: type[Problem], encoding: Encoding, rows: int, options: Mapping[str, Any]) -> Sizes:
     wanted = inspect.signature(kind).parameters
     sizes = {"features": encoding.width, "classes": len(encoding.classes or ()), "rows": rows}
-    return {name: size for name, size in sizes.items() if name in wanted} | later_sizes(kind, encoding, options)
+    return {name: size for name, size in sizes.items() if name in wanted} | later_sizes(
+        kind, encoding, options
+    )
 
 
 def later_sizes(kind: type[Problem], encoding: Encoding, options: Mapping[str, Any]) -> Sizes:
@@ -55,7 +57,11 @@ def later_sizes(kind: type[Problem], encoding: Encoding, options: Mapping[str, A
     if classes is None:
         return sizes
     if options.get("fairness") and len(classes) != 2:
-        remedy = "Mend the labels, or start a run that sets one against the rest" if classes[1:] else "Name the positive one"
+        remedy = (
+            "Mend the labels, or start a run that sets one against the rest"
+            if classes[1:]
+            else "Name the positive one"
+        )
         raise ValueError(
             f"--fairness needs two classes, and {encoding.target!r} has {listing(classes)}. {remedy} with --positive."
         )
@@ -70,4 +76,6 @@ def later_sizes(kind: type[Problem], encoding: Encoding, options: Mapping[str, A
 def _require_classes(named: Mapping[Any, float], classes: list[str]) -> None:
     for label in map(str, named):
         if key(label) not in map(key, classes):
-            raise ValueError(f"--class-weight names {label!r}, which is no class. {suggestion(label, classes)}")
+            raise ValueError(
+                f"--class-weight names {label!r}, which is no class. {suggestion(label, classes)}"
+            )

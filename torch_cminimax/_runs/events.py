@@ -1,8 +1,6 @@
 """A run's curves as TensorBoard events."""
 
 import time
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
 from pathlib import Path
 
 from tensorboard.compat.proto.event_pb2 import Event
@@ -19,5 +17,7 @@ class Events:
         self.close = self._writer.close
 
     def log(self, values: dict[str, float], step: int) -> None:
-        summary = Summary(value=[Summary.Value(tag=name, simple_value=value) for name, value in values.items()])
+        summary = Summary(
+            value=[Summary.Value(tag=name, simple_value=value) for name, value in values.items()]
+        )
         self._writer.add_event(Event(wall_time=time.time(), step=step, summary=summary))

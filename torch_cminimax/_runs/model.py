@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np

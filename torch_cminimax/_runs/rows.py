@@ -37,7 +37,9 @@ class Rows:
         return Rows(fields, {name: marks[rows] for name, marks in self.marks.items()}, self.first_width)
 
     def with_width(self, width: int) -> "Rows":
-        return dataclasses.replace(self, fields=self.fields | {"features": with_width(self.fields["features"], width)})
+        return dataclasses.replace(
+            self, fields=self.fields | {"features": with_width(self.fields["features"], width)}
+        )
 
     def __add__(self, later: "Rows") -> "Rows":
         if not self or not later:

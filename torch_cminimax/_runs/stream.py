@@ -1,6 +1,6 @@
 """Which rows a run has accepted, so that none counts twice, and those that no checkpoint holds yet."""
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Self
@@ -33,7 +33,13 @@ class Part:
 
     @classmethod
     def of(cls, source: str, rows: Rows, *, start: int, held_out: bool = False) -> Self:
-        return cls(source, start, held_out, rows.hashes(), {name: marks.clone() for name, marks in rows.marks.items()})
+        return cls(
+            source,
+            start,
+            held_out,
+            rows.hashes(),
+            {name: marks.clone() for name, marks in rows.marks.items()},
+        )
 
     @property
     def rows(self) -> int:

@@ -1,6 +1,5 @@
 """The stages that a run's checkpoint lacks, with their measures and further checkpoints."""
 
-import math
 import signal
 import threading
 import time
@@ -11,19 +10,24 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Protocol
 
-import torch
 from torch import Tensor
 
 from torch_cminimax._learner.costs import Costs
 from torch_cminimax._learner.curves import Curves, next_point
 from torch_cminimax._learner.learner import Learner
-from torch_cminimax._learner.measures import COUNTERS, closing_measures, evaluating, on_held_out_rows, on_rows_held
+from torch_cminimax._learner.measures import (
+    COUNTERS,
+    closing_measures,
+    evaluating,
+    on_held_out_rows,
+    on_rows_held,
+)
 from torch_cminimax._learner.progressive import Progressive
 from torch_cminimax._runs.events import Events
 from torch_cminimax._runs.files import write_tensors
 from torch_cminimax._runs.folder import STATUS_KEY, Status
 from torch_cminimax._runs.run import RunRecord
-from torch_cminimax.optim._base import feed_of, history_of, run_feed
+from torch_cminimax.optim._base import feed_of, run_feed
 
 _WORK_PER_SAVE = 20
 """A checkpoint grows with the history. Training this many times as long as it took keeps its share flat."""
@@ -46,7 +50,11 @@ class Training:
     """
 
     def __init__(
-        self, run: RunRecord[Any], learner: Learner, checkpoint: dict[str, Any] | None, listener: Listener | None
+        self,
+        run: RunRecord[Any],
+        learner: Learner,
+        checkpoint: dict[str, Any] | None,
+        listener: Listener | None,
     ) -> None:
         self._run = run
         self.learner = learner
@@ -103,7 +111,9 @@ class Training:
             optimizer.step()
             self._accounted_stage = self.stage
             return
-        end = min(self.stage + most_stages - self.stage % most_stages, next_point(self.stage), run.full_stages)
+        end = min(
+            self.stage + most_stages - self.stage % most_stages, next_point(self.stage), run.full_stages
+        )
         if end > self.stage + 1:
             refreshes = self._stream(end - 1)
             self._costs.catch_up(self._curves, optimizer, refreshes)
@@ -116,7 +126,9 @@ class Training:
         progressive = self._progressive
         start = optimizer.samples
         stop = run.settings.rows_in(last_stage)
-        rows = self.learner.batch(run.stream.kept[start - run.stream.first_kept : stop - run.stream.first_kept].fields)
+        rows = self.learner.batch(
+            run.stream.kept[start - run.stream.first_kept : stop - run.stream.first_kept].fields
+        )
         size = (stop - start) // (last_stage - self.stage)
         feed = feed_of(optimizer, rows, size, progressive.predict if progressive else None)
         try:
@@ -131,7 +143,11 @@ class Training:
         optimizer = self.learner.optimizer
         self._costs.count(self._curves, optimizer)
         is_due = self.stage in (next_point(self.stage - 1), self._run.stream.stages)
-        if is_due and self.stage > (self.records[-1]["stage"] if self.records else 0) and not optimizer.waiting:
+        if (
+            is_due
+            and self.stage > (self.records[-1]["stage"] if self.records else 0)
+            and not optimizer.waiting
+        ):
             values = on_rows_held(optimizer) | self._on_held_out_rows()
             values |= self._progressive.measures() if self._progressive else {}
             self.records.append({name: getattr(optimizer, name) for name in COUNTERS} | values)
@@ -140,7 +156,9 @@ class Training:
     def _on_held_out_rows(self) -> dict[str, float]:
         if not (rows := self._run.held_out):
             return {}
-        batches = (rows[start : start + _HELD_OUT_ROWS].fields for start in range(0, len(rows), _HELD_OUT_ROWS))
+        batches = (
+            rows[start : start + _HELD_OUT_ROWS].fields for start in range(0, len(rows), _HELD_OUT_ROWS)
+        )
         with evaluating(self.learner.problem):
             return on_held_out_rows(self.learner.problem, batches)
 

@@ -6,19 +6,19 @@ from dataclasses import replace
 from pathlib import Path
 
 from torch_cminimax._errors import DivergenceError
-from torch_cminimax._lookup import default_method, find_method, find_problem, name_of, predicts
 from torch_cminimax._learner.tables import first_sizes
+from torch_cminimax._lookup import default_method, find_method, find_problem, name_of, predicts
 from torch_cminimax._runs.folder import RunFolder, Status
 from torch_cminimax._runs.run import RunRecord
 from torch_cminimax._runs.stream import Part, RunStream
 from torch_cminimax.cli._flags import Options, spelled
 from torch_cminimax.cli._inputs import Inputs, lasting_options, load_inputs, say, shell_word, with_data
 from torch_cminimax.cli._models import (
-    new_problem,
     check_method,
     find_device,
     has_window,
     method_options,
+    new_problem,
     problem_options,
     require_room,
 )
@@ -100,7 +100,10 @@ def _go_on(folder: RunFolder, given: Options) -> None:
             run = replace(run, stream=replace(run.stream, predictions=predictions))
             drops_files = has_window(run.settings) or run.sizes["features"] > _features_learned(saved, status)
             with folder.undoable(with_history=drops_files) as undo:
-                if has_new_rows or (run.stream.stages, predictions) != (saved.stream.stages, saved.stream.predictions):
+                if has_new_rows or (run.stream.stages, predictions) != (
+                    saved.stream.stages,
+                    saved.stream.predictions,
+                ):
                     run.save()
                 _train(run, status["samples"] if status else 0, undo=undo, undo_divergence=has_new_rows)
         run.drop_checkpointed_rows()
@@ -122,7 +125,9 @@ def _predictions_file(settings: FitSettings, folder: RunFolder, problem: type) -
     return str(out.absolute())
 
 
-def _train(run: RunRecord[FitSettings], learned: int, *, undo: Callable[[], None], undo_divergence: bool) -> None:
+def _train(
+    run: RunRecord[FitSettings], learned: int, *, undo: Callable[[], None], undo_divergence: bool
+) -> None:
     """Train, and on a failure either keep the stages done or leave everything as it was."""
     path = shell_word(run.folder.path)
     predictions = Predictions(Path(out), learned, run.encoding) if (out := run.stream.predictions) else None

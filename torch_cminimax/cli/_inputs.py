@@ -1,8 +1,8 @@
 """From the flags to encoded rows, saying on the way what was decided."""
 
 import os
-import shlex
 import re
+import shlex
 import sys
 import textwrap
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from torch_cminimax.cli._settings import Columns, Reading, StreamSettings, optio
 from torch_cminimax.data import DEFAULT_DATASET, DataError, Encoding, Table, read
 from torch_cminimax.data._encoding.encoding import additions, first_width, row_marks
 from torch_cminimax.data._encoding.later import new_categories
-from torch_cminimax.problems import Classification, Problem, Regression
+from torch_cminimax.problems import Problem
 
 SettingsT = TypeVar("SettingsT", bound=StreamSettings)
 

@@ -10,9 +10,6 @@ from torch_cminimax._lookup import find_problem, keywords, name_of, require_know
 from torch_cminimax.cli._flags import Options, spelled
 from torch_cminimax.cli._inputs import say
 from torch_cminimax.cli._settings import Method, Model, StreamSettings, options_of
-from torch_cminimax.data import Encoding
-from torch_cminimax.data._cells.column import key
-from torch_cminimax.data._errors import listing, suggestion
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.problems import Problem
 
@@ -58,7 +55,9 @@ def require_room(settings: StreamSettings, sizes: Options, rows: int) -> None:
 def new_problem(settings: StreamSettings, sizes: Options) -> Problem:
     kind = find_problem(settings.problem)
     with _blaming(kind):
-        return build_problem(kind, sizes, settings.problem_options, settings.seed).to(getattr(torch, settings.dtype))
+        return build_problem(kind, sizes, settings.problem_options, settings.seed).to(
+            getattr(torch, settings.dtype)
+        )
 
 
 def method_keywords(method: type[ContinualOptimizer]) -> Options:

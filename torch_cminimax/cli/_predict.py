@@ -6,17 +6,15 @@ import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
-import torch
 from torch import Tensor
 
-from torch_cminimax._lookup import name_of, predicts
 from torch_cminimax._runs.folder import RunFolder
-from torch_cminimax._runs.model import fit_to_classes, load_run, score
+from torch_cminimax._runs.model import load_run, score
 from torch_cminimax.cli._flags import Options
 from torch_cminimax.cli._inputs import read_later_table, say
-from torch_cminimax.cli._settings import FitSettings, PredictSettings
+from torch_cminimax.cli._settings import PredictSettings
 from torch_cminimax.data import Encoding
 from torch_cminimax.data._options import as_list
 
@@ -35,47 +33,13 @@ def predict(given: Options) -> None:
     scores, notes = score(model, table)
     for note in notes:
         say(f"  {note}")
-    _write(
-        as_csv([[*map(as_text, (name, *cells))] for name, cells in kept], scores, model.encoding), out or None
-    )
-
-
-class Predictions:
-    """For ``fit --predictions``. A resumed run may learn its last rows again, and those are left out."""
-
-    def __init__(self, out: Path, first_row: int) -> None:
-        self._out, self._first_row = out, first_row
-        self._scores: list[Tensor] = []
-
-    @classmethod
-    def wanted_by(
-        cls, settings: FitSettings, folder: RunFolder, problem: type, first_row: int
-    ) -> Self | None:
-        if settings.predictions is None:
-            return None
-        if not predicts(problem):
-            raise ValueError(f"{name_of(problem)} predicts nothing. Leave out --predictions.")
-        out = output_file("--predictions", settings.predictions, settings.data, folder)
-        if out.is_dir() or not (out.parent.is_dir() or out.parent.resolve() == folder.path.resolve()):
-            raise FileNotFoundError(f"--predictions {out} must be a file in a folder that exists.")
-        return cls(out, first_row)
-
-    def add(self, first_row: int, scores: Tensor) -> None:
-        if len(scores := scores[max(self._first_row - first_row, 0) :]):
-            self._scores.append(scores.cpu())
-
-    def write(self, encoding: Encoding) -> None:
-        if self._scores:
-            scores = fit_to_classes(torch.cat(self._scores), encoding)
-            rows = range(self._first_row, self._first_row + len(scores))
-            head, lines = as_csv([["row", *rows]], scores, encoding).split("\n", 1)
-            _write(self._continued(f"{head}\n") + lines, self._out)
-
-    def _continued(self, head: str) -> str:
-        """What the file holds, if it ends where these rows begin, as after Ctrl-C. Otherwise it is replaced."""
-        old = self._out.read_text("utf-8-sig", "replace") if self._out.is_file() else ""
-        goes_on = old.startswith(head) and old.splitlines()[-1].startswith(f"{self._first_row - 1},")
-        return old if goes_on else head
+    columns = [[*map(as_text, (name, *cells))] for name, cells in kept]
+    content = as_csv(zip(*columns, *prediction_columns(scores, model.encoding), strict=True))
+    if out:
+        out.write_bytes(with_mark(content))
+        say(f"Written to {out}")
+    else:
+        sys.stdout.write(content)
 
 
 def output_file(flag: str, name: str, data: str | None, folder: RunFolder) -> Path:
@@ -126,4 +90,3 @@ def as_text(cell: str) -> str:
         return cell
     cell = _FORMULA_AFTER_SEPARATOR.sub("'", cell)  # In many countries a spreadsheet splits at semicolons.
     return f"'{cell}" if _FORMULA.match(cell) or _NUMBER_OR_DATE.fullmatch(cell) else cell
-

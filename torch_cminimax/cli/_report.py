@@ -2,7 +2,6 @@
 
 import math
 import re
-import sys
 from typing import Any
 
 import torch

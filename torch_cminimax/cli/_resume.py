@@ -49,7 +49,9 @@ def resumed(run: RunRecord[FitSettings], given: Options) -> RunRecord[FitSetting
 def _extended(run: RunRecord[FitSettings], asked: FitSettings) -> tuple[RunStream, Encoding]:
     stream, settings, source, room = run.stream, run.settings, asked.data, None
     if (asked.add_all or asked.trust_units) and source is None:
-        raise ValueError(f"{'--add-all' if asked.add_all else '--trust-units'} applies to a file. Give DATA too.")
+        raise ValueError(
+            f"{'--add-all' if asked.add_all else '--trust-units'} applies to a file. Give DATA too."
+        )
     if asked.stages is not None:
         room = settings.rows_in(asked.stages) - len(stream)
         if asked.stages < stream.stages:

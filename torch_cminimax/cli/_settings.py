@@ -147,7 +147,9 @@ class Saving:
     add_all: bool | None = switch(
         "With --resume: add every row of DATA, even those that the run seems to have."
     )
-    trust_units: bool | None = switch("With --resume: learn DATA even if a column seems to be in other units.")
+    trust_units: bool | None = switch(
+        "With --resume: learn DATA even if a column seems to be in other units."
+    )
     predictions: str | None = flag(
         text, "Write each new row's prediction, made just before it is learned.", metavar="FILE"
     )

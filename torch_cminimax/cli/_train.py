@@ -7,7 +7,7 @@ from tqdm import tqdm
 from torch_cminimax._history import InMemory, OnDisk
 from torch_cminimax._learner.learner import Learner
 from torch_cminimax._lookup import find_method
-from torch_cminimax._runs.files import read_tensors, refusing_damage
+from torch_cminimax._runs.files import read_tensors
 from torch_cminimax._runs.folder import STATUS_KEY
 from torch_cminimax._runs.run import RunRecord
 from torch_cminimax._runs.training import Listener, Training
@@ -49,7 +49,9 @@ def prepare(run: RunRecord[FitSettings], listener: Listener | None) -> Training:
 def train(run: RunRecord[FitSettings], training: Training) -> None:
     def show() -> None:
         if training.records:
-            bar.set_postfix_str(f"gradient mapping {training.records[-1]['gradient_mapping']:.1e}", refresh=False)
+            bar.set_postfix_str(
+                f"gradient mapping {training.records[-1]['gradient_mapping']:.1e}", refresh=False
+            )
         bar.update(training.stage - bar.n)
 
     with tqdm(
@@ -71,7 +73,9 @@ def _stages_per_step(settings: FitSettings, learner: Learner) -> int:
     options = method_options(settings)
     if settings.engine not in ("auto", "native") or settings.device != "cpu" or size > _SMALL_MODEL:
         return 1
-    is_open_ended = options.get("tol") or options.get("gap_epsilon") or type(learner.optimizer) not in _OF_FIXED_COST
+    is_open_ended = (
+        options.get("tol") or options.get("gap_epsilon") or type(learner.optimizer) not in _OF_FIXED_COST
+    )
     calls = _OPEN_ENDED_CALLS if is_open_ended else options.get("budget") or options.get("inner_steps")
     work = max(size, _LEAST_SIZE) * (calls if isinstance(calls, int) else _USUAL_CALLS)
     return max(1, min(_ROWS_PER_STEP, _WORK_PER_STEP // work) // settings.samples_per_stage)

@@ -1,6 +1,6 @@
 """What the estimators share: scikit-learn's checks of the arguments, which then go to a ``Learner``."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, ClassVar
 
@@ -65,14 +65,13 @@ class ContinualEstimator(BaseEstimator):
         try:
             with torch.inference_mode(False), ExitStack() as stack:
                 if starts_again:
-                    vars(self).pop("_learner", None)
+                    self.__dict__.pop("_learner", None)
                 elif self.__sklearn_is_fitted__():
                     self._require_same_parameters()
                     stack.enter_context(self._learner.whole_or_not_at_all())
                 yield
         except BaseException:
-            vars(self).clear()
-            vars(self).update(attributes)
+            self.__dict__ = attributes
             raise
 
     def _require_same_parameters(self) -> None:
@@ -125,13 +124,15 @@ class ContinualEstimator(BaseEstimator):
         if not kept.any():
             return
         self._features, features = self._features.taking(X, weight, getattr(self, "feature_names_in_", None))
-        fields = {name: torch.tensor(np.ascontiguousarray(x)) for name, x in (columns | {"weight": weight}).items()}
+        fields = {
+            name: torch.tensor(np.ascontiguousarray(x)) for name, x in (columns | {"weight": weight}).items()
+        }
         self.optimizer_.budget = self.budget
         if is_whole:
             learner.solve(fields | {"features": features})
         else:
             learner.learn(fields | {"features": features}, self.samples_per_stage)
-        for complaint in learner.complaints(only_if_due=True):
+        for complaint in learner.meet_bound():
             warn(complaint, BoundWarning)
 
     def _begin(self, X: Any, weight: np.ndarray) -> None:
@@ -140,7 +141,12 @@ class ContinualEstimator(BaseEstimator):
         problem = build_problem(self._kind, sizes, self._problem_options()).double()
         seed = check_random_state(self.random_state).randint(2**31)
         optimizer = AutoSaddle(
-            problem.param_groups(), problem.loss, budget=self.budget, window=self.window, seed=seed, sharded=False
+            problem.param_groups(),
+            problem.loss,
+            budget=self.budget,
+            window=self.window,
+            seed=seed,
+            sharded=False,
         )
         self._learner = Learner(problem, optimizer, sizes)
         self._begun_with = self.get_params()
@@ -171,5 +177,7 @@ def _weights(given: Any, rows: int) -> np.ndarray:
         given = np.full(rows, 1.0 if given is None else given)
     weight = check_array(given, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
     if weight.shape != (rows,) or (weight < 0).any():
-        raise ValueError(f"sample_weight must be one number for each of the {rows} rows, and none can be negative.")
+        raise ValueError(
+            f"sample_weight must be one number for each of the {rows} rows, and none can be negative."
+        )
     return weight

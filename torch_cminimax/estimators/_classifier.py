@@ -135,8 +135,9 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
             kept = weight > 0
             if self.__sklearn_is_fitted__():
                 self._labels = self._labels.extended(y[kept], classes) if kept.any() else self._labels
-                if self.fairness is not None and (term := self._learner.problem.get_submodule("fairness")).bound != self.bound:
-                    term.bound = self.bound
+                problem: Any = self._learner.problem
+                if self.fairness is not None and problem.fairness.bound != self.bound:
+                    problem.fairness.bound = self.bound
             else:
                 has_two = len(np.unique(y[kept])) > 1
                 self._labels = Labels.first(y[kept] if has_two else y, classes, self.pos_label)
@@ -148,7 +149,9 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
     def _group_column(self, given: Any, kept: np.ndarray) -> dict[str, np.ndarray]:
         if self.fairness is None:
             if given is not None:
-                warn("sensitive_features has no effect without a criterion, such as fairness='demographic_parity'.")
+                warn(
+                    "sensitive_features has no effect without a criterion, such as fairness='demographic_parity'."
+                )
             return {}
         if given is None:
             raise ValueError(f"fairness={self.fairness!r} needs each row's group: pass sensitive_features=.")
@@ -163,7 +166,9 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
         if given is None or given == "balanced":
             return sizes
         if not isinstance(given, Mapping):
-            raise ValueError(f"class_weight must be 'balanced', or a dict from labels to weights, got {given!r}.")
+            raise ValueError(
+                f"class_weight must be 'balanced', or a dict from labels to weights, got {given!r}."
+            )
         if (unknown := given.keys() - set(labels)) and set(labels) - given.keys():
             raise ValueError(
                 f"class_weight names {unknown.pop()!r}, and the labels are {labels}. Spell it as they "

@@ -12,7 +12,7 @@ from torch_cminimax._history import Batch
 from torch_cminimax._learner.fields import name_fields, problem_batch
 from torch_cminimax._learner.measures import HeldOutMeasures
 from torch_cminimax._learner.progressive import Progressive
-from torch_cminimax._lookup import default_method, find_method, has_hidden_layer, predicts
+from torch_cminimax._lookup import default_method, find_method, has_hidden_layer
 from torch_cminimax.lightning._ifo_logger import IFOLogger
 from torch_cminimax.lightning._reveal_batch import RevealBatch
 from torch_cminimax.lightning._saddle_monitor import SaddleMonitor

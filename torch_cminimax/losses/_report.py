@@ -30,7 +30,9 @@ def report(optimizer: ContinualOptimizer) -> dict[str, float]:
 def complaints(optimizer: ContinualOptimizer) -> list[str]:
     """What the modules find wrong with the model's decisions on the rows held."""
     with measuring(optimizer, recounts=False) as (objective, _):
-        return list(filter(None, (term.complaint(sums) for term, sums in _sums(optimizer, objective).items())))
+        return list(
+            filter(None, (term.complaint(sums) for term, sums in _sums(optimizer, objective).items()))
+        )
 
 
 def _sums(optimizer: ContinualOptimizer, objective: Objective) -> dict[Term, Tensor]:

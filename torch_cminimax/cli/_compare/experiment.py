@@ -20,8 +20,8 @@ from torch_cminimax.cli._compare.settings import CompareSettings
 from torch_cminimax.cli._flags import Options
 from torch_cminimax.cli._inputs import load_inputs
 from torch_cminimax.cli._models import (
-    new_problem,
     find_device,
+    new_problem,
     problem_options,
     require_room,
 )

@@ -22,7 +22,13 @@ _OTHER_UNIT_OF_TARGET = 50.0
 
 
 def adapted(
-    encoding: Encoding, table: Table, *, new_categories: bool, remedy: str | None, targets: bool = True, new_rows: Any = slice(None)
+    encoding: Encoding,
+    table: Table,
+    *,
+    new_categories: bool,
+    remedy: str | None,
+    targets: bool = True,
+    new_rows: Any = slice(None),
 ) -> Encoding:
     """The encoding that has taken note of the table's numbers, and perhaps has features for its new categories.
 
