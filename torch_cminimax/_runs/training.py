@@ -31,6 +31,7 @@ from torch_cminimax.optim._base import feed_of, run_feed
 
 _WORK_PER_SAVE = 20
 """A checkpoint grows with the history. Training this many times as long as it took keeps its share flat."""
+_SECONDS_PER_FLUSH = 2.0
 _HELD_OUT_ROWS = 8192
 
 
@@ -63,7 +64,7 @@ class Training:
         self._progressive = Progressive.of(learner.problem)
         self.records: list[dict[str, float]] = []
         self._started = time.monotonic()
-        self._save_due = 0.0
+        self._save_due = self._flush_due = 0.0
         if checkpoint is not None:
             self._load(checkpoint)
         if self._progressive and listener:
@@ -152,6 +153,9 @@ class Training:
             values |= self._progressive.measures() if self._progressive else {}
             self.records.append({name: getattr(optimizer, name) for name in COUNTERS} | values)
             self._curves.add_measures(values, self.stage, optimizer.ifo)
+        if time.monotonic() >= self._flush_due:
+            self._events.flush()
+            self._flush_due = time.monotonic() + _SECONDS_PER_FLUSH
 
     def _on_held_out_rows(self) -> dict[str, float]:
         if not (rows := self._run.held_out):

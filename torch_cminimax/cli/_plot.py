@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, LogLocator
 
 from torch_cminimax._runs.files import replacing
 from torch_cminimax._runs.folder import Status
@@ -25,8 +25,13 @@ def plot_progress(status: Status, title: str, path: Path) -> None:
 
     error.plot(*zip(*curves["gradient_mapping"], strict=True), marker=".")
     error.set_title("Gradient mapping (0 at the saddle point)")
-    if any(value > 0 for _, value in curves["gradient_mapping"]):
+    if distances := [value for _, value in curves["gradient_mapping"] if value > 0]:
+        is_narrow = max(distances) < 30 * min(distances)
         error.set_yscale("log")
+        # Typeset powers and minor ticks would take as long as the rest of the picture.
+        error.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if is_narrow else (1,)))
+        error.yaxis.set_major_formatter("{x:.3g}")
+        error.minorticks_off()
 
     cost.plot(*zip(*curves["ifo"], strict=True), marker=".")
     cost.set_title("Gradient calls so far")
@@ -44,6 +49,7 @@ def plot_progress(status: Status, title: str, path: Path) -> None:
         axes.legend(fontsize="small")
 
     for axes in figure.axes:
+        axes.set_title(axes.get_title(), y=1)  # With a place given, it is not laid out around the ticks.
         axes.set_xlabel("stage")
         axes.grid(alpha=0.3)
     with replacing(path) as file:
