@@ -56,7 +56,7 @@ class Column:
     _results: dict[Any, Any] = field(default_factory=dict)
     # What a typed column holds, such as "lists", if no feature can be made of that.
     unusable: str = ""
-    # Whether the format has settled the texts: they hold no quotes, and only "" is missing.
+    # Whether the format takes NA and the like for values.
     is_literal: bool = False
     # Whether it also tells apart texts with one ``key``, such as a and A.
     is_exact: bool = False
@@ -112,12 +112,10 @@ class Column:
         return replace(self, written=_objects(map(show, self.written)))
 
     def without_quotes(self, missing: Collection[str]) -> Self:
-        if self.is_literal:
-            return self
         codes = [
             code for code in np.flatnonzero(np.isnan(self.values)).tolist() if self.texts[code][:1] == "'"
         ]
-        texts = blanked(map(unquoted, self.texts[codes]), missing)
+        texts = blanked(map(unquoted, self.texts[codes]), missing, set() if self.is_literal else MISSING)
         return self.respelled(dict(zip(codes, texts, strict=True)))
 
     def parsed(self, parse: Callable[["Column"], T]) -> T:

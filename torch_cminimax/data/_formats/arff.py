@@ -69,32 +69,30 @@ def read_arff(file: File, text: str, options: Options) -> RawTable:
         is_typed=True,
     )
     for name, attribute in zip(names, attributes, strict=True):
-        _require_as_declared(table, name, attribute)
+        _require_as_declared(table, name, attribute, options.missing or ())
     return table
 
 
 def _column(cells: np.ndarray, attribute: _Attribute, missing: Collection[str]) -> Column:
     column = Column.of(cells, missing)
     if attribute.kind in _NUMERIC:  # Its 007 is an amount, and no code.
-        column = column.without_quotes(missing)
         padded = {
             code: text for code, text in enumerate(column.texts) if text[:1] == "0" and text.isdecimal()
         }
         column = column.respelled({code: text.lstrip("0") or "0" for code, text in padded.items()})
     elif attribute.kind == "date":
-        column = column.without_quotes(missing)
-        moments = {text: to_iso(text, attribute.date_format) for text in column.texts}
+        moments = {unquoted(text): to_iso(unquoted(text), attribute.date_format) for text in column.texts}
         column = replace(column, moments=moments)
     else:
-        texts = blanked(("" if cell == "?" else unquoted(cell) for cell in column.written), missing, set())
-        values = {*texts, *map(unquoted, attribute.labels)}
+        texts = blanked(("" if cell == "?" else cell.strip() for cell in column.written), missing, set())
+        values = set(map(unquoted, texts + attribute.labels))
         is_exact = len(set(map(key, values))) < len(values)
         column = replace(column.respelled(dict(enumerate(texts))), is_literal=True, is_exact=is_exact)
     return column.rewritten(unquoted)
 
 
-def _require_as_declared(table: RawTable, name: str, attribute: _Attribute) -> None:
-    column = table.cells[name]
+def _require_as_declared(table: RawTable, name: str, attribute: _Attribute, missing: Collection[str]) -> None:
+    column = table.cells[name].without_quotes(missing)
     if column.moments is not None:
         fits = [bool(column.moments[text]) for text in column.texts]
         reason = f"is no date of the format {quoted(attribute.date_format)}. Mend the cell or the format"
@@ -118,14 +116,15 @@ def _attributes(lines: Iterator[tuple[int, str]], source: str) -> Iterator[_Attr
             return
         if declared := _ATTRIBUTE.fullmatch(line):
             name, kind, rest = declared.groups()
-            name = unquoted(_requoted(name))
+            name = unquoted(_without_double_quotes(name))
             if kind.startswith("{"):
                 labels = _cells(kind[1:-1])
                 if len(labels) == 1 or _has_loose_quote(labels):
                     labels = _words(kind[1:-1])
                 yield _Attribute(name, "nominal", labels, "")
             elif kind.lower() in {*_NUMERIC, "string", "date"}:
-                yield _Attribute(name, kind.lower(), [], unquoted(_requoted(rest)) or _ISO_FORMAT)
+                date_format = unquoted(rest) if rest[:1] == "'" else _without_double_quotes(rest)
+                yield _Attribute(name, kind.lower(), [], date_format or _ISO_FORMAT)
             else:
                 raise DataError(f"{source}, line {number}: attributes of type {quoted(kind)} are not read.")
         elif not line.lower().startswith(("@relation", "@input", "@output")):  # The last two are KEEL's.
@@ -143,7 +142,7 @@ def _row(line: str, zeros: list[str], where: str) -> list[str]:
                 raise DataError(
                     f"{where}: {quoted(entry)} is not an attribute's number, from 0, and a value."
                 )
-            cells[int(pair[1])] = _requoted(pair[2])
+            cells[int(pair[1])] = _without_double_quotes(pair[2])
         return cells
     cells = _cells(line)
     if (len(cells) < len(zeros) or _has_loose_quote(cells)) and len(words := _words(line)) == len(zeros):
@@ -154,30 +153,28 @@ def _row(line: str, zeros: list[str], where: str) -> list[str]:
 
 
 def _cells(line: str) -> list[str]:
-    """Split at commas and tabs. Quotes stay, as they tell the value '?' from a missing cell."""
+    """Split at commas and tabs. Single quotes stay, for the encoding to take off as it does in any format."""
     if not re.search(r"""['"\t]""", line):
         return [cell.strip() for cell in line.split(",")]
     cells = []
     for found in _CELL.finditer(line):
-        cells.append(_requoted(found[1]))
+        cells.append(_without_double_quotes(found[1]))
         if not found[2]:
             break
     return cells
 
 
 def _has_loose_quote(cells: list[str]) -> bool:
-    """Whether a quote opens after a space, which must then be a separator."""
-    return any(" '" in cell or ' "' in cell for cell in cells if cell[:1] != "'")
+    """Whether quotes enclose only a part of a cell, so that a space must be a separator."""
+    return any(re.search("(^| )['\"]", cell) and not re.fullmatch(_IN_QUOTES, cell) for cell in cells)
 
 
 def _words(line: str) -> list[str]:
     """Split at spaces too, as Weka does. That is the second try, as some writers do not quote New York."""
-    return [*map(_requoted, _WORD.findall(line))]
+    return [*map(_without_double_quotes, _WORD.findall(line))]
 
 
-def _requoted(text: str) -> str:
-    """With single quotes for double ones."""
+def _without_double_quotes(text: str) -> str:
     if len(text) < 2 or not text[0] == text[-1] == '"':
         return text
-    inside = re.sub(r"\\(.)", r"\1", text[1:-1])
-    return "'{}'".format(re.sub(r"['\\]", r"\\\g<0>", inside))
+    return "'?'" if text == '"?"' else re.sub(r"\\(.)", r"\1", text[1:-1])
