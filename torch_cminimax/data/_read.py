@@ -32,7 +32,7 @@ from torch_cminimax.data._raw import RawTable
 from torch_cminimax.data._table import Table
 
 _BINARY_READERS = {"npz": read_npz, "parquet": read_parquet, "excel": read_excel}
-_TEXT_READERS = {"csv": read_delimited, "libsvm": read_libsvm, "arff": read_arff, "jsonl": read_json_lines}
+_TEXT_READERS = {"libsvm": read_libsvm, "arff": read_arff, "jsonl": read_json_lines}
 _PROVIDERS = {
     "sklearn": read_bundled,
     "mnist": read_mnist,
@@ -111,9 +111,13 @@ def _read_file(file: File, options: Options) -> RawTable:
         _check_options(file, options, format)
         table = _BINARY_READERS[format](file, options)
     else:
-        text = file.text(options.charset)
-        _check_options(file, options, format := format or _text_format(text, options))
-        table = _TEXT_READERS[format](file, text, options)
+        charset = file.charset(options.charset)
+        format = format or _text_format(next(file.passages(charset)), options)
+        _check_options(file, options, format)
+        if format == "csv":
+            table = read_delimited(file, charset, options)
+        else:
+            table = _TEXT_READERS[format](file, "".join(file.passages(charset)), options)
     return recognize(replace(table, options=options))
 
 

@@ -51,7 +51,7 @@ def read_mnist(dataset: NamedDataset) -> RawTable:
 
 
 def _read_idx(path: Path) -> np.ndarray:
-    content = load(path).content
+    content = load(path).content()
     if content[:4] in (b"\0\0\x08\x01", b"\0\0\x08\x03"):
         start = 4 + 4 * content[3]
         shape = [int.from_bytes(content[i : i + 4], "big") for i in range(4, start, 4)]

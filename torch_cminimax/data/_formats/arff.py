@@ -13,9 +13,9 @@ import numpy as np
 from torch_cminimax.data._cells.column import Column, blanked, key, to_number, unquoted
 from torch_cminimax.data._errors import DataError, counted, listing, quoted
 from torch_cminimax.data._formats.files import File
-from torch_cminimax.data._formats.grid import check_width, distinct_names
+from torch_cminimax.data._formats.grid import distinct_names
 from torch_cminimax.data._formats.java_dates import to_iso
-from torch_cminimax.data._limits import MAX_CELLS
+from torch_cminimax.data._limits import MAX_CELLS, check_width
 from torch_cminimax.data._options import Options
 from torch_cminimax.data._raw import Defaults, RawTable
 

@@ -12,9 +12,10 @@ import pandas as pd
 
 from torch_cminimax.data._cells.column import Column
 from torch_cminimax.data._errors import DataError, listing, quoted, suggestion
+from torch_cminimax.data._formats.body import SAMPLE_ROWS
 from torch_cminimax.data._formats.files import File
 from torch_cminimax.data._formats.frames import table_from_frame
-from torch_cminimax.data._formats.grid import SAMPLE_ROWS, table_from_rows
+from torch_cminimax.data._formats.grid import table_from_rows
 from torch_cminimax.data._formats.libsvm import check_matrix
 from torch_cminimax.data._options import Options
 from torch_cminimax.data._raw import Defaults, RawTable
@@ -26,11 +27,12 @@ _SPARSE_PARTS = {"format", "shape", "data", "indices", "indptr", "row", "col", "
 def read_npz(file: File, options: Options) -> RawTable:
     import scipy.sparse  # Not above, as it is slow to load.
 
+    content = file.content()
     with _reading(file, "an .npz file of plain arrays"):
-        arrays = dict(np.load(io.BytesIO(file.content), allow_pickle=False))
+        arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
         if {"format", "shape", "data"} <= arrays.keys():  # Written by scipy.sparse.save_npz.
             arrays = {name: array for name, array in arrays.items() if name not in _SPARSE_PARTS}
-            arrays["X"] = scipy.sparse.load_npz(io.BytesIO(file.content))
+            arrays["X"] = scipy.sparse.load_npz(io.BytesIO(content))
     matrices = [name for name, array in arrays.items() if array.ndim > 1]
     if len(matrices) > 1:
         matrices = [name for name in matrices if name.casefold() in _MATRIX_NAMES] or matrices
@@ -83,9 +85,10 @@ def _native(array: np.ndarray) -> np.ndarray:
 
 
 def read_parquet(file: File, options: Options) -> RawTable:
+    content = file.content()
     with _reading(file, "Parquet"):
         # Whole numbers stay whole.
-        frame = pd.read_parquet(io.BytesIO(file.content), dtype_backend="numpy_nullable")
+        frame = pd.read_parquet(io.BytesIO(content), dtype_backend="numpy_nullable")
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     return table_from_frame(file.source, frame, file.notes, options.missing or [])
@@ -98,9 +101,10 @@ def read_excel(file: File, options: Options) -> RawTable:
         raise DataError(
             f'Reading {file.source} needs openpyxl: pip install "torch-cminimax[excel]"'
         ) from None
+    content = file.content()
     with _reading(file, "an Excel workbook"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # About styles and other things without data.
-        with pd.ExcelFile(io.BytesIO(file.content), engine="openpyxl") as book:
+        with pd.ExcelFile(io.BytesIO(content), engine="openpyxl") as book:
             sheets = pd.read_excel(book, sheet_name=None, header=None, dtype=object, na_filter=False)
             widths = {name: _code_widths(book.book[name]) for name in sheets}
     sheet = _choose_sheet(file, sheets, options.sheet)

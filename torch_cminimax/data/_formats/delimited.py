@@ -1,6 +1,7 @@
 """Delimited text: find the delimiter, and split the lines into cells.
 
-The ``csv`` module does the splitting because pandas' parser pads short rows and keeps no line numbers.
+Arrow's parser takes each passage that has one row of one width on every line. The ``csv`` module takes any other,
+since it can tell short rows and line numbers.
 """
 
 import csv
@@ -8,22 +9,28 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain, islice
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
 from torch_cminimax.data._errors import DataError
+from torch_cminimax.data._formats.blocks import Block, Row
+from torch_cminimax.data._formats.body import DELIMITERS, SAMPLE_ROWS, Piece
 from torch_cminimax.data._formats.files import File
-from torch_cminimax.data._formats.grid import SAMPLE_ROWS, Row, table_from_rows
+from torch_cminimax.data._formats.grid import table_from_pieces
 from torch_cminimax.data._options import Options
 from torch_cminimax.data._raw import RawTable
 
-# In order of preference. The comma is last because it also occurs inside numbers and prose.
-_DELIMITERS = "\t;|,"
 _END = "\0"
 _NO_DELIMITER = "\x01"
 
 
-def read_delimited(file: File, text: str, options: Options) -> RawTable:
+def read_delimited(file: File, charset: str, options: Options) -> RawTable:
+    text = next(file.passages(charset))
     if start := re.match(r"\s*(<[?!a-zA-Z][^\n,;\t]*>|[\[{]\s*[\[{\"])", text):
         if start[1].startswith("<"):
             raise DataError(f"{file.source} looks like HTML or XML, which is not read. Save the rows as CSV.")
@@ -34,19 +41,86 @@ def read_delimited(file: File, text: str, options: Options) -> RawTable:
     skipped = options.skip_lines or 0
     delimiter = options.delimiter
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's way to name the delimiter.
-        delimiter, skipped = delimiter or declared[1], max(skipped, 1)
+        delimiter = delimiter or declared[1]
+        skipped = max(skipped, 1)
+    if skipped >= len(lines) - 1:
+        lines = "".join(file.passages(charset)).split("\n")
     lines = lines[skipped:]
     if not delimiter and file.earlier and file.earlier.starts_with_header(lines[:1]):
         delimiter = _NO_DELIMITER
-    delimiter, notes = delimiter or _guess_delimiter(lines), list(file.notes)
-    try:
-        return table_from_rows(file, _split(lines, delimiter, file.source, skipped), options)
-    except DataError:
-        if (guarded := _guard_single_quotes(lines, delimiter)) == lines:
-            raise
-    return table_from_rows(
-        replace(file, notes=notes), _split(guarded, delimiter, file.source, skipped), options
+    sample = list(islice(filter(str.strip, lines), SAMPLE_ROWS))
+    delimiter = delimiter or _guess_delimiter(sample)
+
+    def attempt(guarded: bool) -> RawTable:
+        fresh = replace(file, notes=list(file.notes))
+        pieces = partial(_pieces, fresh, charset, delimiter, skipped, guarded)
+        return table_from_pieces(fresh, pieces, replace(options, delimiter=delimiter))
+
+    with_guards = _guard_single_quotes(sample, delimiter)
+    guarded = with_guards != sample and _agreement(_widths(with_guards, delimiter)) > _agreement(
+        _widths(sample, delimiter)
     )
+    try:
+        return attempt(guarded)
+    except DataError:
+        if not any("'" in passage for passage in file.passages(charset)):
+            raise
+    return attempt(not guarded)
+
+
+def _pieces(file: File, charset: str, delimiter: str, skipped: int, guarded: bool) -> Iterator[Piece]:
+    line = 1
+    is_first = True
+    unclosed = ""
+    for passage in file.passages(charset):
+        text = unclosed + passage
+        if line <= skipped:
+            *above, text = text.split("\n", skipped + 1 - line)
+            line += len(above)
+            if line <= skipped or not text:
+                continue
+        is_plain = not (is_first or delimiter == " " or (guarded and "'" in text))
+        is_first = False
+        if is_plain and (block := _parse_regular(text, delimiter, line)):
+            unclosed = ""
+            line += len(block.lines)
+            yield block
+            continue
+        lines = text.removesuffix("\n").split("\n")
+        rows, used = _split(
+            _guard_single_quotes(lines, delimiter) if guarded else lines, delimiter, file.source, line
+        )
+        unclosed = "".join(f"{rest}\n" for rest in lines[used:])
+        line += used
+        if unclosed and not rows:
+            continue
+        yield rows
+    if unclosed:
+        raise DataError(f"{file.source}, line {line}: a quote is never closed.")
+
+
+def _parse_regular(text: str, delimiter: str, line: int) -> Block | None:
+    """None unless each line is one row, and all have one width."""
+    if not delimiter.isascii() or ('"' in text and ' "' in text):
+        return None
+    first = text[: text.find("\n")]
+    width = re.sub('"[^"]*"', "", first).count(delimiter) + 1
+    names = [str(number) for number in range(width)]
+    # An unclosed quote would swallow the row that is added here, and so be noticed.
+    content = "".join([text, "\n" * (text[-1] != "\n"), delimiter.join(names), "\n"]).encode()
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.py_buffer(content),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(content) + 1),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if len(table) != np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")):
+        return None
+    chunks = [chunk for column in table.slice(0, len(table) - 1).columns for chunk in column.chunks]
+    return Block(np.arange(line, line + len(table) - 1), pa.concat_arrays(chunks))
 
 
 def _guard_single_quotes(lines: list[str], delimiter: str) -> list[str]:
@@ -60,20 +134,26 @@ def _guard_single_quotes(lines: list[str], delimiter: str) -> list[str]:
     return [cell.sub(guard, line) if "'" in line else line for line in lines]
 
 
-def _guess_delimiter(lines: list[str]) -> str:
-    sample = list(islice(filter(str.strip, lines), SAMPLE_ROWS))
-    best = max(_DELIMITERS, key=lambda delimiter: _agreement(sample, delimiter))
-    if _agreement(sample, best) < 0.5 < _agreement(sample, " "):
+def _guess_delimiter(sample: list[str]) -> str:
+    widths = {delimiter: _widths(sample, delimiter) for delimiter in DELIMITERS}
+    best = max(DELIMITERS, key=lambda delimiter: _agreement(widths[delimiter]))
+    if _agreement(widths[best]) < 0.5 < _agreement(_widths(sample, " ")):
         return " "
-    return best if _agreement(sample, best) else ","
+    return best if _agreement(widths[best]) else ","
 
 
-def _agreement(lines: list[str], delimiter: str) -> float:
-    """The share of rows that the delimiter splits into the same number of cells, two or more."""
+def _widths(lines: list[str], delimiter: str) -> list[int]:
+    """The number of cells in each row; none if the delimiter is of no use."""
+    if delimiter != " " and not any(delimiter in line for line in lines):
+        return []
     try:
-        widths = [len(cells) for cells in _reader(lines, delimiter)]
+        return [len(cells) for cells in _reader(lines, delimiter)]
     except csv.Error:
-        return 0.0
+        return []
+
+
+def _agreement(widths: list[int]) -> float:
+    """The share of rows that have the same number of cells, two or more."""
     counts = Counter(width for width in widths if width > 1)
     return max(counts.values()) / len(widths) if counts else 0.0
 
@@ -87,21 +167,21 @@ def _reader(lines: list[str], delimiter: str, *last: str) -> Any:
     )
 
 
-def _split(lines: list[str], delimiter: str, source: str, skipped: int) -> Iterator[Row]:
-    # An unclosed quote swallows the rest of the file without complaint, and the end mark with it.
+def _split(lines: list[str], delimiter: str, source: str, line: int) -> tuple[list[Row], int]:
+    """The rows, numbered from ``line``, and how many lines they take. Any others begin with an unclosed quote."""
+    # An unclosed quote swallows the rest without complaint, and the end mark with it.
     reader = _reader(lines, delimiter, _END)
-    line = skipped + 1
+    rows = []
+    used = 0
     try:
         for cells in reader:
-            if cells == [_END]:
-                return
             if cells and cells[-1].endswith(_END):
                 break
-            yield line, cells
-            line = skipped + reader.line_num + 1
+            rows.append((line + used, cells))
+            used = reader.line_num
     except csv.Error:
         limit = csv.field_size_limit()
         raise DataError(
-            f"{source}, line {line}: a quote is never closed, or a cell has over {limit:,} characters."
+            f"{source}, line {line + used}: a quote is never closed, or a cell has over {limit:,} characters."
         ) from None
-    raise DataError(f"{source}, line {line}: a quote is never closed.")
+    return rows, used

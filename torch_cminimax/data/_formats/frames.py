@@ -14,7 +14,8 @@ import pyarrow as pa
 from torch_cminimax.data._cells.column import EXACT_BELOW, Column, marker_numbers
 from torch_cminimax.data._cells.number_column import NumberColumn
 from torch_cminimax.data._errors import DataError
-from torch_cminimax.data._formats.grid import check_width, distinct_names
+from torch_cminimax.data._formats.grid import distinct_names
+from torch_cminimax.data._limits import check_width
 from torch_cminimax.data._options import Options
 from torch_cminimax.data._raw import RawTable
 

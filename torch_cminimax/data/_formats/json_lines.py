@@ -12,8 +12,8 @@ import numpy as np
 from torch_cminimax.data._cells.column import NUMBER, Column
 from torch_cminimax.data._errors import DataError, counted, numbered
 from torch_cminimax.data._formats.files import File
-from torch_cminimax.data._formats.grid import check_width, table_from_rows
-from torch_cminimax.data._limits import MAX_CELLS
+from torch_cminimax.data._formats.grid import table_from_rows
+from torch_cminimax.data._limits import MAX_CELLS, check_width
 from torch_cminimax.data._options import Options
 from torch_cminimax.data._raw import RawTable
 
