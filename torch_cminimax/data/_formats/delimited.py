@@ -137,9 +137,20 @@ def _guard_single_quotes(lines: list[str], delimiter: str) -> list[str]:
 def _guess_delimiter(sample: list[str]) -> str:
     widths = {delimiter: _widths(sample, delimiter) for delimiter in DELIMITERS}
     best = max(DELIMITERS, key=lambda delimiter: _agreement(widths[delimiter]))
+    # Short rows disagree, and decimal commas may then agree better than the delimiter does.
+    if fitting := [delimiter for delimiter in DELIMITERS if _fits_under_first(widths[delimiter])]:
+        if best in fitting:
+            return best
+        if widths[best][0] == 1:
+            return fitting[0]
     if _agreement(widths[best]) < 0.5 < _agreement(_widths(sample, " ")):
         return " "
     return best if _agreement(widths[best]) else ","
+
+
+def _fits_under_first(widths: list[int]) -> bool:
+    """Whether the first row is as wide as some other and none is wider, and most have several cells."""
+    return len(widths) > 1 and widths[0] == max(widths[1:]) and 2 * widths.count(1) < len(widths)
 
 
 def _widths(lines: list[str], delimiter: str) -> list[int]:

@@ -28,6 +28,12 @@ def is_title(cells: list[str], width: int) -> bool:
     return len(filled) == 1 and (width > 2 or bool(cells[0].strip()))
 
 
+def is_like_row(cells: list[str], row: list[str]) -> bool:
+    """Whether it has numbers, just where the row has them."""
+    kinds = [is_numeric(cell.strip()) for cell in cells]
+    return any(kinds) and kinds == [is_numeric(cell.strip()) for cell in row[: len(cells)]]
+
+
 def starts_with_header(rows: list[list[str]], where: str, earlier: Layout | None) -> bool:
     """Judge the first row by whether its cells are like those below them, or else by the training file."""
     if earlier and earlier.starts_with_header(rows[0]):

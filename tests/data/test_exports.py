@@ -1,0 +1,112 @@
+"""Tables as people export them: with short rows, footnotes and totals."""
+
+import csv
+import io
+
+import openpyxl
+import pytest
+
+from torch_cminimax.data import DataError, read
+
+HEADER = "shop,x,y\n"
+ROWS = "A,1.5,10\nB,2.25,25\nA,4,31\nC,3,14\n"
+CLEAN = HEADER + ROWS
+NUMBERS = "x,y\n1.5,10\n2.25,25\n4,31\n3,14\n"
+
+
+def cells(table):
+    return [table.cells(name) for name in table.columns]
+
+
+def sheet(text):
+    book = openpyxl.Workbook()
+    for row in csv.reader(io.StringIO(text)):
+        book.active.append([float(cell) if cell.replace(".", "", 1).isdigit() else cell for cell in row])
+    book.save(content := io.BytesIO())
+    return content.getvalue()
+
+
+def padded(text):
+    rows = list(csv.reader(io.StringIO(text)))
+    width = max(map(len, rows))
+    csv.writer(content := io.StringIO()).writerows(row + [""] * (width - len(row)) for row in rows)
+    return content.getvalue()
+
+
+@pytest.mark.parametrize("form", [str, padded, sheet])
+@pytest.mark.parametrize("clean", [CLEAN, NUMBERS, ROWS], ids=["shops", "numbers", "no header"])
+@pytest.mark.parametrize(
+    "footer",
+    [
+        '\n"---"\n"Source: a yearly survey, second edition."\n"Figures are rounded."\n',
+        "Source: a survey, 2024, second edition, page 3\n",
+        "Figures are rounded, and may not add up.",
+        "* provisional\n(1) Without tax\n",
+        "(4 rows)\n",
+        "Rows:,4\n",
+        "\nConfidential\n",
+        "=====,=====\nInternal\n",
+    ],
+)
+def test_footnotes_are_no_rows(write, form, clean, footer):
+    table = read(write(form(clean + footer)))
+    assert "skipped as footnotes" in str(table)
+    assert cells(table) == cells(read(write(clean)))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN + "D,,\n",
+        CLEAN + "Star Wars: A New Hope,1,2\n",
+        CLEAN + "A very long name indeed,1,\n",
+        NUMBERS + "oops,3\n",
+        "review,y\n" + "It was a good film.,1\n" * 4 + "I did not like it.,\n",
+        "name\n" + "Ann\n" * 4 + "John Paul Smith the second\n",
+    ],
+)
+def test_an_odd_last_row_is_no_footnote(write, content):
+    assert len(read(write(content), header=True)) == 5
+
+
+def test_separators_among_the_rows_are_skipped(write):
+    table = read(write(HEADER + "----,---,---\n" + ROWS.replace("C", "=======\nC")))
+    assert table.gaps == ("2 separators skipped: lines 2, 6",)
+    assert cells(table) == cells(read(write(CLEAN)))
+
+
+@pytest.mark.parametrize(
+    "full",
+    [
+        "y,x,z\n1,2,\n2,3,4\n3,,\n4,5,6\n",
+        "y,x,z\n1,2,\n2,3,\n3,4,\n4,5,6\n",
+        "y;x;z\n1;2,5;\n2;3,5;4\n3;1,5;\n4;5,5;6\n5;6,5;7\n",
+        "1,2,\n2,3,4\n3,4,5\n",
+        "y,when,z,w\n1,2024-01-05 10:00,,\n2,2024-01-05 11:00,3,\n3,2024-01-05 12:00,4,5\n4,,,\n1,2024-01-05 10:00,,\n",
+    ],
+)
+def test_cells_left_off_a_rows_end_are_missing(write, full):
+    table = read(write("".join(f"{line.rstrip(',;')}\n" for line in full.splitlines())))
+    assert "whose last cells count as missing" in str(table)
+    assert cells(table) == cells(read(write(full)))
+
+
+def test_a_short_last_row_raises_a_doubt(write):
+    assert read(write(CLEAN + "D,1\n")).notes[0].endswith("line 6. Was the file cut off?")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN + "D,1", "line 6: 2 cells.* cut off"),
+        (CLEAN + "D", "line 6: 1 cell.* cut off"),
+        (CLEAN + "D;1;2\n", "line 6: 1 cell.* ';' between its cells"),
+        (CLEAN + "D;1,5;2\nA,1,2\n", "line 6: 2 cells.* ';' between its cells"),
+        (CLEAN + "Big shop in town\t1\t2\n", r"line 6: 1 cell.* '\\t' between its cells"),
+        ("shop,weight, kg,y\n" + ROWS, "line 2: 3 cells.* No row has them all"),
+        ("a b c\n1 2 3\n4 5\n6 7 8\n", "line 3: 2 cells"),
+    ],
+)
+def test_a_short_row_that_may_be_damage_is_refused(write, content, message):
+    with pytest.raises(DataError, match=message):
+        read(write(content))
