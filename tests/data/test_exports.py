@@ -3,10 +3,12 @@
 import csv
 import io
 
+import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 
-from torch_cminimax.data import DataError, read
+from torch_cminimax.data import DataError, Encoding, read
 
 HEADER = "shop,x,y\n"
 ROWS = "A,1.5,10\nB,2.25,25\nA,4,31\nC,3,14\n"
@@ -110,3 +112,71 @@ def test_a_short_last_row_raises_a_doubt(write):
 def test_a_short_row_that_may_be_damage_is_refused(write, content, message):
     with pytest.raises(DataError, match=message):
         read(write(content))
+
+
+SECTIONS = "A,1.5,10\nB,2.25,25\n{},3.75,35\nA,4,31\nC,3,14\n{},7,45\n"
+TOTALS = {
+    "last": CLEAN + "Total,10.75,80\n",
+    "first": HEADER + "Summe,10.75,80\n" + ROWS,
+    "both ends": HEADER + "TOTAL:,10.75,80\n" + ROWS + "Grand total,10.75,80\n",
+    "several": CLEAN + "Total,10.75,80\nAverage,2.69,20\nMax,4,31\nCount,4,4\n",
+    "one column": CLEAN + "Total,,80\n",
+    "beside a mean": CLEAN + "Total,2.7,80\n",
+    "rounded": CLEAN + "Total,10.8,80\n",
+    "dressed": CLEAN + "Total,$10.75,$80.00\n",
+    "no label": CLEAN + ",10.75,80\n",
+    "an unknown label": CLEAN + "Yhteensä,10.75,80\n",
+    "set apart, with a footnote": CLEAN + "\n---\nTotal,10.75,80\n\nSource: the tills\n",
+    "subtotals": HEADER + SECTIONS.format("Subtotal", "Subtotal") + "Total,10.75,80\n",
+    "named subtotals": HEADER + SECTIONS.format("North Total", "South Total") + "Grand Total,10.75,80\n",
+    "subtotals without labels": HEADER + SECTIONS.format("", "") + ",10.75,80\n",
+    "subtotals above": HEADER + "Total N,3.75,35\nA,1.5,10\nB,2.25,25\nTotal S,7,45\nA,4,31\nC,3,14\n",
+    "of rows that a filter hides": CLEAN + "Total,15.75,120\n",
+}
+
+
+@pytest.mark.parametrize("form", [str, sheet, lambda text: text.replace(",", ";").replace(".", ",")])
+@pytest.mark.parametrize("kind", TOTALS)
+def test_totals_are_no_rows(write, form, kind):
+    table = read(write(form(TOTALS[kind])))
+    assert "of totals or averages left out" in table.gaps[-1]
+    assert table.cells("shop") == list("ABAC")
+    assert [*map(float, table.cells("x") + table.cells("y"))] == [1.5, 2.25, 4, 3, 10, 25, 31, 14]
+
+
+@pytest.mark.parametrize("last", ["Total,80", "Average,20", "Total,", "10.75,80"])
+def test_a_table_of_numbers_has_totals_too(write, last):
+    assert cells(read(write(f"{NUMBERS}{last}\n"))) == cells(read(write(NUMBERS)))
+
+
+def test_typed_formats_have_totals_too(write):
+    frame = pd.read_csv(io.StringIO(TOTALS["last"]))
+    for content in (frame.to_parquet(), frame.to_json(orient="records", lines=True)):
+        table = read(write(content))
+        assert table.cells("shop") == list("ABAC")
+        assert Encoding.fit(table, task="multiclass", target="shop").classes == list("ABC")
+
+
+def test_a_company_called_total_stays_beside_a_true_total(write):
+    rows = "Total,1.5,10\nShell,2.25,25\nBP,4,31\nTotal,3,14\n"
+    for content in (rows, f"{rows}Total,10.75,80\n"):
+        assert read(write(HEADER + content)).cells("shop") == ["Total", "Shell", "BP", "Total"]
+    table = read(write(CLEAN + "Total,5,40\n"))
+    assert len(table) == 5
+    assert table.notes == ("line 6 is labelled like a total, but is kept: it is not the others' sum",)
+
+
+def test_ordinary_rows_are_not_taken_for_totals_by_chance(write):
+    random = np.random.default_rng(0)
+    for _ in range(100):
+        rows = random.integers(8, 40)
+        frame = pd.DataFrame(
+            {
+                "firm": random.choice(["Total", "Shell", "Max", ""], rows),
+                "rating": random.choice(["Poor", "Average", "Good"], rows),
+                "stars": random.integers(5, size=rows),
+                "change": random.normal(size=rows).round(1),
+                "y": random.choice([-1, 1], rows),
+            }
+        )
+        assert len(read(write(frame.to_csv(index=False)))) == rows

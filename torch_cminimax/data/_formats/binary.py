@@ -17,6 +17,7 @@ from torch_cminimax.data._formats.files import File
 from torch_cminimax.data._formats.frames import table_from_frame
 from torch_cminimax.data._formats.grid import table_from_rows
 from torch_cminimax.data._formats.libsvm import check_matrix
+from torch_cminimax.data._formats.totals import without_totals
 from torch_cminimax.data._options import Options
 from torch_cminimax.data._raw import Defaults, RawTable
 
@@ -91,7 +92,7 @@ def read_parquet(file: File, options: Options) -> RawTable:
         frame = pd.read_parquet(io.BytesIO(content), dtype_backend="numpy_nullable")
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
-    return table_from_frame(file.source, frame, file.notes, options.missing or [])
+    return without_totals(table_from_frame(file.source, frame, file.notes, options.missing or []))
 
 
 def read_excel(file: File, options: Options) -> RawTable:

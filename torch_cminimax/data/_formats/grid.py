@@ -15,6 +15,7 @@ from torch_cminimax.data._formats.blocks import Block, Row
 from torch_cminimax.data._formats.body import Body, Piece
 from torch_cminimax.data._formats.files import File
 from torch_cminimax.data._formats.gathering import gather
+from torch_cminimax.data._formats.totals import without_totals
 from torch_cminimax.data._options import Options
 from torch_cminimax.data._raw import Defaults, RawTable
 
@@ -48,18 +49,22 @@ def _table(file: File, body: Body, options: Options, again: Callable[[], Iterabl
         file.source,
         {name: columns[i] for name, i in zip(names, kept, strict=True)},
         lines,
+        tuple(notes),
         has_header=bool(body.header) or options.columns is not None,
         line_word=body.line_word,
         defaults=Defaults(drop=(names[0],) if has_index else ()),
+        options=options,
         gaps=body.gaps,
     )
+    table = without_totals(table)
     table = table.with_cells(
         {name: column.spelled() for name, column in table.cells.items() if _has_other_cells(column)}
     )
     if options.decimal is None and any(map(shows_decimal_commas, table.cells.values())):
-        notes.append("decimal commas (see --decimal)")
-    counts_rows = has_index and _counts_rows(table.cells[names[0]])
-    return replace(table, notes=tuple(notes), row_counter=names[0] if counts_rows else None)
+        table = replace(table, notes=(*table.notes, "decimal commas (see --decimal)"))
+    return (
+        replace(table, row_counter=names[0]) if has_index and _counts_rows(table.cells[names[0]]) else table
+    )
 
 
 def _is_filled(column: Column) -> bool:

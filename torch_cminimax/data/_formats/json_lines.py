@@ -13,6 +13,7 @@ from torch_cminimax.data._cells.column import NUMBER, Column
 from torch_cminimax.data._errors import DataError, counted, numbered
 from torch_cminimax.data._formats.files import File
 from torch_cminimax.data._formats.grid import table_from_rows
+from torch_cminimax.data._formats.totals import without_totals
 from torch_cminimax.data._limits import MAX_CELLS, check_width
 from torch_cminimax.data._options import Options
 from torch_cminimax.data._raw import RawTable
@@ -65,7 +66,7 @@ def read_json_lines(file: File, text: str, options: Options) -> RawTable:
     if not columns:
         raise DataError(f"{file.source} has only empty records.")
     blank = sorted(set(range(min(records), max(records))) - records.keys())
-    return RawTable(
+    table = RawTable(
         file.source,
         {name: Column.of(cells, options.missing or ()) for name, cells in columns.items()},
         np.array(list(records)),
@@ -74,6 +75,7 @@ def read_json_lines(file: File, text: str, options: Options) -> RawTable:
         omits_missing=True,
         gaps=(f"{counted(len(blank), 'empty line')} left out: {numbered('line', blank)}",) if blank else (),
     )
+    return without_totals(table)
 
 
 def _records(text: str, source: str, skipped: int) -> Iterator[tuple[int, Any]]:
