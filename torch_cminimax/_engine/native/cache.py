@@ -16,6 +16,8 @@ from typing import Any
 
 import platformdirs
 
+from torch_cminimax._engine.native import ties
+
 Kernel = Any
 """A C function of the address of a table of addresses, the first step, and the one after the last."""
 
@@ -34,6 +36,9 @@ def kernel_for(source: str) -> Kernel:
     if code is None:
         code = _compile(source)
         write(f"{key}.kernel", code)
+    if ties.order_ties.__name__ in source:
+        for name, address in ties.symbols():
+            _llvm().add_symbol(name, address)
     return _load(code)
 
 
@@ -52,7 +57,8 @@ def _toolchain() -> str:
     llvm = _llvm()
     here = Path(__file__)
     processor = llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    own_code = [here.with_stem(name).read_bytes() for name in ("cache", "translation", "scalars", "routines")]
+    modules = "cache", "translation", "scalars", "routines", "ties"
+    own_code = [here.with_stem(name).read_bytes() for name in modules]
     return repr((version("llvmlite"), processor, own_code))
 
 

@@ -1,5 +1,6 @@
 """Walks a traced step's graph, and turns each node into a value of a program."""
 
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +18,7 @@ from torch_cminimax._engine.tracing.unsupported import Unsupported, is_users_cal
 
 # The arithmetic per entry above which a value with several readers is stored, not computed again by each.
 _MOST_REPEATED_COST = 3
+_EXTREMES = {getattr(torch.ops.aten, name) for name in ("amax", "amin", "max", "min", "argmax", "argmin")}
 
 
 def is_supported(aten_operator: Any) -> bool:
@@ -36,7 +38,9 @@ def lower(graph: fx.Graph, inputs: Sequence[Value], program: Program) -> list[Va
         hoistable = node not in varying and not varying.isdisjoint(node.users)
         # A cast is little arithmetic, but reading float64 at every step would double the memory traffic.
         is_cast = hoistable and node.target is torch.ops.aten._to_copy.default
-        is_stored = is_cast or _is_worth_storing(value, len(node.users), hoistable)
+        # An extreme is found again by equality, and a value that is computed twice may round in two ways.
+        is_searched = any(map(_takes_an_extreme, node.users)) and value.is_computed
+        is_stored = is_cast or is_searched or _is_worth_storing(value, len(node.users), hoistable)
         values[node] = program.stored(value) if is_stored and not isinstance(value, SparseRows) else value
     return [values[node] for node in outputs_of(graph)]
 
@@ -63,6 +67,12 @@ def _lower_operator(target: Any, meta: dict[str, Any], program: Program, args: A
         return OPERATORS[target.overloadpacket](call, *args, **kwargs)
     except Unsupported as error:
         raise Unsupported(f"{meta['origin']} ({target}): {error}") from None
+
+
+def _takes_an_extreme(node: fx.Node) -> bool:
+    if node.target is torch.ops.aten.linalg_vector_norm.default:
+        return node.args[1:2] in ((math.inf,), (-math.inf,))
+    return getattr(node.target, "overloadpacket", None) in _EXTREMES
 
 
 def _is_worth_storing(value: Any, readers: int, hoistable: bool) -> bool:

@@ -147,7 +147,7 @@ class Arithmetic:
         module = self._builder.module
         if name not in module.globals:
             function = ir.Function(module, ir.FunctionType(result, [x.type for x in arguments]), name)
-            if not name.startswith("llvm."):
+            if not name.startswith(("llvm.", "aoti_torch_")):
                 function.attributes.add("readnone")  # Nothing reads errno, so a call may be hoisted.
                 function.attributes.add("nounwind")
         return self._builder.call(module.globals[name], arguments)

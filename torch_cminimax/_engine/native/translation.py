@@ -13,7 +13,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from torch_cminimax._engine.native import routines
+from torch_cminimax._engine.native import routines, ties
 from torch_cminimax._engine.native.scalars import TYPES, Arithmetic, Scalar, constant, llvm_type
 
 _KERNEL_ARGUMENTS = ("*i64", "i64", "i64")
@@ -37,7 +37,7 @@ def _signature(kinds: tuple[str, ...]) -> Any:
 class _Module:
     def __init__(self, source: str) -> None:
         self.llvm = ir.Module()
-        statements = ast.parse(inspect.getsource(routines)).body + ast.parse(source).body
+        statements = ast.parse(inspect.getsource(routines) + inspect.getsource(ties) + source).body
         self.definitions = {node.name: node for node in statements if isinstance(node, ast.FunctionDef)}
 
     def function(self, name: str, kinds: tuple[str, ...]) -> Any:
@@ -94,6 +94,8 @@ class _Function:
                 self._builder.position_at_end(self._function.append_basic_block())
             case ast.Expr(ast.Call(ast.Name(name), arguments)):
                 self._procedure(name, [self._value(argument) for argument in arguments])
+            case ast.Expr(call):
+                self._value(call)
             case _:
                 raise SyntaxError(f"a kernel cannot hold {ast.unparse(node)!r}")
 
@@ -129,6 +131,13 @@ class _Function:
             builder.call(builder.inttoptr(values[0], _signature(_KERNEL_ARGUMENTS).as_pointer()), values[1:])
         else:
             builder.call(self._module.function(name, tuple(argument.kind for argument in arguments)), values)
+
+    def _call_torch(self, name: str, arguments: list[Scalar]) -> Scalar:
+        values = [
+            self._builder.bitcast(x.value, llvm_type("*u8")) if x.kind[0] == "*" else x.value
+            for x in arguments
+        ]
+        return Scalar(self._arithmetic.external(f"aoti_torch_{name}", TYPES["i32"], *values), "i32")
 
     def _assign(self, target: ast.expr, value: Scalar) -> None:
         if isinstance(target, ast.Name) and target.id not in self._variables:
@@ -176,6 +185,8 @@ class _Function:
                 return Scalar(self._builder.bitcast(memory, llvm_type(f"*{kind}")), f"*{kind}")
             case ast.Call(ast.Name(kind), [operand]) if kind in TYPES or kind == "float":
                 return arithmetic.cast(self._value(operand), "f64" if kind == "float" else kind)
+            case ast.Call(ast.Attribute(ast.Name("libtorch"), name), operands):
+                return self._call_torch(name, list(map(self._value, operands)))
             case ast.Call(ast.Name(name) | ast.Attribute(_, name), operands):
                 return arithmetic.function(name, *map(self._value, operands))
         raise SyntaxError(f"a kernel cannot hold {ast.unparse(node)!r}")

@@ -87,6 +87,11 @@ class Value:
         """The arithmetic that one entry takes, without what the loops over it leave unchanged."""
         return max((cost_of(sample, self.size == 1) for sample in self._samples), default=0)
 
+    @property
+    def is_computed(self) -> bool:
+        """Whether any entry takes arithmetic, and is not merely read."""
+        return any(map(cost_of, self._samples))
+
     def view(self, shape: Sequence[int], place: Callable[[Position], Sequence[Index]]) -> "Value":
         return Value(shape, self.dtype, lambda position: self.at(tuple(place(position))))
 

@@ -12,7 +12,12 @@ from torch.overrides import TorchFunctionMode
 
 from torch_cminimax import _torch_internals
 from torch_cminimax._engine.tracing.recording import NoValuesIntoPython, RecordedCall, Recording, tensors_in
-from torch_cminimax._engine.tracing.rewrites import REWRITES
+from torch_cminimax._engine.tracing.rewrites import (
+    CLAMPS,
+    REWRITES,
+    clamp_as_by_numbers,
+    is_clamp_flat_at_its_edge,
+)
 from torch_cminimax._engine.tracing.tracer import Tracer, describe, replay, simplify, without_mutation
 from torch_cminimax._engine.tracing.unsupported import Unsupported, is_users_call, users_call
 
@@ -136,6 +141,7 @@ class _Follower(TorchFunctionMode):
         super().__init__()
         self._tracer = tracer
         self._recording = recording
+        self._is_clamp_flat = is_clamp_flat_at_its_edge()  # Asked now, or the question would be traced.
         if recording is not None:
             dtype = torch.float32 if device.type == "mps" else torch.float64
             self._calls = iter(recording.calls)
@@ -145,6 +151,8 @@ class _Follower(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         origin = self._tracer.origin = users_call(func)
         kwargs = kwargs or {}
+        name = getattr(func, "__name__", "")
+        clamps_to_numbers = False
         if self._recording is not None:
             call = next(self._calls, None)
             if call is None or call.func != func:
@@ -152,7 +160,11 @@ class _Follower(TorchFunctionMode):
             if call.makes_constant:
                 return call.result
             args, kwargs = self._substitute(call, list(args), dict(kwargs), self._recording.recorded)
-        result = REWRITES.get(func, func)(*args, **kwargs)
+            clamps_to_numbers = name in CLAMPS and bool(call.numbers)
+        if clamps_to_numbers and args[0].requires_grad and "out" not in kwargs:
+            result = clamp_as_by_numbers(name, args, kwargs, self._is_clamp_flat)
+        else:
+            result = REWRITES.get(func, func)(*args, **kwargs)
         if isinstance(result, Tensor) and result.grad_fn is not None:
             result.grad_fn.register_prehook(
                 lambda _: setattr(self._tracer, "origin", f"the gradient of {origin}")

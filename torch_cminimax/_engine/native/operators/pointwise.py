@@ -14,6 +14,7 @@ from torch_cminimax._engine.native.values import Value
 Operand = Value | float
 
 _COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
+_MEAN = 1  # ATen's number for reduction="mean".
 _FROM_MATH = "exp expm1 log log1p log2 log10 sqrt sin cos tan asin acos atan sinh cosh tanh erf erfc"
 
 
@@ -136,6 +137,22 @@ def _round(call: Call, x: Value, decimals: int = 0) -> Value:
 def _clamp(call: Call, x: Value, low: Operand | None = None, high: Operand | None = None) -> Value:
     x = x if low is None else _by_formula(maximum, call, x, low)
     return x if high is None else _by_formula(minimum, call, x, high)
+
+
+@lowers("smooth_l1_loss_backward")
+def _smooth_l1_gradient(
+    call: Call, gradient: Value, x: Value, y: Value, reduction: int, beta: float
+) -> Value:
+    """torch's decomposition turns a NaN into 0, where its kernel keeps it."""
+
+    def formula(gradient: Expr, error: Expr, beta: Expr) -> Expr:
+        slope = select(error.compare(">=", beta), _one(error), error / beta)
+        return gradient * select(error.compare("<=", -beta), -_one(error), slope)
+
+    share = 1 / math.prod(call.shape) if reduction == _MEAN else 1.0
+    return _by_formula(
+        formula, call, _by_formula(Expr.__mul__, call, gradient, share), _subtract(call, x, y), beta
+    )
 
 
 @lowers("where")

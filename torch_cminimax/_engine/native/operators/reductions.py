@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 import torch_cminimax._primitives  # noqa: F401  Defines torch.ops.cminimax.
+from torch_cminimax._engine.native import ties
 from torch_cminimax._engine.native.expressions import Expr, maximum, minimum, select
 from torch_cminimax._engine.native.operators.pointwise import power
 from torch_cminimax._engine.native.operators.registry import Call, lowers
@@ -98,35 +99,69 @@ def _argmin(call: Call, x: Value, dim: int | None = None, keepdim: bool = False)
     return _with_place(call, _least, x, dim)[1]
 
 
-@lowers("sort")
-def _sort(
-    call: Call, x: Value, dim: int = -1, descending: bool = False, stable: bool = False
-) -> tuple[Value, Value]:
-    """Each entry goes to its rank, which is counted. A NaN has none, and leaves a hole that reads NaN."""
-    if x.shape[dim] > _LONGEST_SORT:
+def _swap_with_last(x: Value, dim: int) -> Value:
+    dims = list(range(len(x.shape)))
+    dims[dim], dims[-1] = dims[-1], dims[dim]
+    return x.permute(dims)
+
+
+def _is_below(a: Expr, b: Expr) -> Expr:
+    """In torch's order, which has NaN above every number."""
+    return a.compare("<", b) | (a.compare("==", a) & b.compare("!=", b))
+
+
+def _stable_order(call: Call, lines: Value, descending: bool) -> Value:
+    """The places of each line's entries, in order. Each goes to its rank, which is counted."""
+    length = lines.shape[-1]
+    if length > _LONGEST_SORT:
         raise Unsupported(f"it sorts more than {_LONGEST_SORT} entries")
-    dim, x = dim % len(x.shape), call.program.stored(x)
 
     def precedes(position: Position) -> Expr:
-        own, other = x.at(position[:-1]), x.at(replaced(position[:-1], dim, position[-1]))
-        tie = other.compare("==", own) & position[-1].expr().compare("<", position[dim].expr())
-        return (other.compare(">" if descending else "<", own) | tie).to(torch.int64)
+        own = lines.at(position[:-1])
+        other = lines.at(replaced(position[:-1], -1, position[-1]))
+        low, high = (own, other) if descending else (other, own)
+        is_earlier = position[-1].expr().compare("<", position[-2].expr())
+        return select(is_earlier, _is_below(high, low).compare("==", 0), _is_below(low, high)).to(torch.int64)
 
-    pairs = Value((*x.shape, x.shape[dim]), torch.int64, precedes)
-    rank = call.program.positions(
-        call.program.reduce(pairs, [-1], Expr.__add__, 0).reshape(x.shape), x.shape[dim]
-    )
+    counts = call.program.reduce(Value((*lines.shape, length), torch.int64, precedes), [-1], Expr.__add__, 0)
+    rank = call.program.positions(counts.reshape(lines.shape), length)
+    places = Value(lines.shape, torch.int64, lambda position: position[-1].expr())
+    return call.program.scatter(places, places, lambda position: replaced(position, -1, rank(position)))
 
-    def ranked(source: Value) -> Value:
-        holes = call.value(math.nan if source.dtype.is_floating_point else 0, source.dtype).expand(x.shape)
-        return call.program.scatter(holes, source, lambda position: replaced(position, dim, rank(position)))
 
-    return ranked(x), ranked(Value(x.shape, torch.int64, lambda position: position[dim].expr()))
+def _torchs_order(
+    call: Call, lines: Value, count: int, descending: bool, is_top: bool, is_sorted: bool
+) -> Value:
+    length = lines.shape[-1]
+    options = ties.dtype_code(lines.dtype), descending, is_top, is_sorted
+    inputs = [_stable_order(call, lines, descending), lines, *(call.value(x, torch.int32) for x in options)]
+    shape = (*lines.shape[:-1], count)
+    return call.program.call("order_ties", inputs, [shape], lines.size // length, length, count)[0]
+
+
+def _values_and_places(call: Call, lines: Value, places: Value, dim: int) -> list[Value]:
+    place = call.program.positions(places, lines.shape[-1])
+    values = lines.view(places.shape, lambda position: replaced(position, -1, place(position)))
+    return [_swap_with_last(values, dim), _swap_with_last(places, dim)]
+
+
+@lowers("sort")
+def _sort(call: Call, x: Value, dim: int = -1, descending: bool = False, stable: bool = False) -> list[Value]:
+    lines = call.program.stored(_swap_with_last(x, dim))
+    if stable:
+        places = _stable_order(call, lines, descending)
+    else:
+        places = _torchs_order(call, lines, x.shape[dim], descending, is_top=False, is_sorted=True)
+    return _values_and_places(call, lines, places, dim)
 
 
 @lowers("topk")
-def _top(call: Call, x: Value, k: int, dim: int = -1, largest: bool = True, *_: Any) -> list[Value]:
-    return [result.narrow(dim, 0, k) for result in _sort(call, x, dim, largest)]
+def _top(
+    call: Call, x: Value, k: int, dim: int = -1, largest: bool = True, is_sorted: bool = True
+) -> list[Value]:
+    lines = call.program.stored(_swap_with_last(x, dim))
+    places = _torchs_order(call, lines, k, largest, is_top=True, is_sorted=is_sorted)
+    return _values_and_places(call, lines, places, dim)
 
 
 @lowers("linalg_vector_norm")
@@ -161,11 +196,9 @@ def _variance(call: Call, x: Value, dims: Dims = None, **options: Any) -> Value:
 def _running_sums(call: Call, x: Value, dim: int, **_: Any) -> Value:
     if x.size <= 1:
         return x
-    dims = list(range(len(x.shape)))
-    dims[dim], dims[-1] = dims[-1], dims[dim]
-    lines = call.value(x).permute(dims)
+    lines = _swap_with_last(call.value(x), dim)
     (sums,) = call.program.call("running_sums", [lines], [lines.shape], x.size // x.shape[dim], x.shape[dim])
-    return sums.permute(dims)
+    return _swap_with_last(sums, dim)
 
 
 def _spread(x: Value, new_dims: Sequence[int]) -> Value:
