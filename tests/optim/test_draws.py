@@ -5,6 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_cminimax as cm
+from torch_cminimax.optim._core.draws import Draws, Favoured
 
 OLD = NEW = 20  # More new rows than CSVRG evaluates exactly.
 STEPS = {"lr": 0.01, "inner_steps": 300}
@@ -71,3 +72,26 @@ def test_auto_stands_for_the_documented_number(method, shared, meaning):
         optimizer.step()
         ends.append((torch.cat(point), optimizer.refreshes))
     assert_close(*ends, rtol=1e-6, atol=0)
+
+
+BOUNDS = [(5, 7), (2**28 - 1, 9), (5, 2**28), (2**28 + 1, 5), (2**32 - 1, 2**32), (2**40, 3)]
+
+
+@pytest.mark.parametrize("bounds", BOUNDS)
+def test_stages_drawn_together_get_the_rows_of_torchs_randint(bounds):
+    ours, torchs = (torch.Generator().manual_seed(0) for _ in range(2))
+    drawn, _ = Draws(ours, range(0), 0, 3, None).sample([2, bounds[0], 5, 2, bounds[1], 4], origin=0)
+    expected = [
+        torch.randint(2, 2 + n, (steps, 3), generator=torchs) for n, steps in zip(bounds, (5, 4), strict=True)
+    ]
+    assert torch.equal(drawn, torch.cat(expected))
+    assert torch.equal(ours.get_state(), torchs.get_state())
+
+
+@pytest.mark.parametrize("bound", [7, 2**28 - 1, 2**28, 2**40])
+def test_the_rows_beside_a_favoured_one_are_those_of_torchs_randint(bound):
+    ours, torchs = (torch.Generator().manual_seed(0) for _ in range(2))
+    drawn, _ = Draws(ours, range(0), 0, 2, [Favoured(bound, 1e-12)]).sample([0, bound + 1, 5], origin=0)
+    for step in drawn:
+        assert torch.equal(step, torch.randint(bound, (2,), generator=torchs))
+        torch.randint(2**24, (), generator=torchs)  # Whether to take the favoured row.

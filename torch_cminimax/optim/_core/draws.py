@@ -13,6 +13,7 @@ from torch_cminimax._engine.space import Space
 MOST_BLOCK_STEPS = 1 << 16
 _MOST_BLOCK_DRAWS = 1 << 22
 _CHANCES = 1 << 24
+_LEAST_WIDE_BOUND = 1 << 28  # From here on, torch.randint may take two words for a draw.
 
 
 class Favoured(NamedTuple):
@@ -84,9 +85,7 @@ class Draws(Drawn):
         firsts, counts, repeats = np.fromiter(stretches, np.int64, len(stretches)).reshape(-1, 3).T
         if not self.favoured:
             draws = repeats * self.batch_size
-            drawn = (firsts - origin).repeat(draws) + _below(
-                self.generator, counts.astype(np.uint32).repeat(draws)
-            )
+            drawn = (firsts - origin).repeat(draws) + _below(self.generator, counts, draws)
             return torch.from_numpy(drawn.reshape(-1, self.batch_size)), None
         by_step = firsts.repeat(repeats)[:, None], counts.repeat(repeats)[:, None]
         drawn, weights = self._favouring(self.favoured, *by_step)
@@ -98,9 +97,9 @@ class Draws(Drawn):
         """A step reads one of the favoured rows, or else others uniformly."""
         rows, chances = map(np.array, zip(*favoured, strict=True))
         others = counts - len(rows)
-        numbers = _below(
-            self.generator, np.hstack([others.repeat(self.batch_size, 1), 0 * counts + _CHANCES])
-        )
+        bounds = np.hstack([others, 0 * counts + _CHANCES]).ravel()
+        draws = np.tile([self.batch_size, 1], len(counts))
+        numbers = _below(self.generator, bounds, draws).reshape(len(counts), -1)
         uniform = firsts + numbers[:, :-1]
         uniform += np.searchsorted(rows - np.arange(len(rows)), uniform, side="right")
         choice = np.searchsorted(chances.cumsum() * _CHANCES, numbers[:, -1:], side="right")
@@ -110,13 +109,23 @@ class Draws(Drawn):
         return drawn, weights[:, 0]
 
 
-def _below(generator: torch.Generator, bounds: np.ndarray) -> np.ndarray:
-    """What ``torch.randint`` gives for each bound in turn: the rest of one 32-bit word of the generator."""
+def _below(generator: torch.Generator, bounds: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """What ``torch.randint`` gives for each bound in turn, with so many draws of each."""
+    if bounds.max(initial=0) < _LEAST_WIDE_BOUND:
+        return _rests_of_words(generator, bounds.astype(np.uint32).repeat(draws))
+    calls = zip(bounds.tolist(), draws.tolist(), strict=True)
+    return np.concatenate(
+        [torch.randint(b, (n,), generator=generator, device="cpu").numpy() for b, n in calls]
+    )
+
+
+def _rests_of_words(generator: torch.Generator, bounds: np.ndarray) -> np.ndarray:
+    """For each bound, the rest of one 32-bit word of the generator."""
     pairs = torch.empty(bounds.size // 2, dtype=torch.int64, device="cpu").random_(
         -(2**63), None, generator=generator
     )
     words = np.empty(bounds.size, np.uint32)
     words[: 2 * len(pairs)] = pairs.numpy().astype(">i8").view(">u4")
     if bounds.size % 2:
-        words[-1] = int(torch.randint(int(bounds.flat[-1]), (), generator=generator, device="cpu"))
-    return words.reshape(bounds.shape) % bounds.astype(np.uint32, copy=False)
+        words[-1] = int(torch.randint(int(bounds[-1]), (), generator=generator, device="cpu"))
+    return words % bounds
