@@ -1,7 +1,9 @@
 """Parameter groups: their checks, and the step sizes that they ask for."""
 
+import inspect
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 from typing import Any
 
 import torch
@@ -10,6 +12,8 @@ from torch import Tensor
 from torch_cminimax import _checks
 from torch_cminimax._engine.space import Group, Space
 from torch_cminimax.optim._core.setting import Setting
+
+_OF_EVERY_GROUP = {"params", "lr", "maximize", "constraint"}
 
 
 def step_sizes(groups: list[Group], automatic: Callable[[], Sequence[float]]) -> list[float]:
@@ -73,9 +77,25 @@ def drop_repeated_params(group: dict[str, Any]) -> None:
         group[key] = [group[key][place] for place in first_place.values()]
 
 
+@cache
+def _without_effect(method: type) -> set[str]:
+    """Options that look as if a group could set them: the method's own, and those of torch's optimizers."""
+    ours = [base for base in method.__mro__ if base.__module__.startswith("torch_cminimax.")]
+    others = [base for base in method.__mro__ if base not in ours]
+    if any(vars(base).keys() & {"update_state", "run_stage", "rates", "automatic_lr"} for base in others):
+        kinds = ours  # A method from outside may read keys of its own.
+    else:
+        kinds = [*method.__mro__, *(kind for kind in vars(torch.optim).values() if isinstance(kind, type))]
+    # By their code, as a signature fails in Python 3.14 on an annotation that only a type checker can resolve.
+    constructors = [inspect.unwrap(vars(kind)["__init__"]) for kind in kinds if "__init__" in vars(kind)]
+    codes = [each.__code__ for each in constructors if inspect.isfunction(each)]
+    options = {name for code in codes for name in inspect.getargs(code).args[1:]}
+    return (options | {"momentum", "weight_decay"}) - _OF_EVERY_GROUP
+
+
 def check_group(group: dict[str, Any], method: Any) -> dict[str, Any]:
     for key in group:
-        if key in ("momentum", "weight_decay") or isinstance(getattr(method, key, None), Setting):
+        if key in _without_effect(method) or isinstance(getattr(method, key, None), Setting):
             raise ValueError(
                 f"A parameter group cannot set {key!r}; it takes lr, maximize and constraint. Give settings "
                 "to the optimizer itself, and put weight decay into the loss."
