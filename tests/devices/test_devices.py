@@ -11,6 +11,7 @@ import torch
 import torch.distributed as dist
 from torch.utils import backend_registration
 
+import torch_cminimax as cm
 from torch_cminimax._engine import choice
 from torch_cminimax._history import Ranks, ranks
 
@@ -44,7 +45,7 @@ def test_on_a_simulated_device():
         ("cuda", {"takes_sparse": True}, "eager", "sparse"),
         ("cuda", {"history": SimpleNamespace(ranks=Ranks(0, 2))}, "eager", "ranks"),
         ("cuda", {"for_networks": True}, "eager", None),
-        ("mps", {}, "eager", None),
+        ("xpu", {}, "eager", None),
     ],
 )
 def test_auto_warns_only_when_it_leaves_the_devices_usual_engine(device, case, engine, reason):
@@ -53,6 +54,24 @@ def test_auto_warns_only_when_it_leaves_the_devices_usual_engine(device, case, e
     name, why = choice._fastest(objective, batch_size=8)
     assert name == engine
     assert reason in why if reason else why is None
+
+
+def on_mps(size=10, dtype=torch.float32):
+    space = SimpleNamespace(size=size, device=torch.device("mps"), model_dtype=dtype)
+    return SimpleNamespace(space=space, for_networks=False)
+
+
+def test_a_small_model_on_mps_is_told_the_way_to_the_native_engine():
+    with pytest.warns(cm.EngineWarning, match=r"Trainer\(accelerator='cpu'\).*engine='eager'") as caught:
+        engine = choice.choose_engine(on_mps(), "auto", batch_size=8)
+    assert (engine.name, len(caught)) == ("eager", 1)
+
+
+@pytest.mark.parametrize(
+    ("objective", "wanted"), [(on_mps(), "eager"), (on_mps(10**7), "auto"), (on_mps(10, torch.half), "auto")]
+)
+def test_mps_is_not_warned_of_if_eager_was_asked_for_or_native_would_not_serve(objective, wanted):
+    assert choice.choose_engine(objective, wanted, batch_size=8).name == "eager"  # A warning is an error.
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,8 @@
 
 import warnings
 
+import torch
+
 from torch_cminimax._engine.compiled import CompileEngine
 from torch_cminimax._engine.eager import EagerEngine
 from torch_cminimax._engine.native.engine import NativeEngine
@@ -41,8 +43,14 @@ def _warn(message: str) -> None:
 def _fastest(objective: Objective, batch_size: int) -> tuple[str, str | None]:
     """An engine's name, and why it is not the usual one for the device."""
     space, device = objective.space, objective.space.device.type
-    if device == "cpu" and space.size * batch_size <= _MOST_NATIVE_WORK:
+    is_small = space.size * batch_size <= _MOST_NATIVE_WORK
+    if device == "cpu" and is_small:
         return "native", None
+    if device == "mps" and is_small and space.model_dtype == torch.float32:
+        return "eager", (
+            "the model is on MPS, which a Trainer picks by itself on a Mac, and the native engine for small "
+            "models needs the CPU. Use Trainer(accelerator='cpu'), or move the model there"
+        )
     # A large network's time goes to torch's own kernels, so for it the eager engine is no slow path.
     if objective.for_networks or device not in ("cpu", "cuda"):
         return "eager", None
