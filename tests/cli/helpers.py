@@ -12,6 +12,12 @@ HEADER = "age,city,income,sex,approved\n"
 QUICK = ("--optimizer", "csvrg", "--lr", "0.05", "--inner-steps", "2", "--engine", "eager")
 
 
+def without(arguments, *flags):
+    """``arguments`` without these flags and their values, so that a test can give its own."""
+    places = {arguments.index(flag) + k for flag in flags if flag in arguments for k in (0, 1)}
+    return [word for place, word in enumerate(arguments) if place not in places]
+
+
 def loans(count, seed=0):
     """Lines of a table in which approval follows income."""
     generator = np.random.default_rng(seed)

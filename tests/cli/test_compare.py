@@ -12,6 +12,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_cminimax as cm
+from tests.cli.helpers import without
 from torch_cminimax.cli import main
 from torch_cminimax.cli._compare import command
 from torch_cminimax.cli._compare.experiment import Experiment
@@ -239,4 +240,4 @@ def test_a_configuration_names_its_methods_file_and_the_saved_one_repeats_it(cmi
     ],
 )
 def test_bad_input_is_refused_before_anything_is_written(refused, arguments, message):
-    assert message in refused(*COMPARE, *arguments)
+    assert message in refused(*without(COMPARE, *arguments), *arguments)

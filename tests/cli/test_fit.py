@@ -12,7 +12,16 @@ from sklearn.datasets import load_svmlight_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_cminimax as cm
-from tests.cli.helpers import QUICK, assert_same_run, loans, parameters, summary, write_libsvm, write_loans
+from tests.cli.helpers import (
+    QUICK,
+    assert_same_run,
+    loans,
+    parameters,
+    summary,
+    without,
+    write_libsvm,
+    write_loans,
+)
 from torch_cminimax._lookup import find_method, find_problem, method_names, problem_names
 from torch_cminimax.problems import RobustRegression
 
@@ -68,7 +77,19 @@ class TestFlags:
         own = ("--problem-options.lam=0.5", "--optimizer", "CSVRE", "--optimizer-options", "{eta: 0.9}")
         file = write_libsvm("rows", range(20))
         cminimax(
-            "fit", file, *QUICK, *flags, *own, "--alpha", 0.3, "--seed", 7, "--dtype", dtype, "--out", "run"
+            "fit",
+            file,
+            *without(QUICK, "--optimizer"),
+            *flags,
+            *own,
+            "--alpha",
+            0.3,
+            "--seed",
+            7,
+            "--dtype",
+            dtype,
+            "--out",
+            "run",
         )
 
         features, target = load_svmlight_file(file)
@@ -98,7 +119,7 @@ class TestFlags:
             "--lr",
             "1e-5",
         )
-        cminimax("fit", file, *QUICK, *flags, "--samples-per-stage", 8, "--out", "first")
+        cminimax("fit", file, *without(QUICK, "--lr"), *flags, "--samples-per-stage", 8, "--out", "first")
         monkeypatch.chdir("first")
         cminimax("fit", "--config", "config.yaml", "--out", "../second")
         assert_same_run(folder / "first", folder / "second")
@@ -170,7 +191,16 @@ class TestFlags:
         Path("outside_classes.py").write_text(OUTSIDE)
         monkeypatch.delitem(sys.modules, "outside_classes", raising=False)
         names = ("--problem", "outside_classes.Shy", "--optimizer", "outside_classes.Mine")
-        cminimax("fit", *QUICK, *names, "--problem-options.radius=0.001", "--stages", 3, "--out", "run")
+        cminimax(
+            "fit",
+            *without(QUICK, "--optimizer"),
+            *names,
+            "--problem-options.radius=0.001",
+            "--stages",
+            3,
+            "--out",
+            "run",
+        )
         assert cm.load_run("run").problem.weight.norm().item() == pytest.approx(0.001)
 
 

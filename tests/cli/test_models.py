@@ -12,7 +12,7 @@ import pytest
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import torch_cminimax as cm
-from tests.cli.helpers import QUICK, assert_same_run, loans, summary, write_loans
+from tests.cli.helpers import QUICK, assert_same_run, loans, summary, without, write_loans
 
 pytestmark = pytest.mark.usefixtures("no_plot")
 
@@ -32,6 +32,7 @@ def predicted(cminimax, file):
     return {name: [row[name] for row in rows] for name in rows[0]}
 
 
+@pytest.mark.filterwarnings("ignore:'C' was deprecated")  # Its successor is not in the oldest scikit-learn.
 def test_weights_of_rows_and_of_classes_are_scikit_learns(cminimax):
     generator = np.random.default_rng(0)
     x, weight = generator.normal(size=60).round(4), generator.integers(0, 500, 60)
@@ -54,7 +55,7 @@ def test_weights_of_rows_and_of_classes_are_scikit_learns(cminimax):
 def test_weighted_regression_has_an_intercept(cminimax):
     rows = np.array([[0, 5, 1], [1, 6, 4], [-1, 2, 1], [0.5, 9, 2]])
     flags = ("--problem", "regression", "--weight", "w", "--out", "run")
-    cminimax("fit", write("rows.csv", "x pay w", rows), *SOLVE, "--lr", 0.3, *flags)
+    cminimax("fit", write("rows.csv", "x pay w", rows), *without(SOLVE, "--lr"), "--lr", 0.3, *flags)
     theirs = LinearRegression().fit(rows[:, :1], rows[:, 1], rows[:, 2])
     np.testing.assert_allclose(cm.load_run("run").predict("rows.csv"), theirs.predict(rows[:, :1]), atol=1e-3)
 
@@ -72,7 +73,8 @@ def clusters(name, labels, groups="ab"):
     "flags", ["", "--class-weight red=2 --hidden 8", "--objective worst_group --history disk"]
 )
 def test_later_classes_and_groups_join_the_model(cminimax, flags):
-    flags = (*CLASSIFY, *SOLVE, "--lr", 0.2, "--inner-steps", 50, "--protected", "group", *flags.split())
+    solve = without(SOLVE, "--lr", "--inner-steps", "--samples-per-stage")
+    flags = (*CLASSIFY, *solve, "--lr", 0.2, "--inner-steps", 50, "--protected", "group", *flags.split())
     cminimax("fit", clusters("1.csv", ["red"], "a"), *flags, "--samples-per-stage", 4, "--out", "run")
     assert predicted(cminimax, "1.csv")["prediction"] == ["red"] * 6
     cminimax("fit", clusters("2.csv", ["green"]), "--resume", "run")
@@ -125,7 +127,16 @@ def test_a_file_that_fails_takes_its_new_class_with_it(cminimax, refused):
 
 
 def test_a_held_out_file_may_have_other_classes(cminimax):
-    flags = (*CLASSIFY, *SOLVE, "--inner-steps", 20, "--drop", "group", "--out", "run")
+    flags = (
+        *CLASSIFY,
+        *without(SOLVE, "--inner-steps"),
+        "--inner-steps",
+        20,
+        "--drop",
+        "group",
+        "--out",
+        "run",
+    )
     cminimax(
         "fit", clusters("1.csv", ["red", "green"]), *flags, "--held-out", clusters("2.csv", ["red", "blue"])
     )

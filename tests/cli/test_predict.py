@@ -10,7 +10,7 @@ import torch
 from sklearn.datasets import load_diabetes, load_wine
 
 import torch_cminimax as cm
-from tests.cli.helpers import QUICK, loans, write_loans
+from tests.cli.helpers import QUICK, loans, without, write_loans
 from torch_cminimax.cli._predict import as_text
 
 pytestmark = pytest.mark.usefixtures("no_plot")
@@ -24,7 +24,9 @@ def columns(text):
 @pytest.fixture
 def run(cminimax):
     flags = ("--problem", "fairness", "--protected", "sex", "--samples-per-stage", 10, "--inner-steps", 5)
-    cminimax("fit", write_loans("loans.csv", loans(60)), *QUICK, *flags, "--out", "run")
+    cminimax(
+        "fit", write_loans("loans.csv", loans(60)), *without(QUICK, "--inner-steps"), *flags, "--out", "run"
+    )
     return "run"
 
 
@@ -74,7 +76,16 @@ def test_a_number_comes_back_on_the_targets_own_scale(cminimax):
 
 def test_one_of_many_classes(cminimax):
     flags = ("--problem", "network", "--problem-options.hidden=16", "--inner-steps", 60, "--batch-size", 16)
-    cminimax("fit", "sklearn-wine", *QUICK, *flags, "--samples-per-stage", 178, "--out", "run")
+    cminimax(
+        "fit",
+        "sklearn-wine",
+        *without(QUICK, "--inner-steps"),
+        *flags,
+        "--samples-per-stage",
+        178,
+        "--out",
+        "run",
+    )
     found, wine = columns(cminimax("predict", "run", "sklearn-wine").out), load_wine()
     assert (found["prediction"] == wine.target_names[wine.target]).mean() > 0.8
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.cli.helpers import QUICK, loans, summary, write_libsvm, write_loans
+from tests.cli.helpers import QUICK, loans, summary, without, write_libsvm, write_loans
 from torch_cminimax import load_run
 from torch_cminimax._runs.folder import RunFolder
 from torch_cminimax.cli import main
@@ -54,7 +54,13 @@ def test_bad_flags(refused, flags, words):
 
 
 @pytest.mark.parametrize(
-    ("content", "words"), [("inner_step: 3", "inner_step"), ("lr: [", "config"), ("positive: yes", "quotes")]
+    ("content", "words"),
+    [
+        ("inner_step: 3", "inner_step"),
+        ("lr: [", "config"),
+        ("positive: yes", "quotes"),
+        ("config: bad.yaml", "itself"),
+    ],
 )
 def test_bad_configurations(refused, content, words):
     Path("bad.yaml").write_text(content)
@@ -73,7 +79,17 @@ def test_the_cuda_configuration_asks_for_a_gpu(refused):
 
 
 def test_a_failure_in_the_first_stage_leaves_no_folder(refused):
-    flags = (*QUICK, "--problem", "ridge", "--lr", "1e18", "--history", "disk", "--out", "new/run")
+    flags = (
+        *without(QUICK, "--lr"),
+        "--problem",
+        "ridge",
+        "--lr",
+        "1e18",
+        "--history",
+        "disk",
+        "--out",
+        "new/run",
+    )
     assert "Stage 1 went non-finite" in refused("fit", write_libsvm("rows", range(5)), *flags)
 
 

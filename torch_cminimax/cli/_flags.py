@@ -6,7 +6,7 @@ import functools
 import inspect
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
@@ -56,7 +56,7 @@ def add_flags(parser: ArgumentParser, settings: type) -> None:
     )
     fields = {field.name: field for field in dataclasses.fields(settings)}
     for base in settings.__mro__:
-        names = [name for name in vars(base).get("__annotations__", ()) if name in fields]
+        names = [name for name in inspect.get_annotations(base) if name in fields]
         group = parser.add_argument_group((base.__doc__ or "").rstrip(".")) if names else parser
         for name in names:
             details = dict(fields.pop(name).metadata)
@@ -69,6 +69,20 @@ def given_flags(parsed: Namespace, settings: type) -> Options:
     """Only what the user gave, since a saved run or a method may have its own say about the rest."""
     values = {field.name: parsed.get(field.name) for field in dataclasses.fields(settings)}
     return {name: value for name, value in values.items() if value is not None}
+
+
+def merged(mappings: Iterable[Options], source: str) -> Options:
+    together: Options = {}
+    for mapping in mappings:
+        for key, value in mapping.items():
+            if key in together and together[key] != value:
+                raise ValueError(f"{source} gives {key} two values, {together[key]} and {value}. Keep one.")
+            together[key] = value
+    return together
+
+
+def takes_texts(field: dataclasses.Field[Any]) -> bool:
+    return getattr(field.metadata.get("type"), "args", ()) == (texts,)
 
 
 def text(value: Any) -> str:
@@ -130,7 +144,7 @@ def class_weights(value: Any) -> str | dict[str, float]:
     pairs = re.findall(r"(.+?)=\s*([-+\d.eE]+)\s*(?:,|$)", value) if isinstance(value, str) else []
     if not isinstance(value, dict) and not (pairs and value.rstrip(", ").endswith(pairs[-1][1])):
         raise ValueError(f"expected balanced, or weights by label such as yes=5,no=1, got {value!r}.")
-    return {text(label).strip(): number(weight) for label, weight in pairs or value.items()}
+    return merged(({text(label).strip(): number(weight)} for label, weight in pairs or value.items()), "it")
 
 
 def share_or_file(value: Any) -> float | str:

@@ -1,20 +1,25 @@
 """The commands, and how their failures reach the user."""
 
 import argparse
+import codecs
 import gc
+import io
 import os
 import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import chdir
+from pathlib import Path
 from typing import Any, NamedTuple
 
-from jsonargparse import ArgumentParser, DefaultHelpFormatter
+from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
 
 import torch_cminimax
 from torch_cminimax._errors import DivergenceError, EngineError
 from torch_cminimax.cli._compare.settings import CompareSettings
-from torch_cminimax.cli._flags import add_flags, given_flags
+from torch_cminimax.cli._flags import Options, add_flags, given_flags
+from torch_cminimax.cli._repeats import with_every_use
 from torch_cminimax.cli._settings import FitSettings, PredictSettings
 
 
@@ -31,6 +36,21 @@ class _Help(DefaultHelpFormatter):
 
     def _get_help_string(self, action: Any) -> str:
         return action.help or ""
+
+
+class _CommandParser(ArgumentParser):
+    def parse_path(self, path: Any, *args: Any, **options: Any) -> Namespace:
+        """As UTF-8, where jsonargparse takes the locale's encoding."""
+        file = Path(path).expanduser()
+        try:
+            content = (sys.stdin.buffer.read() if path == "-" else file.read_bytes()).decode("utf-8-sig")
+        except UnicodeDecodeError:
+            self.error(f"--config {path} is not UTF-8 text. Save it in that encoding.")
+        try:
+            with chdir(file.parent):  # A file of methods is named from here.
+                return self.parse_string(content, file.name, *args, **options)
+        except RecursionError:
+            self.error(f"--config {path} includes itself.")
 
 
 COMMANDS = {
@@ -57,16 +77,15 @@ COMMANDS = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run ``cminimax`` with these arguments, by default the process's own, and return its exit status."""
+    if arguments is None:
+        _let_streams_take_any_character()
     try:
-        parsed = _parser().parse_args(_config_first(sys.argv[1:] if arguments is None else arguments))
-        command = COMMANDS[parsed.command]
+        command, given = _parse(sys.argv[1:] if arguments is None else arguments)
         if "" not in sys.path:  # So that a dotted path finds a class in the current folder.
             sys.path.append("")
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            _load(command, is_the_process=arguments is None)(
-                given_flags(parsed[parsed.command], command.settings)
-            )
+            _load(command, is_the_process=arguments is None)(given)
         sys.stdout.flush()
     except SystemExit as stop:
         return int(stop.code or 0)
@@ -85,6 +104,37 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         return _fail("Out of memory. Try a smaller model, --batch-size or --samples-per-stage.")
     return 0
+
+
+def _let_streams_take_any_character() -> None:
+    """A pipe or a file gets UTF-8 and untranslated line breaks. A terminal gets escapes for what it lacks."""
+    codecs.register_error("cminimax", _as_given_or_escaped)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            if not stream.isatty():
+                stream.reconfigure(encoding="utf-8", newline="\n")
+            stream.reconfigure(errors="cminimax")
+
+
+def _as_given_or_escaped(error: Any) -> tuple[str | bytes, int]:
+    """Bytes of an argument that the locale could not decode go out as they came."""
+    try:
+        return codecs.lookup_error("surrogateescape")(error)
+    except UnicodeEncodeError:
+        return codecs.backslashreplace_errors(error)
+
+
+def _parse(arguments: Sequence[str]) -> tuple[Command, Options]:
+    parser = _parser()
+    arguments = _config_first(arguments)
+    parsed = parser.parse_args(arguments)
+    command = COMMANDS[parsed.command]
+
+    def flags_in(words: Sequence[str]) -> Options:
+        return given_flags(parser.parse_args(words)[parsed.command], command.settings)
+
+    given = given_flags(parsed[parsed.command], command.settings)
+    return command, with_every_use(given, arguments, command.settings, flags_in)
 
 
 def _load(command: Command, is_the_process: bool) -> Any:
@@ -113,7 +163,7 @@ def _parser() -> ArgumentParser:
     commands = parser.add_subcommands(dest="command")
     for name, command in COMMANDS.items():
         usage = f"cminimax {name} {command.usage}"
-        subparser = ArgumentParser(description=command.purpose, usage=usage, print_config=None)
+        subparser = _CommandParser(description=command.purpose, usage=usage, print_config=None)
         add_flags(subparser, command.settings)
         commands.add_subcommand(name, subparser, help=command.purpose)
     return parser
