@@ -8,7 +8,7 @@ import torch
 
 import torch_cminimax as cm
 from torch_cminimax._engine.native import engine
-from torch_cminimax._engine.tracing.fingerprint import fingerprint
+from torch_cminimax._engine.tracing.fingerprint import _versions, fingerprint
 
 SCALE = 1.0
 ROWS = torch.tensor([[1.0, 2.0], [3.0, 5.0]], dtype=torch.float64)
@@ -50,6 +50,15 @@ def test_another_optimizer_with_other_numbers_lowers_nothing(lowered):
     assert after_one_step(lambda x, a: 2.5 * (a @ x).mean()) == [-4.0, -7.75]
     assert after_one_step(lambda x, a: 4.0 * (a @ x).mean(), rows=2 * ROWS) == [-15.0, -27.0]
     assert len(lowered) == 1
+
+
+def test_another_torch_lowers_the_step_again(lowered, monkeypatch, request):
+    after_one_step()
+    monkeypatch.setattr(torch, "__version__", f"{torch.__version__}.post1")
+    request.addfinalizer(_versions.cache_clear)
+    _versions.cache_clear()
+    after_one_step()
+    assert len(lowered) == 2
 
 
 def test_whatever_the_step_or_the_loss_depends_on_is_heeded(lowered, monkeypatch):
