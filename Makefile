@@ -4,8 +4,9 @@ JOBS ?= 2
 DEVICE ?= cuda
 # Installed first, so that pip keeps it. `make run TORCH=torch` takes the newest release.
 TORCH ?= torch==2.13.0
+NEWEST_PYTHON ?= 3.14
 
-.PHONY: run test test-data test-oldest test-gpu docs bench bench-tiny
+.PHONY: run test test-data test-oldest test-newest test-gpu docs bench bench-tiny
 
 run: $(VENV)/.installed
 	$(VENV)/bin/cminimax fit $(or $(ARGS),--config configs/diabetes.yaml)
@@ -22,6 +23,10 @@ test-data: $(VENV)/.installed
 
 test-oldest: .venv-oldest/.installed
 	.venv-oldest/bin/pytest --numprocesses $(JOBS) --dist loadgroup
+
+test-newest: .venv-newest/.installed
+	.venv-newest/bin/python -c "import sys, torch; print('Python', sys.version.split()[0], 'torch', torch.__version__)"
+	.venv-newest/bin/pytest --numprocesses $(JOBS) --dist loadgroup tests/engine tests/optim/test_draws.py tests/cli
 
 test-gpu: $(VENV)/.installed
 	CMINIMAX_TEST_DEVICE=$(DEVICE) $(VENV)/bin/pytest tests/devices/on_device.py
@@ -53,4 +58,18 @@ $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) .ci/oldest.py > .venv-oldest/constraints.txt
 	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/constraints.txt --editable ".[dev,vision]"
+	touch $@
+
+# The newest Python, from the PATH or else from conda-forge, with the newest release of every dependency.
+.venv-newest/.installed: pyproject.toml
+	rm -rf .venv-newest
+	if python$(NEWEST_PYTHON) -c "import ensurepip" 2>/dev/null; then \
+	  python$(NEWEST_PYTHON) -m venv .venv-newest; \
+	elif command -v micromamba >/dev/null; then \
+	  micromamba create --yes --quiet --prefix "$(CURDIR)/.venv-newest" \
+	    --override-channels --channel conda-forge python=$(NEWEST_PYTHON) pip; \
+	else \
+	  echo "Install python$(NEWEST_PYTHON) or micromamba."; exit 1; \
+	fi
+	.venv-newest/bin/python -m pip install --quiet --no-cache-dir --editable ".[dev]"
 	touch $@
