@@ -123,6 +123,9 @@ class FileArray:
                 f"{self._path} has gone. It was deleted, or another optimizer on that folder has dropped rows. "
                 "Give each optimizer a folder of its own, and load the latest checkpoint."
             )
+        numbers = indices.cpu().numpy()
+        if (numbers[1:] - numbers[:-1] == 1).all():  # As in a pass over all rows.
+            return self._read_into(rows, int(numbers[0]))
         indices, order = indices.cpu().sort()
         counts = (
             (indices * self._row_bytes // _WINDOW_BYTES).unique_consecutive(return_counts=True)[1].tolist()
@@ -130,6 +133,13 @@ class FileArray:
         with self._path.open("rb") as file:
             for wanted, places in zip(indices.split(counts), order.split(counts), strict=True):
                 rows[places] = self._read_window(file.fileno(), wanted)
+        return rows
+
+    def _read_into(self, rows: Tensor, first: int) -> Tensor:
+        with self._path.open("rb") as file:
+            file.seek(first * self._row_bytes)
+            if file.readinto(raw_bytes(rows)) < rows.nbytes:
+                raise OSError(f"{self._path} has been cut short. Restore it from a copy.")
         return rows
 
     def _read_window(self, descriptor: int, ascending: Tensor) -> Tensor:

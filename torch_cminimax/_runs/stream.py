@@ -5,6 +5,7 @@ from functools import cache
 from pathlib import Path
 from typing import Self
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -56,6 +57,11 @@ class _Matching:
 
     def stands_at(self, start: int) -> bool:
         return torch.equal(self.file[start : start + len(self.known)], self.known)
+
+    def shares_rows(self) -> bool:
+        """By hashing the shorter of the two, which is soon done even if the other has millions."""
+        shorter, longer = sorted([self.known.numpy(), self.file.numpy()], key=len)
+        return bool(pd.Series(longer).isin(shorter).any())
 
     def stands_edited_at(self, start: int) -> bool:
         rows, there = len(self.known), self.file[start:]
@@ -164,7 +170,7 @@ def _compare(parts: list[Part], hashes: Tensor, marks: dict[str, Tensor]) -> lis
 
 def _in_known_stretches(rows: int, comparisons: list[_Matching]) -> Tensor:
     found = torch.zeros(rows, dtype=torch.bool)
-    long = [each for each in comparisons if min(rows, each.part.rows) >= _STRETCH]
+    long = [each for each in comparisons if min(rows, each.part.rows) >= _STRETCH and each.shares_rows()]
     for file in {each.file for each in long}:  # Most often one, as all parts have the same columns.
         known = torch.cat([_stretch_hashes(each.known) for each in long if each.file is file])
         # One row over and over is what new data may well hold too.
