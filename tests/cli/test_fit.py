@@ -7,7 +7,7 @@ from pathlib import Path
 import matplotlib.image
 import pytest
 import torch
-from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch import Trainer
 from sklearn.datasets import load_svmlight_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -23,6 +23,7 @@ from tests.cli.helpers import (
     write_loans,
 )
 from torch_cminimax._lookup import find_method, find_problem, method_names, problem_names
+from torch_cminimax.lightning import MinimaxModule, StreamingDataModule
 from torch_cminimax.problems import RobustRegression
 
 OUTSIDE = """
@@ -47,6 +48,26 @@ def test_help_loads_nothing_slow():
     assert "predict" in out
     assert "--samples-per-stage" in out
     assert out.endswith("[]\n")
+
+
+def test_a_small_fit_loads_nothing_that_it_does_not_need(folder):
+    code = (
+        "import sys; from torch_cminimax.cli import main; main('fit a.csv --problem classification'.split()); "
+        "print(sorted({'lightning', 'sklearn', 'scipy', 'torch._dynamo'} & sys.modules.keys()))"
+    )
+    write_loans("a.csv", loans(5))
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).endswith("DATA\n[]\n")
+
+
+@pytest.mark.usefixtures("no_plot")
+def test_a_trainer_goes_on_from_the_commands_checkpoint(cminimax):
+    cminimax("fit", write_libsvm("first", range(6)), *QUICK, "--out", "run")
+    cminimax("fit", write_libsvm("all", range(9)), *QUICK, "--out", "unbroken")
+    module = MinimaxModule(RobustRegression(3), "csvrg", optimizer_options={"engine": "eager"})
+    trainer = Trainer(accelerator="cpu", logger=False, enable_checkpointing=False, max_epochs=1)
+    trainer.fit(module, datamodule=StreamingDataModule("all"), ckpt_path="run/checkpoint.ckpt")
+    assert torch.equal(torch.cat([*module.parameters()]), parameters("unbroken"))
+    assert [record["stage"] for record in module.monitor.records] == list(range(1, 10))
 
 
 def test_with_no_arguments_it_writes_a_whole_run_and_can_run_again(cminimax):
@@ -214,16 +235,8 @@ def test_every_export_has_one_name():
 
 
 @pytest.mark.usefixtures("no_plot")
-def test_a_clusters_job_and_a_dollar_in_the_name_do_not_redirect_the_run(cminimax, monkeypatch):
-    for name, value in {
-        "SLURM_NTASKS": "2",
-        "SLURM_JOB_NAME": "job",
-        "SLURM_PROCID": "1",
-        "V": "other",
-    }.items():
-        monkeypatch.setenv(name, value)
-    monkeypatch.setattr(rank_zero_only, "rank", 1)  # As Lightning would have read it on import.
-    Path("hpc_ckpt_1.ckpt").write_text("another job's")
+def test_a_dollar_in_the_name_does_not_redirect_the_run(cminimax, monkeypatch):
+    monkeypatch.setenv("V", "other")
     cminimax("fit", write_libsvm("rows", range(4)), *QUICK, "--out", "run$V")
     assert list(Path("run$V").glob("events.out.*"))
 

@@ -102,3 +102,19 @@ def test_sigterm_in_the_last_stage_keeps_all_stages(cminimax, signalled):
     assert "up to date" in cminimax("fit", "--resume", "run").err
     cminimax("fit", file, *FLAGS, "--out", "unbroken")
     assert_same_run("run", "unbroken")
+
+
+@pytest.mark.parametrize("signal_number", [signal.SIGKILL, signal.SIGINT])
+def test_predictions_are_those_of_the_unbroken_run_even_if_the_flag_is_not_given_again(
+    cminimax, signalled, signal_number
+):
+    file = write_libsvm("rows", range(41))
+    cminimax("fit", file, *FLAGS, "--out", "unbroken", "--predictions", "unbroken.csv")
+    assert signalled(
+        ("fit", file, *FLAGS, "--out", "run", "--predictions", "p.csv"),
+        "the loss is called",
+        90,
+        signal_number,
+    )
+    cminimax("fit", "--resume", "run")
+    assert Path("p.csv").read_text() == Path("unbroken.csv").read_text()

@@ -12,6 +12,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
 
+from tests.estimators.helpers import streamed
 from tests.losses.streams import table
 from torch_cminimax import losses
 from torch_cminimax.estimators import ContinualClassifier, ContinualRegressor
@@ -19,13 +20,6 @@ from torch_cminimax.estimators import ContinualClassifier, ContinualRegressor
 FEATURES, TARGET, LABEL, GROUP = table(2000)
 X, Y, WEIGHT = FEATURES[:, :5], np.where(LABEL > 0, "yes", "no"), np.arange(2000) % 4
 pytestmark = pytest.mark.xdist_group("estimators")
-
-
-def streamed(model, X, y, size=100, **columns):
-    for start in range(0, len(y), size):
-        rows = slice(start, start + size)
-        model.partial_fit(X[rows], y[rows], **{name: column[rows] for name, column in columns.items()})
-    return model
 
 
 @pytest.mark.parametrize("class_weight", [None, {"yes": 3.0}])

@@ -61,3 +61,26 @@ def test_what_cannot_work_is_refused():
         Classification(6, objective="cvar", class_weight="balanced")
     with pytest.raises(ValueError, match="a list of 2 numbers"):
         Classification(6, class_weight=[1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"class_weight": "balanced"}, {"fairness": "equalized_odds"}, {"class_weight": [1.0, 3.0]}, None],
+)
+def test_a_weight_of_k_is_k_copies_and_0_is_no_row(options):
+    weight = torch.arange(60) % 4 * (torch.arange(60) % 3 == 0)
+    found = []
+    for rows, weights in (
+        (torch.arange(60), [weight.double()]),
+        (torch.arange(60).repeat_interleave(weight), []),
+    ):
+        problem = (Classification if options else Regression)(
+            6, weighted=bool(weights), **options or {}
+        ).double()
+        torch.nn.init.constant_(problem.weight, 0.3)
+        groups = [GROUP[rows] % 2] * ("group" in problem.fields)
+        optimizer = cm.SGDA(problem.param_groups(), problem.loss, engine="eager")
+        optimizer.observe((FEATURES[rows], LABEL[rows], *groups, *weights))
+        report = cm.losses.report(optimizer)
+        found.append([cm.mean_loss(optimizer), cm.gradient_mapping(optimizer), report.get("fairness/gap", 0)])
+    assert found[0] == pytest.approx(found[1])
