@@ -112,9 +112,9 @@ class Column:
         return replace(self, written=_objects(map(show, self.written)))
 
     def without_quotes(self, missing: Collection[str]) -> Self:
-        codes = [
-            code for code in np.flatnonzero(np.isnan(self.values)).tolist() if self.texts[code][:1] == "'"
-        ]
+        if "'" not in "".join(self.texts):
+            return self
+        codes = [code for code, text in enumerate(self.texts) if text[:1] == "'"]
         texts = blanked(map(unquoted, self.texts[codes]), missing, set() if self.is_literal else MISSING)
         return self.respelled(dict(zip(codes, texts, strict=True)))
 
@@ -151,12 +151,13 @@ class Column:
         return self._rows(np.isnan(self.values) & (self.texts != ""))
 
     def _rows(self, marked: np.ndarray) -> np.ndarray:
-        return marked[self.codes] if self.counts[marked].any() else np.zeros(len(self.codes), dtype=bool)
+        return marked[self.codes] if self.counts @ marked else np.zeros(len(self.codes), dtype=bool)
 
-    @property
+    @cached_property
     def mostly_numbers(self) -> bool:
         """Whether words, if there are any, are more likely slips than categories."""
-        return bool(self.counts[~np.isnan(self.values)].sum() >= max(np.count_nonzero(self.words), 1))
+        numbers = self.counts @ ~np.isnan(self.values)
+        return bool(numbers >= max(self.counts @ (self.texts != "") - numbers, 1))
 
     def count_categories(self, most: int, *, whole_file: bool = False) -> int:
         """The length of ``categories``, counted no further than ``most``."""

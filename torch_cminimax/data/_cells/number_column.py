@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from copy import copy
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -57,7 +58,8 @@ class NumberColumn(Column):
     def __getitem__(self, rows: np.ndarray) -> Self:
         chosen = copy(self)
         chosen._selections = (*self._selections, rows)
-        vars(chosen).pop("counts", None)
+        for cached in ("counts", "mostly_numbers"):
+            vars(chosen).pop(cached, None)
         return chosen
 
     def only(self, rows: np.ndarray) -> Self:
@@ -99,7 +101,7 @@ class NumberColumn(Column):
     def words(self) -> np.ndarray:
         return np.zeros_like(self.missing)
 
-    @property
+    @cached_property
     def mostly_numbers(self) -> bool:
         return not self.missing.all()
 

@@ -69,7 +69,7 @@ def holds_numbers(column: Column) -> bool:
     """Whether most of the filled cells are numbers."""
     if isinstance(column, NumberColumn):
         return column.mostly_numbers
-    return bool(2 * column.counts[_are_numbers(column)].sum() > column.counts[column.texts != ""].sum())
+    return bool(2 * (column.counts @ _are_numbers(column)) > column.counts @ (column.texts != ""))
 
 
 def shows_decimal_commas(column: Column) -> bool:
@@ -85,8 +85,10 @@ def units(column: Column) -> list[str]:
     """The distinct ``unit_signs`` that say something, in the order of the rows."""
     if isinstance(column, NumberColumn):
         return [""] if (np.abs(column.numbers) > 0).any() else []
-    signs = unit_signs(column)[pd.unique(column.codes)]
-    return [sign for sign in dict.fromkeys(signs) if sign is not None]
+    signs = unit_signs(column)
+    found = set(signs[column.counts > 0]) - {None}
+    in_order = dict.fromkeys(signs[pd.unique(column.codes)]) if len(found) > 1 else found
+    return [sign for sign in in_order if sign is not None]
 
 
 def unit_signs(column: Column) -> np.ndarray:

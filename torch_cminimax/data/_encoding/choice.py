@@ -71,16 +71,17 @@ class FeatureChoice:
         return choice
 
     def notes(self, table: RawTable) -> list[str]:
-        def shown(names: list[str]) -> str:
-            firsts = (table.cells[name].examples(~table.cells[name].missing)[0] for name in names)
-            return ", ".join(
-                f"{quoted(name)} ({quoted(first)}, ...)" for name, first in zip(names, firsts, strict=True)
-            )
+        def shown(name: str) -> str:
+            filled = ~table.cells[name].missing
+            (first,) = table.cells[name].examples(np.arange(len(table)) == filled.argmax())
+            return f"{quoted(name)} ({quoted(first)}, ...)"
 
         ids = [part.column for part in self.features if _looks_like_id(part.column, table.cells[part.column])]
         wide = [part for part in self.features if len(part.names) > _MANY_CATEGORIES]
         notes = {
-            "left out as IDs, names or free text (to keep one, name it in --categorical)": shown(self.text),
+            "left out as IDs, names or free text (to keep one, name it in --categorical)": ", ".join(
+                map(shown, self.text)
+            ),
             "empty, so left out, and never used even if a later file fills them": listing(
                 self.empty, most=50
             ),
@@ -136,7 +137,7 @@ def _holds_codes(column: Column) -> bool:
 
 
 def _is_id_or_text(name: str, column: Column) -> bool:
-    filled = np.count_nonzero(~column.missing)
+    filled = int(np.count_nonzero(~column.missing))
     words = len(pd.unique(column.codes[column.words])) if column.words.any() else 0
     # Numbers with a few words among them are measurements with slips. With many, they are codes such as tickets.
     slips = 0 if _NAMES_OF_IDS.intersection(name_words(name)) else max(_FEW_SLIPS, filled / 20)

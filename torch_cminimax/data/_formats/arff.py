@@ -94,7 +94,7 @@ def _column(cells: np.ndarray, attribute: _Attribute, missing: Collection[str]) 
 def _require_as_declared(table: RawTable, name: str, attribute: _Attribute, missing: Collection[str]) -> None:
     column = table.cells[name].without_quotes(missing)
     if column.moments is not None:
-        fits = [bool(column.moments[text]) for text in column.texts]
+        fits = np.array([bool(column.moments[text]) for text in column.texts])
         reason = f"is no date of the format {quoted(attribute.date_format)}. Mend the cell or the format"
     elif attribute.labels:
         labels = dict.fromkeys(map(unquoted, attribute.labels))
@@ -102,7 +102,7 @@ def _require_as_declared(table: RawTable, name: str, attribute: _Attribute, miss
         reason = f"is none of the declared values {listing(labels)}, whose case counts. Declare it"
     else:
         return
-    table.refuse(~np.array(fits)[column.codes] & ~column.missing, name, f"{reason}, or see --missing.")
+    table.refuse(~fits[column.codes] & ~column.missing, name, f"{reason}, or see --missing.")
 
 
 def _without_comment(line: str) -> str:

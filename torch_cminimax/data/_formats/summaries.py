@@ -50,7 +50,9 @@ class Summaries:
         for cell, terms in self._cells_and_terms(row, others):
             if (terms == cell).all():  # Such as the year that a subtotal is for.
                 continue
-            agrees = np.count_nonzero(terms) > 1 and _is_near(cell, float(_STATISTICS[statistic](terms)))
+            agrees = bool(np.count_nonzero(terms) > 1) and _is_near(
+                cell, float(_STATISTICS[statistic](terms))
+            )
             is_telling |= agrees and statistic == "sum" and _is_striking(cell, terms)
             votes.append(agrees)
         return sum(votes) >= max(least if is_telling else 2, share * len(votes))

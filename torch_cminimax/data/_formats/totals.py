@@ -4,29 +4,52 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice, product, takewhile
+from itertools import groupby, islice, product, takewhile
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from torch_cminimax.data._cells.column import Column
 from torch_cminimax.data._errors import counted
 from torch_cminimax.data._formats.summaries import Summaries
 from torch_cminimax.data._raw import RawTable
 
-_LABEL = re.compile(
-    r"\b(?:(?P<sum>(?:sub|grand)?tota(?:l|ls|le|les|al|lt|ux)|sum|suma|summa|somme|soma|(?:zwischen|gesamt|end)?summe"
-    r"|(?:ins)?gesamt|(?:gesamt)?ergebnis|overall|all|razem|итого|всего|合計|合计|总计|小計|小计)"
-    r"|(?P<mean>average|avg|mean|mittelwert|durchschnitt|moyenne|promedio|media|平均))\b"
-    r"|^(?:(?P<median>median)|(?P<min>min|minimum)|(?P<max>max|maximum)|(?P<count>count|anzahl)|(?P<std>std|sd))\W*$",
-    re.IGNORECASE,
-)
-_LONGEST_LABEL = 40
-_MOST_AT_AN_END = 8
-_VOTERS = 20
-_KEY_COLUMNS = 3
+_WORDS = {
+    "sum": "(sub|grand)?tota(l|ls|le|les|al|lt|ux)|sum|suma|summa|somme|soma|(zwischen|gesamt|end)?summe"
+    "|(ins)?gesamt|(gesamt)?ergebnis|overall|all|razem|итого|всего|合計|合计|总计|小計|小计",
+    "mean": "average|avg|mean|mittelwert|durchschnitt|moyenne|promedio|media|平均",
+    "median": "median",
+    "min": "min|minimum",
+    "max": "max|maximum",
+    "count": "count|anzahl",
+    "std": "std|sd",
+}
 # Of a row's numbers, the share that must agree. A row of sums often has means or ratios among them.
 _SHARE_AT_AN_END = {"sum": 1 / 3, "mean": 0.6}
 _SHARE_WITHIN = {"sum": 0.51, "mean": 1.0}
+# Sums and means may have more words, as in North Total.
+_LABEL = re.compile(
+    "|".join(
+        rf"\b(?P<{name}>{words})\b" if name in _SHARE_WITHIN else rf"^(?P<{name}>{words})\W*$"
+        for name, words in _WORDS.items()
+    ),
+    re.IGNORECASE,
+)
+_LONGEST_LABEL = 40
+_MANY_TEXTS = 1000
+_MOST_AT_AN_END = 8
+_VOTERS = 20
+_KEY_COLUMNS = 3
+
+
+class _Labelled(NamedTuple):
+    """The rows that name one statistic in one column."""
+
+    column: str
+    statistic: str
+    rows: np.ndarray
 
 
 class _Label(NamedTuple):
@@ -34,19 +57,26 @@ class _Label(NamedTuple):
     statistic: str
     is_unique: bool
 
+    @property
+    def is_the_total(self) -> bool:
+        return self.statistic == "sum" and self.is_unique
+
 
 def without_totals(table: RawTable) -> RawTable:
     if len(table) < 3:
         return table
     summaries = Summaries(table)
-    labels = _labels(table)
+    groups = [group for name, column in table.cells.items() for group in _labelled(name, column)]
     is_sample = np.ones(len(table), dtype=bool)
-    is_sample[list(_subtotals(table, summaries, labels))] = False
-    is_sample[_at_the_ends(summaries, labels, np.flatnonzero(is_sample))] = False
+    is_sample[list(_subtotals(table, summaries, groups))] = False
+    rest = np.flatnonzero(is_sample)
+    labels = _labels(table, groups, np.union1d(rest[:_MOST_AT_AN_END], rest[-_MOST_AT_AN_END:]))
+    is_sample[_at_the_ends(summaries, labels, rest)] = False
 
     last = len(table) - 1
-    if is_sample[last] and last in labels and labels[last][1:] == ("sum", True):
-        note = f"{table.lines_of(np.array([last]))} is labelled like a total, but is kept: it is not the others' sum"
+    if is_sample[last] and last in labels and labels[last].is_the_total:
+        line = table.lines_of(np.array([last]))
+        note = f"{line} is labelled like a total, but is kept: it is not the others' sum"
         table = replace(table, notes=(*table.notes, note))
     if is_sample.all():
         return table
@@ -57,71 +87,74 @@ def without_totals(table: RawTable) -> RawTable:
     return replace(table, cells=cells, lines=table.lines[kept], gaps=(*table.gaps, gap))
 
 
-def _labels(table: RawTable) -> dict[int, _Label]:
-    """By row, its rarest label. Any other is likely a category, such as the rating Average."""
-    found = []
-    for name, column in table.cells.items():
-        rows, cells = column.spelled_part()
-        by_statistic = defaultdict(list)
-        for code in np.flatnonzero(np.isnan(cells.values)).tolist():
-            if len(text := cells.texts[code]) <= _LONGEST_LABEL and (label := _LABEL.search(text)):
-                by_statistic[label.lastgroup or ""].append(code)
-        for statistic, codes in by_statistic.items():
-            labelled = np.isin(cells.codes, codes)
-            found.append((name, statistic, rows[labelled], cells.counts[cells.codes[labelled]] == 1))
+def _labelled(name: str, column: Column) -> Iterator[_Labelled]:
+    rows, cells = column.spelled_part()
+    codes = np.flatnonzero(np.isnan(cells.values))
+    if len(codes) > _MANY_TEXTS:  # Arrow sifts them many times as fast.
+        texts = pa.array(cells.texts[codes], pa.large_string())
+        sifted = pc.match_substring_regex(texts, "|".join(_WORDS.values()), ignore_case=True)
+        codes = codes[sifted.to_numpy(zero_copy_only=False)]
+    by_statistic = defaultdict(list)
+    for code in codes.tolist():
+        if len(text := cells.texts[code]) <= _LONGEST_LABEL and (label := _LABEL.search(text)):
+            by_statistic[label.lastgroup or ""].append(code)
+    for statistic, found in by_statistic.items():
+        yield _Labelled(name, statistic, rows[np.isin(cells.codes, found)].astype(np.int32))
+
+
+def _labels(table: RawTable, groups: list[_Labelled], rows: np.ndarray) -> dict[int, _Label]:
+    """The rarest label of each of these rows. Any other is likely a category, such as the rating Average."""
     labels = {}
-    for name, statistic, rows, are_unique in sorted(found, key=lambda group: -len(group[2])):
-        kinds = [_Label(name, statistic, is_unique) for is_unique in (False, True)]
-        labels.update(zip(rows.tolist(), map(kinds.__getitem__, are_unique.tolist()), strict=True))
+    for name, statistic, labelled in sorted(groups, key=lambda group: -len(group.rows)):
+        _, cells = table.cells[name][labelled].spelled_part()
+        for at in np.flatnonzero(np.isin(labelled, rows)):
+            labels[int(labelled[at])] = _Label(name, statistic, bool(cells.counts[cells.codes[at]] == 1))
     return labels
 
 
-def _subtotals(table: RawTable, summaries: Summaries, labels: dict[int, _Label]) -> Iterator[int]:
+def _subtotals(table: RawTable, summaries: Summaries, groups: list[_Labelled]) -> Iterator[int]:
     """Rows with one kind of label in one column, or with none, of which most sum up the rows beside them."""
-    groups = defaultdict(list)
-    for row, label in labels.items():
-        groups[label.column, label.statistic].append(row)
-    for (column, statistic), rows in groups.items():
-        if statistic in _SHARE_WITHIN:
-            is_term = np.ones(len(table), dtype=bool)
-            for (other, _), labelled in groups.items():
-                is_term[labelled] &= other != column
-            yield from _summing_up(summaries, sorted(rows), is_term, statistic, _SHARE_WITHIN[statistic])
-    for name, cells in islice(table.cells.items(), _KEY_COLUMNS):
-        if (
-            not summaries.holds_numbers(name)
-            and 1 < len(blank := np.flatnonzero(cells.missing)) < len(table) / 2
-        ):
-            yield from _summing_up(summaries, blank.tolist(), ~cells.missing, "sum", share=1.0)
+    is_no_sum = np.ones(len(table), dtype=bool)
+    for group in groups:
+        is_no_sum[group.rows] &= group.statistic != "sum"
+    for _, in_column in groupby(groups, key=lambda group: group.column):
+        kinds = list(in_column)
+        is_term = is_no_sum.copy()
+        is_term[np.concatenate([kind.rows for kind in kinds])] = False
+        for _, statistic, rows in kinds:
+            if statistic in _SHARE_WITHIN:
+                yield from _summing_up(summaries, rows, is_term, statistic, _SHARE_WITHIN[statistic])
+    for name, column in islice(table.cells.items(), _KEY_COLUMNS):
+        blank = column.missing
+        if not summaries.holds_numbers(name) and 1 < np.count_nonzero(blank) < len(table) / 2:
+            yield from _summing_up(summaries, np.flatnonzero(blank), ~blank, "sum", share=1.0)
 
 
 def _summing_up(
-    summaries: Summaries, rows: list[int], is_term: np.ndarray, statistic: str, share: float
+    summaries: Summaries, rows: np.ndarray, is_term: np.ndarray, statistic: str, share: float
 ) -> list[int]:
     """Each closes a section of the table or, failing that, each opens one."""
-    bounds = [-1, *rows, len(is_term)]
-    for side in (0, 1):
+    terms = np.flatnonzero(is_term)
+    bounds = np.concatenate([[0], np.searchsorted(terms, rows), [len(terms)]])
 
-        def section(number: int, side: int = side) -> np.ndarray:
-            start = bounds[number + side] + 1
-            return start + np.flatnonzero(is_term[start : bounds[number + side + 1]])
+    def agrees(row: int, start: int, stop: int) -> bool:
+        if stop - start == 1:
+            return summaries.repeats(row, terms[start:stop])
+        return summaries.agree(row, terms[start:stop], statistic, share=share)
 
-        def agrees(number: int) -> bool:
-            if len(terms := section(number)) == 1:
-                return summaries.repeats(rows[number], terms)
-            return summaries.agree(rows[number], terms, statistic, share=share)
-
-        voters = islice((number for number in range(len(rows)) if len(section(number)) > 1), _VOTERS)
-        if (votes := [*map(agrees, voters)]) and 4 * sum(votes) >= 3 * len(votes):
-            return [row for number, row in enumerate(rows) if agrees(number)]
+    for starts, stops in ((bounds[:-2], bounds[1:-1]), (bounds[1:-1], bounds[2:])):
+        sections = np.column_stack([rows, starts, stops])
+        voters = sections[np.flatnonzero(stops - starts > 1)[:_VOTERS]].tolist()
+        dissent = (voter for voter in voters if not agrees(*voter))
+        if voters and not any(islice(dissent, len(voters) // 4, None)):
+            return [section[0] for section in sections.tolist() if agrees(*section)]
     return []
 
 
 def _at_the_ends(summaries: Summaries, labels: dict[int, _Label], rows: np.ndarray) -> list[int]:
-    """The most rows at the top and the bottom that sum up all between them."""
-    top, bottom = (
-        len([*takewhile(labels.__contains__, end[:_MOST_AT_AN_END].tolist())]) for end in (rows, rows[::-1])
-    )
+    """The most rows at the top and the bottom that sum up all between them. One at each may lack a label."""
+    top = len([*takewhile(labels.__contains__, rows)])
+    bottom = len([*takewhile(labels.__contains__, rows[::-1])])
     for above, below in sorted(product(range(max(top, 1) + 1), range(bottom + 2)), key=sum, reverse=True):
         between = rows[above : len(rows) - below]
         ends = [*rows[:above].tolist(), *rows[len(rows) - below :].tolist()]
@@ -142,6 +175,6 @@ def _sums_up(summaries: Summaries, row: int, label: _Label | None, others: np.nd
     if summaries.agree(row, others, label.statistic, share=_SHARE_AT_AN_END.get(label.statistic, 1.0)):
         return True
     # Beside a row of means, the label Total or All says no more than that it is about all rows.
-    return label[1:] == ("sum", True) and (
+    return label.is_the_total and (
         summaries.dwarfs(row, others) or summaries.agree(row, others, "mean", share=1.0, least=2)
     )
