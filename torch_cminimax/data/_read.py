@@ -110,15 +110,27 @@ def _read_file(file: File, options: Options) -> RawTable:
     if format in _BINARY_READERS:
         _check_options(file, options, format)
         table = _BINARY_READERS[format](file, options)
+    elif file.content(4) == b"\xd0\xcf\x11\xe0":
+        raise DataError(f"{file.source} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    elif charset := options.charset or file.evident_charset():
+        table = _read_text(file, charset, format, options)
     else:
-        charset = file.charset(options.charset)
-        format = format or _text_format(next(file.passages(charset)), options)
-        _check_options(file, options, format)
-        if format == "csv":
-            table = read_delimited(file, charset, options)
-        else:
-            table = _TEXT_READERS[format](file, "".join(file.passages(charset)), options)
+        try:
+            table = _read_text(file, "utf-8", format, options)
+        except DataError:
+            if not file.has_only_other_accents():
+                raise
+            file.notes.append("not UTF-8, so read as Windows-1252 (see --charset)")
+            table = _read_text(file, "windows-1252", format, options)
     return recognize(replace(table, options=options))
+
+
+def _read_text(file: File, charset: str, format: str | None, options: Options) -> RawTable:
+    format = format or _text_format(next(file.passages(charset)), options)
+    _check_options(file, options, format)
+    if format == "csv":
+        return read_delimited(file, charset, options)
+    return _TEXT_READERS[format](file, "".join(file.passages(charset)), options)
 
 
 def _text_format(text: str, options: Options) -> str:

@@ -99,30 +99,26 @@ class File:
             return "npz" if all(name.endswith(".npy") for name in names) else "zip"
         return None
 
-    def charset(self, given: str | None) -> str:
+    def evident_charset(self) -> str | None:
+        """The character set that the first bytes show."""
         head = self.content(1000)
-        if head.startswith(b"\xd0\xcf\x11\xe0"):
-            raise DataError(f"{self.source} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-        if given:
-            return given
         for charset, marks in _BYTE_ORDER_MARKS.items():
             if head.startswith(marks):
                 return charset
         for charset, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
             if high_bytes.count(0) > 0.8 * len(high_bytes):
                 return charset
+        return None
+
+    def has_only_other_accents(self) -> bool:
+        """Whether it goes beyond ASCII, and never in UTF-8. Beside UTF-8's accents, other bytes are damage."""
         is_ascii = True
         with self.open() as stream:
             while piece := stream.read(PASSAGE_SIZE) + stream.readline(PASSAGE_SIZE):
-                if not piece.isascii():
-                    # Accents in valid UTF-8 show that any other bytes are damage, which decoding then reports.
-                    if not piece.decode("utf-8", errors="ignore").isascii():
-                        return "utf-8"
-                    is_ascii = False
-        if is_ascii:
-            return "utf-8"
-        self.notes.append("not UTF-8, so read as Windows-1252 (see --charset)")
-        return "windows-1252"
+                is_ascii &= piece.isascii()
+                if not piece.decode("utf-8", errors="ignore").isascii():
+                    return False
+        return not is_ascii
 
     def passages(self, charset: str) -> Iterator[str]:
         """The text in long runs of whole lines, with every line ending as a newline."""
@@ -157,10 +153,14 @@ class File:
                     while piece := text.read(PASSAGE_SIZE) + "".join(islice(text, PASSAGE_LINES)):
                         yield piece.replace("\ufeff", "").removesuffix("\x1a")
             except UnicodeError:
-                line = self.content().decode(charset, errors="replace").partition("\ufffd")[0].count("\n") + 1
+                line = self._undecodable_line(charset)
                 raise DataError(
                     f"{self.source}, line {line}: binary data, or not {charset}. If it is text, give --charset."
                 ) from None
+
+    def _undecodable_line(self, charset: str) -> int:
+        with self.open() as stream, io.TextIOWrapper(stream, charset, errors="replace") as text:
+            return next((number for number, line in enumerate(text, start=1) if "\ufffd" in line), 1)
 
 
 def _scan(text: str) -> tuple[int, bool]:
