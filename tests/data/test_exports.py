@@ -150,7 +150,8 @@ def test_a_table_of_numbers_has_totals_too(write, last):
 
 
 def test_subtotals_may_be_nested(write):
-    region = "{0},A,1.5,10\n{0},A,2,25\n{0},A Total,3.5,35\n{0},B,4,31\n{0},B,3,14\n{0},B Total,7,45\n{0} Total,,10.5,80\n"
+    shops = ["A,1.5,10", "A,2,25", "A Total,3.5,35", "B,4,31", "B,3,14", "B Total,7,45"]
+    region = "".join(f"{{0}},{shop}\n" for shop in shops) + "{0} Total,,10.5,80\n"
     table = read(
         write("region,shop,x,y\n" + region.format("N") + region.format("S") + "Grand Total,,21,160\n")
     )

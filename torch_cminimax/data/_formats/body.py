@@ -1,26 +1,22 @@
 """Which lines of a delimited file or a sheet are the table's rows."""
 
-import re
 from collections.abc import Iterator
 from itertools import chain, islice, pairwise
 
 import numpy as np
 import pyarrow.compute as pc
 
-from torch_cminimax.data._cells.numerals import is_numeric
 from torch_cminimax.data._errors import DataError, counted, listing, numbered, quoted
 from torch_cminimax.data._formats.blocks import Block, Row
 from torch_cminimax.data._formats.files import File
 from torch_cminimax.data._formats.footnotes import footnotes_start, is_rule
-from torch_cminimax.data._formats.heading import is_like_row, is_title, starts_with_header, usual_width
+from torch_cminimax.data._formats.heading import is_title, starts_with_header, table_width, usual_width
+from torch_cminimax.data._formats.width import Width
 from torch_cminimax.data._limits import check_width
 from torch_cminimax.data._options import Options
 
 Piece = Block | list[Row]
 SAMPLE_ROWS = 200
-# In order of preference. The comma is last because it also occurs inside numbers and prose.
-DELIMITERS = "\t;|,"
-_DELIMITER = re.compile(f"[{DELIMITERS}]")
 
 
 class Body:
@@ -31,50 +27,39 @@ class Body:
     ) -> None:
         self.line_word = line_word
         self.notes: list[str] = []
-        self.header: list[str] | None = None
         self._file = file
-        self._options = options
         self._blank: list[tuple[int, int]] = []
         self._repeats: list[int] = []
         self._rules: list[int] = []
-        self._short: list[int] = []
 
-        head: list[Row] = []
-        for piece in pieces:
-            head += _rows(piece)
-            if len(sample := list(islice(filter(_is_filled, head), SAMPLE_ROWS))) == SAMPLE_ROWS:
-                break
-        if not head or not sample:
+        head, sample = _head(pieces)
+        if not sample:
             raise DataError(f"{file.source} has no rows.")
         usual = usual_width(sample)
         while options.skip_lines is None and len(sample) > 1 and is_title(sample[0][1], usual):
             line, title = sample.pop(0)
             self.notes.append(f"{line_word} {line} skipped as a title: {quoted(' '.join(title).strip())}")
-
-        # The first row sets the width, less any empty cells that the other rows do not have.
-        self._first_line, first = sample[0]
-        self._last_line = self._first_line
-        self.width = len(first) if any(map(str.strip, first[usual:])) else min(usual, len(first))
-        if len(sample) > 1 and len(first) < usual and is_like_row(first, sample[1][1]):
-            self.width = usual
-        check_width(file.source, self.width)
+        first_line = sample[0][0]
+        head = [row for row in head if row[0] >= first_line]
         self._sample = sample
-        has_header = options.header
-        if has_header is None:
-            top = sample if len(sample) == SAMPLE_ROWS else head[: footnotes_start(head, sample, self.width)]
-            rows = [self._fitted(row) for row in top if row[0] >= self._first_line and not is_rule(row[1])]
-            has_header = bool(rows) and starts_with_header(rows, self._where(self._first_line), file.earlier)
-        if has_header:
-            self.header = self._fitted(sample[0])
-        head = [row for row in head if row[0] >= self._first_line + has_header]
+        self._last_line = first_line
+        self.width = table_width(sample, usual)
+        check_width(file.source, self.width)
+        self._width = Width(self.width, first_line, options.delimiter, file.source, line_word)
+
+        has_header = self._starts_with_header(head) if options.header is None else options.header
+        self.header = self._width.fitted(head.pop(0)) if has_header else None
         self._pieces = chain(iter([head]), pieces)  # An iterator lets go of its list at the end.
 
     def __iter__(self) -> Iterator[Block]:
         count = 0
+        unended_line = None
         for piece, following in pairwise(chain(self._pieces, [None])):
             assert piece is not None
             if following is None:
-                piece = self._without_footnotes(_rows(piece))
+                rows = _rows(piece)
+                unended_line = rows[-1][0] if rows and self._file.ends_mid_line else None
+                piece = self._without_footnotes(rows)
             if isinstance(piece, Block) and self._is_regular(piece):
                 self._last_line = int(piece.lines[-1])
                 count += len(piece.lines)
@@ -83,40 +68,9 @@ class Body:
                 count += len(rows)
                 yield Block.of(rows)
         if not count:
-            raise DataError(
-                f"{self._file.source} has a header and no rows. If it is data, give --header false."
-            )
-        if self._short:
-            self._judge_short_rows(count)
-
-    def _judge_short_rows(self, count: int) -> None:
-        first = self._short_row
-        if len(self._short) == count:
-            raise self._misfit(
-                first, "No row has them all. Mend the header, or give --delimiter or --skip-lines."
-            )
-        is_cut = self._file.ends_mid_line and self._short[-1] == self._end_line
-        if is_cut and len(self._short) == 1:
-            raise self._misfit(first, "The file seems cut off. If it is whole, end it with a line break.")
-        may_be_cut = is_cut or self._short == [self._last_line]
-        self.notes.append(
-            f"{counted(len(self._short), 'short row')}, whose last cells count as missing: "
-            f"{numbered(self.line_word, self._short, most=5)}{'. Was the file cut off?' * may_be_cut}"
-        )
-
-    def _without_footnotes(self, rows: list[Row]) -> list[Row]:
-        self._end_line = rows[-1][0] if rows else 0
-        start = footnotes_start(rows, self._sample, self.width)
-        footnotes = [row for row in rows[start:] if _is_filled(row)]
-        if not footnotes:
-            return rows
-        for row in footnotes:
-            if sum(map(is_numeric, _DELIMITER.split(row[1][0]))) > 1:
-                self._refuse_other_delimiter(row)
-        texts = [" ".join(cells).strip() for _, cells in footnotes]
-        lines = numbered(self.line_word, [line for line, _ in footnotes])
-        self.notes.append(f"{lines} skipped as footnotes: {listing(texts, most=3)}")
-        return rows[:start]
+            source = self._file.source
+            raise DataError(f"{source} has a header and no rows. If it is data, give --header false.")
+        self.notes += self._width.notes(count, self._last_line, unended_line)
 
     @property
     def gaps(self) -> tuple[str, ...]:
@@ -132,6 +86,26 @@ class Body:
             for (noun, fate), lines in fates.items()
             if lines
         )
+
+    def _starts_with_header(self, head: list[Row]) -> bool:
+        end = footnotes_start(head, self._sample, self.width)
+        last_line = head[end - 1][0]
+        rows = [
+            self._width.fitted(row) for row in self._sample if row[0] <= last_line and not is_rule(row[1])
+        ]
+        where = f"{self._file.source}, {self.line_word} {head[0][0]}"
+        return bool(rows) and starts_with_header(rows, where, self._file.earlier)
+
+    def _without_footnotes(self, rows: list[Row]) -> list[Row]:
+        start = footnotes_start(rows, self._sample, self.width)
+        if not (footnotes := [row for row in rows[start:] if _is_filled(row)]):
+            return rows
+        for row in footnotes:
+            self._width.require_footnote(row)
+        texts = [" ".join(cells).strip() for _, cells in footnotes]
+        lines = numbered(self.line_word, [line for line, _ in footnotes])
+        self.notes.append(f"{lines} skipped as footnotes: {listing(texts, most=3)}")
+        return rows[:start]
 
     def _is_regular(self, block: Block) -> bool:
         """Whether every row is surely a sample that fits, so that none needs a look of its own."""
@@ -157,44 +131,22 @@ class Body:
             self._last_line = line
             if self.width > 1 and is_rule(cells):
                 self._rules.append(line)
-            elif (fitted := self._fitted(row)) == self.header:
+            elif (fitted := self._width.fitted(row)) == self.header:
                 self._repeats.append(line)
             else:
-                if len(cells) < self.width:
-                    if not self._short:
-                        self._short_row = row
-                    self._short.append(line)
+                self._width.record(row)
                 yield line, fitted
 
-    def _fitted(self, row: Row) -> list[str]:
-        cells = row[1]
-        if len(cells) == self.width:
-            return cells
-        # Between spaces an empty cell leaves no trace, so any of them could be the one.
-        if any(map(str.strip, cells[self.width :])) or (
-            len(cells) < self.width and self._options.delimiter == " "
-        ):
-            raise self._misfit(row, "Mend the line, or give --delimiter or --skip-lines.")
-        if len(cells) < self.width:
-            self._refuse_other_delimiter(row)
-        return (cells + [""] * (self.width - len(cells)))[: self.width]
 
-    def _refuse_other_delimiter(self, row: Row) -> None:
-        text = "".join(cell for cell in row[1] if _DELIMITER.search(cell) and not is_numeric(cell.strip()))
-        for other in DELIMITERS:
-            if text.count(other) == self.width - 1 > (other == self._options.delimiter):
-                raise self._misfit(
-                    row, f"It seems to have {other!r} between its cells. Mend the line, or give --delimiter."
-                )
-
-    def _misfit(self, row: Row, remedy: str) -> DataError:
-        return DataError(
-            f"{self._where(row[0])}: {counted(len(row[1]), 'cell')}, where line {self._first_line} has "
-            f"{self.width}. {remedy}"
-        )
-
-    def _where(self, line: int) -> str:
-        return f"{self._file.source}, {self.line_word} {line}"
+def _head(pieces: Iterator[Piece]) -> tuple[list[Row], list[Row]]:
+    """The rows of the first pieces, and a sample of the first that are filled."""
+    head: list[Row] = []
+    sample: list[Row] = []
+    for piece in pieces:
+        head += _rows(piece)
+        if len(sample := list(islice(filter(_is_filled, head), SAMPLE_ROWS))) == SAMPLE_ROWS:
+            break
+    return head, sample
 
 
 def _rows(piece: Piece) -> list[Row]:

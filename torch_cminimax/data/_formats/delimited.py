@@ -19,9 +19,10 @@ import pyarrow.csv
 
 from torch_cminimax.data._errors import DataError
 from torch_cminimax.data._formats.blocks import Block, Row
-from torch_cminimax.data._formats.body import DELIMITERS, SAMPLE_ROWS, Piece
+from torch_cminimax.data._formats.body import SAMPLE_ROWS, Piece
 from torch_cminimax.data._formats.files import File
 from torch_cminimax.data._formats.grid import table_from_pieces
+from torch_cminimax.data._formats.width import DELIMITERS
 from torch_cminimax.data._options import Options
 from torch_cminimax.data._raw import RawTable
 
@@ -56,21 +57,19 @@ def read_delimited(file: File, charset: str, options: Options) -> RawTable:
         pieces = partial(_pieces, fresh, charset, delimiter, skipped, guarded)
         return table_from_pieces(fresh, pieces, replace(options, delimiter=delimiter))
 
-    with_guards = _guard_single_quotes(sample, delimiter)
-    guarded = with_guards != sample and _agreement(_widths(with_guards, delimiter)) > _agreement(
-        _widths(sample, delimiter)
-    )
+    guards = _guard_single_quotes(sample, delimiter)
+    if guards != sample and _agreement(_widths(guards, delimiter)) > _agreement(_widths(sample, delimiter)):
+        return attempt(guarded=True)
     try:
-        return attempt(guarded)
+        return attempt(guarded=False)
     except DataError:
         if not any("'" in passage for passage in file.passages(charset)):
             raise
-    return attempt(not guarded)
+    return attempt(guarded=True)
 
 
 def _pieces(file: File, charset: str, delimiter: str, skipped: int, guarded: bool) -> Iterator[Piece]:
     line = 1
-    is_first = True
     unclosed = ""
     for passage in file.passages(charset):
         text = unclosed + passage
@@ -79,22 +78,20 @@ def _pieces(file: File, charset: str, delimiter: str, skipped: int, guarded: boo
             line += len(above)
             if line <= skipped or not text:
                 continue
-        is_plain = not (is_first or delimiter == " " or (guarded and "'" in text))
-        is_first = False
+        # The first rows are looked at one by one in any case.
+        is_plain = line > skipped + 1 and delimiter != " " and not (guarded and "'" in text)
         if is_plain and (block := _parse_regular(text, delimiter, line)):
             unclosed = ""
             line += len(block.lines)
             yield block
             continue
         lines = text.removesuffix("\n").split("\n")
-        rows, used = _split(
-            _guard_single_quotes(lines, delimiter) if guarded else lines, delimiter, file.source, line
-        )
+        to_split = _guard_single_quotes(lines, delimiter) if guarded else lines
+        rows, used = _split(to_split, delimiter, file.source, line)
         unclosed = "".join(f"{rest}\n" for rest in lines[used:])
         line += used
-        if unclosed and not rows:
-            continue
-        yield rows
+        if rows:
+            yield rows
     if unclosed:
         raise DataError(f"{file.source}, line {line}: a quote is never closed.")
 

@@ -28,10 +28,16 @@ def is_title(cells: list[str], width: int) -> bool:
     return len(filled) == 1 and (width > 2 or bool(cells[0].strip()))
 
 
-def is_like_row(cells: list[str], row: list[str]) -> bool:
-    """Whether it has numbers, just where the row has them."""
-    kinds = [is_numeric(cell.strip()) for cell in cells]
-    return any(kinds) and kinds == [is_numeric(cell.strip()) for cell in row[: len(cells)]]
+def table_width(sample: list[Row], usual: int) -> int:
+    """The first row sets it, less any empty cells that the others do not have, unless it is a short row."""
+    first = sample[0][1]
+    if any(map(str.strip, first[usual:])):
+        return len(first)
+    if len(first) < usual and len(sample) > 1:
+        kinds = [is_numeric(cell.strip()) for cell in first]
+        if any(kinds) and kinds == [is_numeric(cell.strip()) for cell in sample[1][1][: len(first)]]:
+            return usual
+    return min(usual, len(first))
 
 
 def starts_with_header(rows: list[list[str]], where: str, earlier: Layout | None) -> bool:
