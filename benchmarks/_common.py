@@ -58,7 +58,7 @@ def _table(dataset: NamedDataset, path: Path, random: np.random.Generator) -> No
     }
     cells[target] = (numbers[0] + random.normal(size=TINY_ROWS) > 0).astype(int)
     rows = [list(cells), *zip(*cells.values(), strict=True)]
-    path.write_text("".join(",".join(map(str, row)) + "\n" for row in rows))
+    path.write_text("".join(",".join(map(str, row)) + "\n" for row in rows), "utf-8")
 
 
 def _libsvm(dataset: NamedDataset, path: Path, random: np.random.Generator) -> None:

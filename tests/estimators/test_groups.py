@@ -70,9 +70,10 @@ def test_a_stream_sorted_by_group_keeps_its_bound_or_warns(window, recwarn):
 
 def test_a_bound_that_one_stage_misses_is_met_by_more():
     model = ContinualClassifier(fairness="demographic_parity", budget=10, random_state=0)
-    model.partial_fit(X[:300], LABEL[:300], sensitive_features=GROUP[:300])
-    assert model.optimizer_.stage > 1
-    assert gap(model.predict(X[:300]), GROUP[:300]) < 0.025
+    model.set_params(bound=1.0).partial_fit(X[:-10], LABEL[:-10], sensitive_features=GROUP[:-10])
+    assert gap(model.predict(X), GROUP) > 0.2
+    model.set_params(bound=0.01).partial_fit(X[-10:], LABEL[-10:], sensitive_features=GROUP[-10:])
+    assert gap(model.predict(X), GROUP) <= 0.015
 
 
 @pytest.mark.parametrize(("pos_label", "answer"), [(1, "no"), (0, "yes")])

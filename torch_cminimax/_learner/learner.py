@@ -75,6 +75,12 @@ class Learner:
             for _ in range(_SOLVING_STAGES - 1):
                 optimizer.step()
 
+    def set_bound(self, bound: float) -> None:
+        fairness: Any = self.problem.fairness
+        if fairness.bound != bound:
+            fairness.bound = bound
+            self._checked_rows = self._next_mending = 0
+
     def complaints(self) -> list[str]:
         """What is wrong with the model's decisions on the rows held, if it has a bound to keep to."""
         return [] if getattr(self.problem, "fairness", None) is None else complaints(self.optimizer)

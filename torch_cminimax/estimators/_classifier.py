@@ -135,9 +135,8 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
             kept = weight > 0
             if self.__sklearn_is_fitted__():
                 self._labels = self._labels.extended(y[kept], classes) if kept.any() else self._labels
-                problem: Any = self._learner.problem
-                if self.fairness is not None and problem.fairness.bound != self.bound:
-                    problem.fairness.bound = self.bound
+                if self.fairness is not None:
+                    self._learner.set_bound(self.bound)
             else:
                 has_two = len(np.unique(y[kept])) > 1
                 self._labels = Labels.first(y[kept] if has_two else y, classes, self.pos_label)
