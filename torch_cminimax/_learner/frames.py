@@ -12,6 +12,8 @@ from torch import Tensor
 from torch_cminimax._errors import warn
 from torch_cminimax.data import Encoding, Table
 from torch_cminimax.data._cells.column import Column
+from torch_cminimax.data._encoding.encoding import contents_of
+from torch_cminimax.data._encoding.features import Numbered
 from torch_cminimax.data._encoding.later import adapted
 from torch_cminimax.data._formats.binary import table_from_arrays
 from torch_cminimax.data._formats.frames import as_pandas, table_from_frame
@@ -30,7 +32,7 @@ def is_frame(data: Any) -> bool:
 def table_of(frame: Any, encoding: Encoding, missing: Any = None) -> Table:
     """Columns that are merely numbered go by position, as those of a file without a header do."""
     frame = as_pandas(frame)
-    if encoding._numbered:
+    if isinstance(contents_of(encoding).features[0], Numbered):
         return Table(table_from_arrays("The frame", frame.to_numpy(np.float64), {}, []))
     raw = table_from_frame("The frame", frame, [], as_list(missing))
     return Table(replace(raw, has_header=not isinstance(frame.columns, pd.RangeIndex)))
@@ -59,7 +61,7 @@ class FrameEncoding:
         encoding = Encoding.fit(
             table, task="regression", target=_TARGET, weight=_WEIGHT, categorical=declared
         )
-        _warn(*table.notes, *encoding._notes)
+        _warn(*table.notes, *contents_of(encoding).notes)
         return cls(encoding, list(frame.columns))
 
     def extended(self, frame: pd.DataFrame, trust_units: bool) -> Self:

@@ -47,7 +47,7 @@ def _part_class_weights(learner: Learner, weights: list[float]) -> None:
     """They were multiplied into the rows' own weights, where fairness would now count them."""
     problem: Any = learner.problem
     problem.class_weights = torch.tensor(weights, dtype=torch.float64)
-    problem.penalty._has_class_weights = True
+    problem.penalty.has_class_weights = True
     if (history := history_of(learner.optimizer)) is not None:
         arrays = history.shard.arrays() or []
         target = arrays[1 - len(problem.fields)]

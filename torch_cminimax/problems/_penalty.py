@@ -104,7 +104,7 @@ class Penalty(Surveyed):
 class ClassPenalty(Penalty):
     """Also called with any class weights and the target, as it is the one part that sees every new row."""
 
-    _has_class_weights = False
+    has_class_weights = False
     heavy_rows: Tensor
     """Those since the last count that weigh more than √n usual ones. A class weight does not show in a row's size."""
 
@@ -113,7 +113,7 @@ class ClassPenalty(Penalty):
     ) -> None:
         super().__init__(penalty, 0.5, is_weighted or has_class_weights)
         self.classes = classes
-        self._has_class_weights = has_class_weights
+        self.has_class_weights = has_class_weights
         self.register_buffer("heavy_rows", torch.zeros(1))
 
     def _later_buffers(self, saved: dict[str, Any]) -> dict[str, Tensor]:
@@ -125,11 +125,11 @@ class ClassPenalty(Penalty):
 
     @property
     def notes(self) -> list[Tensor]:
-        return [*super().notes, self.heavy_rows] if self._has_class_weights else super().notes
+        return [*super().notes, self.heavy_rows] if self.has_class_weights else super().notes
 
     @property
     def has_heavy_rows(self) -> bool:
-        return self._has_class_weights
+        return self.has_class_weights
 
     def emphasis(self, *inputs: Tensor) -> Tensor:
         return inputs[-2]
@@ -145,18 +145,18 @@ class ClassPenalty(Penalty):
         return [valid_target, *super().requirements(*inputs)]
 
     def sums(self, *inputs: Tensor) -> Tensor:
-        if not self._has_class_weights:
+        if not self.has_class_weights:
             return super().sums(*inputs)
         weight = inputs[0]
         return sums_of(weight, weight > 0, (weight / self.divisor).square() > self.rows)
 
     def note(self, sums: np.ndarray) -> None:
         super().note(sums)
-        if self._has_class_weights:
+        if self.has_class_weights:
             add_to(self.heavy_rows, sums[3:])
 
     def is_outdated(self, sums: np.ndarray | None) -> bool:
-        has_heavy_row = self._has_class_weights and (self.heavy_rows or (sums is not None and sums[3]))
+        has_heavy_row = self.has_class_weights and (self.heavy_rows or (sums is not None and sums[3]))
         return bool(has_heavy_row) or super().is_outdated(sums)
 
     def is_upset_by(self, sums: Tensor, rows: int) -> bool:

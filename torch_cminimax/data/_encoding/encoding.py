@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -389,6 +389,26 @@ class Encoding:
             return cls.from_dict(json.loads(Path(path).read_bytes()))
         except (OSError, ValueError) as error:
             raise DataError(f"{path} cannot be loaded as an encoding: {error}") from error
+
+
+class Contents(NamedTuple):
+    """What the rest of the package may know of an encoding, beyond its public members."""
+
+    features: list[Numbered | Feature]
+    """A part for each column, with any later categories in it."""
+    target: Quantity | Classes | Split
+    added: list[OneHot]
+    magnitudes: list[Magnitude]
+    notes: list[str]
+
+
+def contents_of(encoding: Encoding) -> Contents:
+    features = [part for part, _ in encoding._placed]
+    return Contents(features, encoding._target, encoding._added, encoding._magnitudes, encoding._notes)
+
+
+def with_later_rows(encoding: Encoding, added: list[OneHot], magnitudes: list[Magnitude]) -> Encoding:
+    return replace(encoding, _added=added, _magnitudes=magnitudes)
 
 
 def additions(earlier: Encoding, later: Encoding) -> list[str]:

@@ -1,11 +1,16 @@
 """What a later table adds to the features of a model that learns it, and whether its units are the same."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from torch_cminimax.data._encoding.encoding import Encoding, learned_rows
+from torch_cminimax.data._encoding.encoding import (
+    Contents,
+    Encoding,
+    contents_of,
+    learned_rows,
+    with_later_rows,
+)
 from torch_cminimax.data._encoding.features import Number, OneHot
 from torch_cminimax.data._encoding.labels import Quantity, new_values
 from torch_cminimax.data._encoding.units import FEWEST_JUDGED, Magnitude
@@ -35,8 +40,9 @@ def adapted(
     A column in other units is refused with the ``remedy``, unless that is None.
     """
     rows = learned_rows(encoding, table, targets)
-    known = {magnitude.column: magnitude for magnitude in encoding._magnitudes}
-    parts = [*encoding._features, *[encoding._target] * targets]
+    contents = contents_of(encoding)
+    known = {magnitude.column: magnitude for magnitude in contents.magnitudes}
+    parts = [*contents.features, *[contents.target] * targets]
     strays = []
     for part in (part for part in parts if isinstance(part, Number | Quantity)):
         numbers = rows.column(part.column).numbers[new_rows]
@@ -53,14 +59,14 @@ def adapted(
             f"{rows.source} seems to be in other units than the rows before it, which would ruin the model: "
             f"{'; '.join(strays[:8])}. Convert the numbers, or if they are right, {remedy}."
         )
-    added = _with_new_categories(encoding, rows) if new_categories else encoding._added
-    return replace(encoding, _magnitudes=list(known.values()), _added=added)
+    added = _with_new_categories(contents, rows, encoding.sparse) if new_categories else contents.added
+    return with_later_rows(encoding, added, list(known.values()))
 
 
 def new_categories(earlier: Encoding, later: Encoding) -> list[str]:
     return [
         f"new in {quoted(part.column)}: {listing(name or '?' for name in part.categories)}, each a feature from now on"
-        for part in later._added[len(earlier._added) :]
+        for part in contents_of(later).added[len(contents_of(earlier).added) :]
     ]
 
 
@@ -74,17 +80,15 @@ def _is_in_other_units(
     return before.excludes(here) and (is_far or before.is_off_by(factor, here))
 
 
-def _with_new_categories(encoding: Encoding, rows: RawTable) -> list[OneHot]:
+def _with_new_categories(contents: Contents, rows: RawTable, sparse: bool) -> list[OneHot]:
     """Values that look like IDs stay unknown, as do those past the limit."""
-    added = list(encoding._added)
-    for part, _ in encoding._placed:
+    added = list(contents.added)
+    for part in contents.features:
         if not isinstance(part, OneHot):
             continue
         new = new_values(rows, part.column, part.categories, whole_file=False)
         new += [""] * bool("" not in part.categories and rows.column(part.column).missing.any())
         features = len(new) + sum(len(earlier.categories) for earlier in added)
-        if 0 < len(new) <= max(_FEW_CATEGORIES, len(rows) / 2) and (
-            encoding.sparse or features <= _MOST_ADDED_DENSE
-        ):
+        if 0 < len(new) <= max(_FEW_CATEGORIES, len(rows) / 2) and (sparse or features <= _MOST_ADDED_DENSE):
             added.append(OneHot(part.column, new))
     return added
