@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._history.sparse import csr_from_parts, with_width
-from torch_cminimax._learner.frames import FrameEncoding
+from torch_cminimax._learner.frames import FrameEncoding, as_pandas, is_frame
 from torch_cminimax._learner.scales import Scales
 
 _WIDTH_STEP = 16
@@ -26,36 +26,56 @@ class Features:
     Attributes:
         used: The number of features.
         width: That with the padding.
+        columns: The names of columns of numbers, if they have any.
     """
 
     used: int
     width: int
     is_sparse: bool
+    columns: Any = None
     frames: FrameEncoding | None = None
     scales: Scales = field(default_factory=Scales)
 
+    @property
+    def names(self) -> list[str]:
+        if self.frames:
+            return self.frames.encoding.feature_names
+        return [f"x{k}" for k in range(self.used)] if self.columns is None else list(self.columns)
+
     @classmethod
-    def of_numbers(cls, X: Any) -> Self:
+    def of_numbers(cls, X: Any, names: Any) -> Self:
         width = _padded(X.shape[1])
-        return cls(X.shape[1], width, scipy.sparse.issparse(X) and width > _WIDEST_DENSE)
+        return cls(X.shape[1], width, scipy.sparse.issparse(X) and width > _WIDEST_DENSE, names)
 
     @classmethod
     def of_frame(cls, frame: Any, weight: np.ndarray) -> Self:
         frames = FrameEncoding.fit(frame, weight)
-        return cls(frames.encoding.width, _padded(frames.encoding.width), frames.encoding.sparse, frames)
+        return cls(
+            frames.encoding.width, _padded(frames.encoding.width), frames.encoding.sparse, frames=frames
+        )
 
     def extended(self, frame: Any, trust_units: bool) -> Self:
-        """With the frame's new categories."""
-        assert self.frames is not None
+        """With a frame's new categories."""
+        if self.frames is None:
+            return self
         frames = self.frames.extended(frame, trust_units)
         used = frames.encoding.width
         width = self.width if used <= self.width else _padded(int(_SPARE * used))
         return replace(self, used=used, width=width, frames=frames)
 
-    def taking(self, X: Any, weight: np.ndarray, names: Any) -> tuple[Self, Tensor]:
+    def filled(self, X: Any) -> Any:
+        """Missing cells in a later frame of numbers count as the mean of the rows seen."""
+        if not is_frame(X) or (means := self.scales.means) is None or X.shape[1] != len(means):
+            return X
+        frame = as_pandas(X)
+        if not frame.isna().any(axis=None):
+            return X
+        return frame.astype(np.float64).fillna(dict(zip(frame.columns, means, strict=True)))
+
+    def taking(self, X: Any, weight: np.ndarray) -> tuple[Self, Tensor]:
         """After these rows, and their features."""
         if self.frames is None:
-            return replace(self, scales=self.scales.after(X, weight, names)), self._tensor(X)
+            return replace(self, scales=self.scales.after(X, weight, self.columns)), self._tensor(X)
         encoded = self.frames.encode(X, to_learn=True)
         return self, with_width(encoded, self.width)
 

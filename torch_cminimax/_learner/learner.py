@@ -75,6 +75,10 @@ class Learner:
             for _ in range(_SOLVING_STAGES - 1):
                 optimizer.step()
 
+    def set_budget(self, calls: int) -> None:
+        assert isinstance(self.optimizer, AutoSaddle)
+        self.optimizer.budget = calls
+
     def set_bound(self, bound: float) -> None:
         fairness: Any = self.problem.fairness
         if fairness.bound != bound:
@@ -113,14 +117,13 @@ class Learner:
 
     @contextmanager
     def _budget(self, calls: int) -> Iterator[None]:
-        optimizer = self.optimizer
-        assert isinstance(optimizer, AutoSaddle)
+        optimizer: Any = self.optimizer
         usual = optimizer.budget
         try:
-            optimizer.budget = calls
+            self.set_budget(calls)
             yield
         finally:
-            optimizer.budget = usual
+            self.set_budget(usual)
 
     @contextmanager
     def whole_or_not_at_all(self) -> Iterator[None]:

@@ -1,42 +1,28 @@
-"""What the estimators share: scikit-learn's checks of the arguments, which then go to a ``Learner``."""
+"""What the estimators share: scikit-learn's checks of the arguments, which then go to a ``LinearModel``."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any, ClassVar
+from typing import Any, Self
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, is_regressor
 from sklearn.utils import check_array, check_consistent_length, check_random_state, column_or_1d
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from torch_cminimax._errors import BoundWarning, warn
-from torch_cminimax._learner.features import Features
 from torch_cminimax._learner.frames import as_pandas, holds_only_numbers, is_frame
-from torch_cminimax._learner.learner import Learner
-from torch_cminimax._learner.sizes import Sizes, build_problem
-from torch_cminimax.estimators._pickles import migrated
-from torch_cminimax.optim import AutoSaddle
-from torch_cminimax.problems import Classification, Regression
+from torch_cminimax._learner.labels import Labels
+from torch_cminimax._learner.linear import LinearModel
+from torch_cminimax._learner.pickles import migrated
+
+_OF_THE_PROBLEM = ("fairness", "bound", "class_weight", "penalty")
+_OF_EACH_CALL = ("bound", "budget", "samples_per_stage", "trust_units")
 
 
 class ContinualEstimator(BaseEstimator):
-    """A linear problem under ``AutoSaddle``, in float64."""
-
-    budget: int
-    window: int | None
-    samples_per_stage: int | None
-    trust_units: bool
-    random_state: Any
-    _kind: ClassVar[type[Classification | Regression]]
-    _changeable: ClassVar[tuple[str, ...]] = ("budget", "samples_per_stage", "trust_units", "random_state")
-    """The parameters that may change between two calls of ``partial_fit``."""
-    _learner: Learner
-    _features: Features
+    _model: LinearModel
     _begun_with: dict[str, Any]
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_learner")
+        return hasattr(self, "_model")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -44,132 +30,72 @@ class ContinualEstimator(BaseEstimator):
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migrated(state, type(self)))
+        super().__setstate__({"trust_units": False} | migrated(state))
 
     @property
-    def optimizer_(self) -> AutoSaddle:
+    def _fitted(self) -> LinearModel:
         check_is_fitted(self)
-        assert isinstance(self._learner.optimizer, AutoSaddle)
-        return self._learner.optimizer
+        return self._model
+
+    @property
+    def optimizer_(self) -> Any:
+        return self._fitted.learner.optimizer
 
     @property
     def coef_names_(self) -> list[str]:
-        check_is_fitted(self)
-        if self._features.frames:
-            return self._features.frames.encoding.feature_names
-        return list(getattr(self, "feature_names_in_", (f"x{k}" for k in range(self.n_features_in_))))
+        return self._fitted.features.names
 
-    @contextmanager
-    def _whole_or_not_at_all(self, starts_again: bool) -> Iterator[None]:
+    def _take(self, X: Any, y: Any, sample_weight: Any, is_whole: bool, **columns: Any) -> Self:
         attributes = dict(vars(self))
+        parameters = self.get_params()
+        is_first = is_whole or not self.__sklearn_is_fitted__()
         try:
-            with torch.inference_mode(False), ExitStack() as stack:
-                if starts_again:
-                    self.__dict__.pop("_learner", None)
-                elif self.__sklearn_is_fitted__():
-                    self._require_same_parameters()
-                    stack.enter_context(self._learner.whole_or_not_at_all())
-                yield
+            X, y = self._validated(X, y, reset=is_first or not self._model.has_rows)
+            weight = _weights(sample_weight, len(y))
+            if is_first:
+                options = {name: parameters[name] for name in _OF_THE_PROBLEM if name in parameters}
+                seed = check_random_state(parameters["random_state"]).randint(2**31)
+                labels = self._first_labels(y, weight, columns.get("classes"))
+                self._model = LinearModel(options, parameters["window"], seed, labels)
+                self._begun_with = parameters
+            for name, value in self._begun_with.items():
+                if name not in (*_OF_EACH_CALL, "random_state") and parameters[name] != value:
+                    raise ValueError(
+                        f"{name} has changed since the first rows. Call fit to start again with it."
+                    )
+            columns |= {name: parameters[name] for name in _OF_EACH_CALL if name in parameters}
+            with torch.inference_mode(False), self._model.whole_or_not_at_all():
+                self._model.take(
+                    X, y, weight, names=getattr(self, "feature_names_in_", None), is_whole=is_whole, **columns
+                )
         except BaseException:
             self.__dict__ = attributes
             raise
+        return self
 
-    def _require_same_parameters(self) -> None:
-        for name, value in self._begun_with.items():
-            if name not in self._changeable and getattr(self, name) != value:
-                raise ValueError(f"{name} has changed since the first rows. Call fit to start again with it.")
+    def _first_labels(self, y: np.ndarray, weight: np.ndarray, classes: Any) -> Labels | None:
+        return None
 
-    @property
-    def _has_rows(self) -> bool:
-        return self.__sklearn_is_fitted__() and self._learner.optimizer.samples > 0
-
-    def _validated(self, X: Any, y: Any, sample_weight: Any, **checks: Any) -> tuple[Any, Any, np.ndarray]:
+    def _validated(self, X: Any, y: Any, reset: bool) -> tuple[Any, np.ndarray]:
         """X is then numbers, or a pandas frame to be encoded."""
-        is_first = not self._has_rows
-        if is_first and is_frame(X) and not holds_only_numbers(X):
+        if reset and is_frame(X) and not holds_only_numbers(X):
             X = as_pandas(validate_data(self, X, skip_check_array=True))
-        elif not is_first and self._features.frames:
-            X = self._features.frames.as_frame(X)
+        elif reset or not self._model.features.frames:
+            X = X if reset else self._model.features.filled(X)
+            checks = {"accept_sparse": "csr", "dtype": np.float64, "y_numeric": is_regressor(self)}
+            return validate_data(self, X, y, reset=reset, **checks)
         else:
-            X = X if is_first else self._filled(X)
-            X, y = validate_data(self, X, y, reset=is_first, accept_sparse="csr", dtype=np.float64, **checks)
-        if is_frame(X):
-            y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=None, input_name="y")
-            check_consistent_length(X, y)
-        return X, y, _weights(sample_weight, len(y))
+            X = self._model.features.frames.as_frame(X)
+        y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=None, input_name="y")
+        check_consistent_length(X, y)
+        return X, y
 
-    def _filled(self, X: Any) -> Any:
-        """Missing cells in a later frame of numbers count as the mean of the rows seen."""
-        if not is_frame(X) or (means := self._features.scales.means) is None or X.shape[1] != len(means):
-            return X
-        frame = as_pandas(X)
-        if not frame.isna().any(axis=None):
-            return X
-        return frame.astype(np.float64).fillna(dict(zip(frame.columns, means, strict=True)))
-
-    def _learn(self, X: Any, columns: dict[str, np.ndarray], weight: np.ndarray, is_whole: bool) -> None:
-        """Take in the rows that weigh anything. ``columns`` has only those."""
-        kept = weight > 0
-        if is_whole and not kept.any():
-            raise ValueError("Every sample weight is zero. Give some rows a weight above zero.")
-        if kept.any() and not kept.all():
-            X = X[kept]
-            weight = weight[kept]
-        if not self._has_rows:
-            self._begin(X, weight if kept.any() else np.ones(len(kept)))
-        elif self._features.frames and kept.any():
-            self._features = self._features.extended(X, self.trust_units)
-        learner = self._learner
-        learner.grow(self._sizes())
-        if not kept.any():
-            return
-        self._features, features = self._features.taking(X, weight, getattr(self, "feature_names_in_", None))
-        fields = {
-            name: torch.tensor(np.ascontiguousarray(x)) for name, x in (columns | {"weight": weight}).items()
-        }
-        self.optimizer_.budget = self.budget
-        if is_whole:
-            learner.solve(fields | {"features": features})
-        else:
-            learner.learn(fields | {"features": features}, self.samples_per_stage)
-        for complaint in learner.meet_bound():
-            warn(complaint, BoundWarning)
-
-    def _begin(self, X: Any, weight: np.ndarray) -> None:
-        self._features = Features.of_frame(X, weight) if is_frame(X) else Features.of_numbers(X)
-        sizes = self._sizes()
-        problem = build_problem(self._kind, sizes, self._problem_options()).double()
-        seed = check_random_state(self.random_state).randint(2**31)
-        optimizer = AutoSaddle(
-            problem.param_groups(),
-            problem.loss,
-            budget=self.budget,
-            window=self.window,
-            seed=seed,
-            sharded=False,
-        )
-        self._learner = Learner(problem, optimizer, sizes)
-        self._begun_with = self.get_params()
-
-    def _sizes(self) -> Sizes:
-        raise NotImplementedError
-
-    def _problem_options(self) -> dict[str, Any]:
-        raise NotImplementedError
-
-    def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
-        """Those that the optimizer holds now, which its own methods may have changed."""
-        check_is_fitted(self)
-        problem: Any = self._learner.problem
-        weight = problem.weight.detach().numpy()
-        return weight[:, : self._features.used].copy(), problem.intercept.detach().numpy().copy()
-
-    def _scores(self, X: Any, coefficients: np.ndarray, intercepts: np.ndarray) -> np.ndarray:
-        if frames := self._features.frames:
-            X = frames.as_frame(X)
-        else:
-            X = validate_data(self, self._filled(X), reset=False, accept_sparse="csr", dtype=np.float64)
-        return self._features.scores(X, coefficients) + intercepts
+    def _scores(self, X: Any) -> np.ndarray:
+        features = self._fitted.features
+        if features.frames:
+            return self._model.scores(features.frames.as_frame(X))
+        X = validate_data(self, features.filled(X), reset=False, accept_sparse="csr", dtype=np.float64)
+        return self._model.scores(X)
 
 
 def _weights(given: Any, rows: int) -> np.ndarray:

@@ -6,18 +6,9 @@ from typing import Any, Literal, Self
 import numpy as np
 from scipy.special import expit, softmax
 from sklearn.base import ClassifierMixin
-from sklearn.utils.validation import check_is_fitted
 
-from torch_cminimax import _checks
-from torch_cminimax._errors import warn
-from torch_cminimax._learner.groups import SensitiveGroups
 from torch_cminimax._learner.labels import Labels
-from torch_cminimax._learner.sizes import Sizes, by_class_number, growing_sizes
 from torch_cminimax.estimators._base import ContinualEstimator
-from torch_cminimax.problems import Classification
-
-_ROOM_FOR_GROUPS = (2, 8, 32, _checks.MOST_GROUPS)
-"""Each size is compiled once, so there is room to spare for groups that come late."""
 
 
 class ContinualClassifier(ClassifierMixin, ContinualEstimator):
@@ -48,10 +39,7 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
         optimizer_: The ``AutoSaddle`` that holds the rows, for ``losses.report`` and the metrics.
     """
 
-    _kind = Classification
-    _labels: Labels
-    _groups: SensitiveGroups
-    _changeable = (*ContinualEstimator._changeable, "bound")
+    pos_label = None  # For pickles of release 0.2.0.
 
     def __init__(
         self,
@@ -80,25 +68,24 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
 
     @property
     def classes_(self) -> np.ndarray:
-        check_is_fitted(self)
-        return np.sort(self._labels.values)
+        labels: Any = self._fitted.labels
+        return np.sort(labels.values)
 
     @property
     def groups_(self) -> list[Hashable]:
-        check_is_fitted(self)
-        return list(self._groups.values)
+        return list(self._fitted.groups.values)
 
     @property
     def coef_(self) -> np.ndarray:
-        return self._coefficients()[0]
+        return self._fitted.coefficients()[0]
 
     @property
     def intercept_(self) -> np.ndarray:
-        return self._coefficients()[1]
+        return self._fitted.coefficients()[1]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, sensitive_features: Any = None) -> Self:
         """Forget earlier rows, and fit these."""
-        return self._take(X, y, None, sample_weight, sensitive_features, is_whole=True)
+        return self._take(X, y, sample_weight, is_whole=True, groups=sensitive_features)
 
     def partial_fit(
         self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None, sensitive_features: Any = None
@@ -113,10 +100,10 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
             sensitive_features: Each row's group, as any hashable value, or as several columns whose
                 combinations are the groups. One that is new joins the model, and a missing one is a group too.
         """
-        return self._take(X, y, classes, sample_weight, sensitive_features, is_whole=False)
+        return self._take(X, y, sample_weight, is_whole=False, classes=classes, groups=sensitive_features)
 
     def decision_function(self, X: Any) -> np.ndarray:
-        scores = self._scores(X, *self._coefficients())
+        scores = self._scores(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -127,61 +114,7 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
 
-    def _take(
-        self, X: Any, y: Any, classes: Any, sample_weight: Any, sensitive_features: Any, is_whole: bool
-    ) -> Self:
-        with self._whole_or_not_at_all(starts_again=is_whole):
-            X, y, weight = self._validated(X, y, sample_weight)
-            kept = weight > 0
-            if self.__sklearn_is_fitted__():
-                self._labels = self._labels.extended(y[kept], classes) if kept.any() else self._labels
-                if self.fairness is not None:
-                    self._learner.set_bound(self.bound)
-            else:
-                has_two = len(np.unique(y[kept])) > 1
-                self._labels = Labels.first(y[kept] if has_two else y, classes, self.pos_label)
-                self._groups = SensitiveGroups()
-            columns = {"target": self._labels.encode(y[kept])} | self._group_column(sensitive_features, kept)
-            self._learn(X, columns, weight, is_whole)
-        return self
-
-    def _group_column(self, given: Any, kept: np.ndarray) -> dict[str, np.ndarray]:
-        if self.fairness is None:
-            if given is not None:
-                warn(
-                    "sensitive_features has no effect without a criterion, such as fairness='demographic_parity'."
-                )
-            return {}
-        if given is None:
-            raise ValueError(f"fairness={self.fairness!r} needs each row's group: pass sensitive_features=.")
-        self._groups, numbers = self._groups.extended(given, kept)
-        return {"group": numbers}
-
-    def _sizes(self) -> Sizes:
-        labels = self._labels.values.tolist()
-        room = next(size for size in _ROOM_FOR_GROUPS if size >= len(self._groups.values))
-        sizes = growing_sizes(self._features.width, labels, room, weighted=True)
-        given = self.class_weight
-        if given is None or given == "balanced":
-            return sizes
-        if not isinstance(given, Mapping):
-            raise ValueError(
-                f"class_weight must be 'balanced', or a dict from labels to weights, got {given!r}."
-            )
-        if (unknown := given.keys() - set(labels)) and set(labels) - given.keys():
-            raise ValueError(
-                f"class_weight names {unknown.pop()!r}, and the labels are {labels}. Spell it as they "
-                "are, or list a label that is yet to come in classes=."
-            )
-        return sizes | {"class_weight": by_class_number(given, labels)}
-
-    def _problem_options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("fairness", "bound", "class_weight", "penalty")}
-
-    def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
-        """By sorted label. Of two classes, the one line is for ``classes_[1]``, whichever is the positive one."""
-        weight, intercept = super()._coefficients()
-        order = self._labels.order
-        if len(order) > 2:
-            return weight[order], intercept[order]
-        return (weight, intercept) if order[1] else (-weight, -intercept)
+    def _first_labels(self, y: np.ndarray, weight: np.ndarray, classes: Any) -> Labels:
+        return Labels.first(
+            y[weight > 0] if len(np.unique(y[weight > 0])) > 1 else y, classes, self.pos_label
+        )

@@ -5,9 +5,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from sklearn.base import RegressorMixin
 
-from torch_cminimax._learner.sizes import Sizes, growing_sizes
 from torch_cminimax.estimators._base import ContinualEstimator
-from torch_cminimax.problems import Regression
 
 
 class ContinualRegressor(RegressorMixin, ContinualEstimator):
@@ -29,8 +27,6 @@ class ContinualRegressor(RegressorMixin, ContinualEstimator):
         optimizer_: The ``AutoSaddle`` that holds the rows, for ``gradient_mapping`` and the other metrics.
     """
 
-    _kind = Regression
-
     def __init__(
         self,
         *,
@@ -50,11 +46,11 @@ class ContinualRegressor(RegressorMixin, ContinualEstimator):
 
     @property
     def coef_(self) -> np.ndarray:
-        return self._coefficients()[0][0]
+        return self._fitted.coefficients()[0][0]
 
     @property
     def intercept_(self) -> float:
-        return self._coefficients()[1][0]
+        return self._fitted.coefficients()[1][0]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Forget earlier rows, and fit these."""
@@ -65,16 +61,4 @@ class ContinualRegressor(RegressorMixin, ContinualEstimator):
         return self._take(X, y, sample_weight, is_whole=False)
 
     def predict(self, X: Any) -> np.ndarray:
-        return self._scores(X, *self._coefficients())[:, 0]
-
-    def _take(self, X: Any, y: Any, sample_weight: Any, is_whole: bool) -> Self:
-        with self._whole_or_not_at_all(starts_again=is_whole):
-            X, y, weight = self._validated(X, y, sample_weight, y_numeric=True)
-            self._learn(X, {"target": y[weight > 0].astype(np.float64)}, weight, is_whole)
-        return self
-
-    def _sizes(self) -> Sizes:
-        return growing_sizes(self._features.width, None, 0, weighted=True)
-
-    def _problem_options(self) -> dict[str, Any]:
-        return {"penalty": self.penalty}
+        return self._scores(X)[:, 0]

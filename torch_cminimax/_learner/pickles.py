@@ -1,6 +1,5 @@
 """Estimators that release 0.2.0 pickled, before there was a ``Learner``."""
 
-import inspect
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -12,6 +11,7 @@ from torch_cminimax._learner.features import Features
 from torch_cminimax._learner.groups import SensitiveGroups
 from torch_cminimax._learner.labels import Labels
 from torch_cminimax._learner.learner import Learner
+from torch_cminimax._learner.linear import LinearModel
 from torch_cminimax._learner.sizes import by_class_number, growing_sizes
 from torch_cminimax.optim._base import history_of
 
@@ -20,27 +20,30 @@ sys.modules["torch_cminimax.estimators._scales"] = scales
 _NOW_PROPERTIES = ("classes_", "coef_", "intercept_")
 
 
-def migrated(state: dict[str, Any], kind: type) -> dict[str, Any]:
-    """Later parameters get their defaults."""
-    parameters = inspect.signature(kind).parameters.values()
-    state = {each.name: each.default for each in parameters if each.default is not each.empty} | state
+def migrated(state: dict[str, Any]) -> dict[str, Any]:
     if "_problem" not in state:
         return state
     state = {name: value for name, value in state.items() if name not in _NOW_PROPERTIES}
+    begun_with = state["_begun_with"]
     problem = state.pop("_problem")
-    labels = state.get("_labels")
-    state["_features"] = Features(
-        state["n_features_in_"], problem.features, state.pop("_is_sparse"), None, state.pop("_scales")
+    labels = state.pop("_labels", None)
+    options = {
+        name: begun_with[name]
+        for name in ("fairness", "bound", "class_weight", "penalty")
+        if name in begun_with
+    }
+    model = LinearModel(
+        options, begun_with["window"], seed=0, labels=None if labels is None else Labels(labels)
     )
+    if groups := state.pop("groups_", None):
+        model.groups = SensitiveGroups.of_values(groups)
+    shape = state["n_features_in_"], problem.features, state.pop("_is_sparse")
+    model.features = Features(*shape, state.get("feature_names_in_"), scales=state.pop("_scales"))
     sizes = growing_sizes(problem.features, labels, problem.groups, weighted=True)
-    state["_learner"] = learner = Learner(problem, state.pop("optimizer_"), sizes)
-    if labels is not None:
-        groups = state.pop("groups_")
-        state["_labels"] = Labels(labels)
-        state["_groups"] = SensitiveGroups.of_values(groups) if groups else SensitiveGroups()
-        if isinstance(weights := state["_begun_with"]["class_weight"], Mapping):
-            _part_class_weights(learner, by_class_number(weights, labels.tolist()))
-    return state
+    model.learner = Learner(problem, state.pop("optimizer_"), sizes)
+    if isinstance(weights := options.get("class_weight"), Mapping):
+        _part_class_weights(model.learner, by_class_number(weights, labels.tolist()))
+    return state | {"_model": model}
 
 
 def _part_class_weights(learner: Learner, weights: list[float]) -> None:

@@ -1,0 +1,163 @@
+"""A linear model under ``AutoSaddle`` in float64, of rows that come as arrays or frames."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_cminimax._checks import MOST_GROUPS
+from torch_cminimax._errors import BoundWarning, warn
+from torch_cminimax._learner.features import Features
+from torch_cminimax._learner.frames import is_frame
+from torch_cminimax._learner.groups import SensitiveGroups
+from torch_cminimax._learner.labels import Labels
+from torch_cminimax._learner.learner import Learner
+from torch_cminimax._learner.sizes import Sizes, build_problem, by_class_number, growing_sizes
+from torch_cminimax.optim import AutoSaddle
+from torch_cminimax.problems import Classification, Regression
+
+_ROOM_FOR_GROUPS = (2, 8, 32, MOST_GROUPS)
+"""Each size is compiled once, so there is room to spare for groups that come late."""
+
+
+@dataclass
+class LinearModel:
+    """``options`` are the problem's. With ``labels`` it is a classifier. The first rows give the last two fields."""
+
+    options: dict[str, Any]
+    window: int | None
+    seed: int
+    labels: Labels | None = None
+    groups: SensitiveGroups = field(default_factory=SensitiveGroups)
+    features: Features = field(init=False)
+    learner: Learner = field(init=False)
+
+    @property
+    def has_rows(self) -> bool:
+        return hasattr(self, "learner") and self.learner.optimizer.samples > 0
+
+    @contextmanager
+    def whole_or_not_at_all(self) -> Iterator[None]:
+        attributes = dict(vars(self))
+        try:
+            with ExitStack() as stack:
+                if hasattr(self, "learner"):
+                    stack.enter_context(self.learner.whole_or_not_at_all())
+                yield
+        except BaseException:
+            self.__dict__ = attributes
+            raise
+
+    def take(
+        self,
+        X: Any,
+        y: np.ndarray,
+        weight: np.ndarray,
+        *,
+        names: Any = None,
+        classes: Any = None,
+        groups: Any = None,
+        bound: float | None = None,
+        budget: int,
+        samples_per_stage: int | None,
+        trust_units: bool,
+        is_whole: bool,
+    ) -> None:
+        """Learn the rows that weigh anything. With ``is_whole``, go on to their optimum."""
+        kept = weight > 0
+        if is_whole and not kept.any():
+            raise ValueError("Every sample weight is zero. Give some rows a weight above zero.")
+        columns = {"target": self._target(y[kept], classes), "weight": weight[kept]} | self._group(
+            groups, kept
+        )
+        if not kept.any():
+            if not self.has_rows:  # So that it can predict.
+                self._begin(X, np.ones(len(kept)), names, budget)
+            return
+        X = X if kept.all() else X[kept]
+        if self.has_rows:
+            self.features = self.features.extended(X, trust_units)
+            self.learner.grow(self._sizes())
+        else:
+            self._begin(X, weight[kept], names, budget)
+        self.features, features = self.features.taking(X, weight[kept])
+        fields = {"features": features} | {name: torch.tensor(values) for name, values in columns.items()}
+        learner = self.learner
+        learner.set_budget(budget)
+        if bound is not None and "group" in fields:
+            learner.set_bound(bound)
+        if is_whole:
+            learner.solve(fields)
+        else:
+            learner.learn(fields, samples_per_stage)
+        for complaint in learner.meet_bound():
+            warn(complaint, BoundWarning)
+
+    def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weights and intercepts by sorted label. Of two classes, the one line is for the later label."""
+        problem: Any = self.learner.problem
+        weight = problem.weight.detach().numpy()[:, : self.features.used].copy()
+        intercept = problem.intercept.detach().numpy().copy()
+        if self.labels is None:
+            return weight, intercept
+        if len(order := self.labels.order) > 2:
+            return weight[order], intercept[order]
+        return (weight, intercept) if order[1] else (-weight, -intercept)
+
+    def scores(self, X: Any) -> np.ndarray:
+        weight, intercept = self.coefficients()
+        return self.features.scores(X, weight) + intercept
+
+    def _target(self, y: np.ndarray, classes: Any) -> np.ndarray:
+        if self.labels is None:
+            return y.astype(np.float64)
+        if len(y):
+            self.labels = self.labels.extended(y, classes)
+        return self.labels.encode(y)
+
+    def _group(self, given: Any, kept: np.ndarray) -> dict[str, np.ndarray]:
+        if (criterion := self.options.get("fairness")) is None:
+            if given is not None:
+                warn(
+                    "sensitive_features has no effect without a criterion, such as fairness='demographic_parity'."
+                )
+            return {}
+        if given is None:
+            raise ValueError(f"fairness={criterion!r} needs each row's group: pass sensitive_features=.")
+        self.groups, numbers = self.groups.extended(given, kept)
+        return {"group": numbers}
+
+    def _begin(self, X: Any, weight: np.ndarray, names: Any, budget: int) -> None:
+        self.features = Features.of_frame(X, weight) if is_frame(X) else Features.of_numbers(X, names)
+        sizes = self._sizes()
+        problem = build_problem(Classification if self.labels else Regression, sizes, self.options).double()
+        optimizer = AutoSaddle(
+            problem.param_groups(),
+            problem.loss,
+            budget=budget,
+            window=self.window,
+            seed=self.seed,
+            sharded=False,
+        )
+        self.learner = Learner(problem, optimizer, sizes)
+
+    def _sizes(self) -> Sizes:
+        labels = self.labels.values.tolist() if self.labels else None
+        room = next(size for size in _ROOM_FOR_GROUPS if size >= len(self.groups.values))
+        sizes = growing_sizes(self.features.width, labels, room, weighted=True)
+        given = self.options.get("class_weight")
+        if labels is None or given is None or given == "balanced":
+            return sizes
+        if not isinstance(given, Mapping):
+            raise ValueError(
+                f"class_weight must be 'balanced', or a dict from labels to weights, got {given!r}."
+            )
+        if (unknown := given.keys() - set(labels)) and set(labels) - given.keys():
+            raise ValueError(
+                f"class_weight names {unknown.pop()!r}, and the labels are {labels}. Spell it as they "
+                "are, or list a label that is yet to come in classes=."
+            )
+        return sizes | {"class_weight": by_class_number(given, labels)}
