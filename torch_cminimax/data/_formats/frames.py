@@ -94,9 +94,9 @@ def _numbers(series: pd.Series, missing: Collection[str]) -> Column:
         numbers[zeros] = numbers[zeros[0]]
     if markers := marker_numbers(missing):
         numbers[np.isin(numbers, markers)] = np.nan
-    cells = series.array.copy()
+    cells = series.to_numpy(copy=True) if isinstance(series.dtype, np.dtype) else series.array.copy()
     if cells.dtype.kind == "f" and cells.dtype.itemsize == 2:  # pandas cannot hash float16.
-        cells = pd.array(numbers)
+        cells = numbers
     blank = np.isnan(numbers)
     others = Column.of(cells[blank], missing) if blank.any() else _NO_CELLS
     return NumberColumn(numbers, None, others, partial(Column.of, cells, missing))
