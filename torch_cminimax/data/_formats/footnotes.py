@@ -3,12 +3,17 @@
 import re
 
 from torch_cminimax.data._cells.column import is_missing
+from torch_cminimax.data._cells.dates import readings as as_date
 from torch_cminimax.data._cells.numerals import is_numeric
 from torch_cminimax.data._formats.blocks import Row
 
 _RULE = re.compile(r"[-=_—–]{3}[-=_—–+| ]*")
 _ANNOUNCED = re.compile(r"[*†‡#©¹²³]|[(\[]\w{1,2}[)\]] |\d\) |\(\d+ \w+.*\)$|[^\W\d][^:]{0,30}:(\s|$)")
-_PROSE = re.compile(r"(?=.*[^\W\d]{2})((\S+\s+){3}\S|\S+\s.*[.!]$)")
+_PROSE = re.compile(
+    r"(?=.*[^\W\d]{2})((\S+\s+){3}\S|\S+\s.*[.!]$|\d+ (rows|records)\b"
+    r"|((foot)?notes?|sources?|quellen?|generated|exported|printed|end of)\b)",
+    re.IGNORECASE,
+)
 _MOST_LINES = 100
 _MODEL_ROWS = 50
 
@@ -48,19 +53,19 @@ def _is_remark(filled: dict[int, str], is_ragged: bool, models: list[list[str]],
             above
         )
 
-    is_misplaced = any(_is_word(cell) and _are_numbers(_column(models, i)) for i, cell in filled.items())
+    is_misplaced = any(_is_word(cell) and _are_values(_column(models, i)) for i, cell in filled.items())
     is_lone = len(filled) == 1 < width
     if stands_out(_ANNOUNCED, first) and (is_ragged or is_misplaced or is_lone or first.endswith(":")):
         return True
     if not (is_ragged or is_misplaced or is_lone) or _any_fits(filled, models):
         return False
-    return (is_lone and is_misplaced and first.isalpha()) or stands_out(_PROSE, " ".join(filled.values()))
+    return (is_lone and is_misplaced and _has_letter(filled)) or stands_out(_PROSE, " ".join(filled.values()))
 
 
 def _any_fits(filled: dict[int, str], models: list[list[str]]) -> bool:
-    """Whether a cell is a number below numbers, or a value that its column has."""
+    """Whether a cell is a number or date below such, or a category of its column."""
     columns = ((cell, _column(models, position)) for position, cell in filled.items())
-    return any(cell in above or (is_numeric(cell) and _are_numbers(above)) for cell, above in columns)
+    return any(cell in above or (_is_value(cell) and _are_values(above)) for cell, above in columns)
 
 
 def _column(models: list[list[str]], position: int) -> list[str]:
@@ -68,12 +73,16 @@ def _column(models: list[list[str]], position: int) -> list[str]:
     return [cell for cell in cells if not is_missing(cell)]
 
 
-def _are_numbers(cells: list[str]) -> bool:
-    return 2 * sum(map(is_numeric, cells)) > len(cells)
+def _is_value(cell: str) -> bool:
+    return is_numeric(cell) or bool(as_date(cell))
+
+
+def _are_values(cells: list[str]) -> bool:
+    return 2 * sum(map(_is_value, cells)) > len(cells)
 
 
 def _is_word(cell: str) -> bool:
-    return not is_numeric(cell) and not is_missing(cell)
+    return not _is_value(cell) and not is_missing(cell)
 
 
 def _has_letter(filled: dict[int, str]) -> bool:

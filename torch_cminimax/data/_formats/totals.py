@@ -24,7 +24,7 @@ _WORDS = {
     "min": "min|minimum",
     "max": "max|maximum",
     "count": "count|anzahl",
-    "std": "std|sd",
+    "std": "sd|std?[. ]*dev|std|standard deviation",
 }
 # Of a row's numbers, the share that must agree. A row of sums often has means or ratios among them.
 _SHARE_AT_AN_END = {"sum": 1 / 3, "mean": 0.6}
@@ -147,7 +147,10 @@ def _summing_up(
         voters = sections[np.flatnonzero(stops - starts > 1)[:_VOTERS]].tolist()
         dissent = (voter for voter in voters if not agrees(*voter))
         if voters and not any(islice(dissent, len(voters) // 4, None)):
-            return [section[0] for section in sections.tolist() if agrees(*section)]
+            found = [section[0] for section in sections.tolist() if agrees(*section)]
+            # One row near the mean of a few others is no rarity.
+            if 2 * len(found) >= len(rows) and (statistic == "sum" or len(found) > 1):
+                return found
     return []
 
 
@@ -172,7 +175,8 @@ def _sums_up(summaries: Summaries, row: int, label: _Label | None, others: np.nd
         return True
     if label.statistic != "sum" and not label.is_unique:
         return False
-    if summaries.agree(row, others, label.statistic, share=_SHARE_AT_AN_END.get(label.statistic, 1.0)):
+    shares = _SHARE_AT_AN_END if label.is_unique else _SHARE_WITHIN
+    if summaries.agree(row, others, label.statistic, share=shares.get(label.statistic, 1.0)):
         return True
     # Beside a row of means, the label Total or All says no more than that it is about all rows.
     return label.is_the_total and (
