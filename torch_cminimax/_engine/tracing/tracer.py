@@ -32,7 +32,9 @@ class Tracer:
         self.captured: list[Tensor] = []
         self.origin = "the method's step"
         self.written: list[tuple[Tensor, str]] = []
-        self._keeps, self._captures_numbers = keeps, captures_numbers
+        self._keeps = keeps
+        self._captures_numbers = captures_numbers
+        self._decomposing = 0
         # Weak, so that a trace needs no more memory than a run.
         self._nodes = WeakTensorKeyDictionary()
 
@@ -74,12 +76,16 @@ class Tracer:
     def _dispatch(self, operator: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if operator is aten.lift_fresh.default:
             return args[0]
+        if self._decomposing and operator is aten._assert_async.msg:
+            return None  # Newer torch checks an operator's domain in its decomposition, and a kernel cannot raise.
         self._require_static(operator, args, kwargs)
         if self._captures_numbers and operator in _ARITHMETIC and _is_real_and_number(*args[:2]):
             args = args[0], args[0].new_tensor(args[1]), *args[2:]
         if self._keeps is not None:
+            self._decomposing += 1
             with self.active:
                 result = _torch_internals.decomposed(operator, args, kwargs, self._keeps(operator))
+            self._decomposing -= 1
             if result is not NotImplemented:
                 return result
         self.written += [(t, self.origin) for t in _torch_internals.written_arguments(operator, args, kwargs)]

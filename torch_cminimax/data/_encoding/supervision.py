@@ -126,7 +126,7 @@ def _fit_target(
         if positive is not None:
             raise DataError("--positive does not apply to a multiclass task.")
         return Classes.fit(table, column)
-    two_classes = len(table.column(column).categories(whole_file=True)) == 2
+    two_classes = table.column(column).count_categories(3, whole_file=True) == 2
     if task == "binary" or two_classes or positive is not None:
         return Split.fit(table, column, positive, "--positive")
     return Quantity.fit(table, column, scale, weights)
