@@ -34,7 +34,7 @@ _BYTE_ORDER_MARKS = {
     "utf-8": (codecs.BOM_UTF8,),
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b]")
-PASSAGE_SIZE = 2**20
+PASSAGE_SIZE = 2**21
 PASSAGE_LINES = 400
 
 
