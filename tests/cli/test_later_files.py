@@ -153,3 +153,13 @@ def test_a_printed_path_is_quoted_for_the_platforms_shell(monkeypatch, platform,
     with monkeypatch.context() as patch:
         patch.setattr(_inputs.sys, "platform", platform)
         assert _inputs.shell_word(Path(path)) == word
+
+
+def test_a_row_that_seems_a_total_can_be_kept_and_labels_can_differ_in_case_alone(cminimax):
+    write("a.csv", shop=[*"ABC" * 35, "Total"], x=[*X + 5, (X + 5).sum()], y=[*Z + 9, (Z + 9).sum()])
+    assert "--keep-totals" in cminimax("fit", "a.csv", *QUICK, *FIT).err
+    cminimax("fit", "a.csv", "--problem", "regression", "--keep-totals", "--out", "kept")
+    assert (summary("run")["samples"], summary("kept")["samples"]) == (105, 106)
+    Path("a.arff").write_text("@relation r\n@attribute x real\n@attribute y {a,A}\n@data\n1,a\n-1,A\n")
+    cminimax("fit", "a.arff", "--problem", "classification", "--positive", "a", "--out", "cased")
+    assert cm.load_run("cased").predict("a.arff").tolist() == ["a", "A"]

@@ -22,6 +22,7 @@ class Reading:
     skip_lines: int | None = flag(kinds.whole_number, "Lines above the table.", metavar="N")
     columns: str | list[str] | None = flag(texts, "Names for all columns, in order.", metavar="A,B")
     missing: str | list[str] | None = flag(texts, "More spellings of a missing cell.", metavar="A,B")
+    keep_totals: bool | None = switch("Keep rows that seem to be the totals or averages of others.")
     sheet: str | None = flag(text, "A workbook's sheet, by name or number.")
     member: str | None = flag(text, "The file to take from a zip archive.", metavar="NAME")
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass, fields
 
 from torch_cminimax.data._errors import DataError, quoted, suggestion
 
-_GRID = {"header", "skip_lines", "columns", "decimal", "date_order", "missing"}
+_GRID = {"header", "skip_lines", "columns", "decimal", "date_order", "missing", "keep_totals"}
 OPTIONS_OF_FORMAT = {
     "csv": _GRID | {"delimiter", "charset"},
     "excel": _GRID | {"sheet"},
     "libsvm": {"charset", "skip_lines"},
     "npz": set(),
-    "parquet": {"missing", "date_order"},
+    "parquet": {"missing", "date_order", "keep_totals"},
     "arff": {"charset", "missing", "date_order"},
-    "jsonl": {"charset", "skip_lines", "missing", "date_order"},
+    "jsonl": {"charset", "skip_lines", "missing", "date_order", "keep_totals"},
 }
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -41,6 +41,7 @@ class Options:
     missing: Sequence[str] | None = None
     sheet: str | int | None = None
     date_order: str | None = None
+    keep_totals: bool | None = None
 
     def __post_init__(self) -> None:
         self.columns, self.missing = as_list(self.columns) or None, as_list(self.missing) or None

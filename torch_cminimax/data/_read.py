@@ -55,6 +55,7 @@ def read(
     missing: str | Sequence[str] | None = None,
     sheet: str | int | None = None,
     member: str | None = None,
+    keep_totals: bool | None = None,
 ) -> Table:
     """Read a file, or a data set by name. Everything is detected from the content; options overrule that.
 
@@ -72,13 +73,24 @@ def read(
         missing: More spellings of a missing cell, beside empty, ``?``, ``NA``, ``N/A``, ``NaN`` and ``null``.
         sheet: The sheet of a workbook, by name or by number from 1.
         member: The file to take from a zip archive.
+        keep_totals: Whether to keep rows that seem to be the totals or averages of others.
 
     Raises:
         DataError: If the rows cannot be read, or could be read in more than one way. Cells are not
             judged until an ``Encoding`` uses their column.
     """
     options = Options(
-        format, delimiter, decimal, charset, header, skip_lines, columns, missing, sheet, date_order
+        format,
+        delimiter,
+        decimal,
+        charset,
+        header,
+        skip_lines,
+        columns,
+        missing,
+        sheet,
+        date_order,
+        keep_totals,
     )
     return _read(source, options, member, None)
 

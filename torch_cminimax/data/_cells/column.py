@@ -163,7 +163,7 @@ class Column:
         """The length of ``categories``, counted no further than ``most``."""
         keys = set[str]()
         for text in filter(None, self.texts if whole_file else self.texts[self.counts > 0]):
-            keys.add(self._key(text))
+            keys.add(self.key_of(text))
             if len(keys) == most:
                 break
         return len(keys)
@@ -172,7 +172,7 @@ class Column:
         """One spelling of each category in these rows: numbers by size, then words by alphabet."""
         used = np.arange(len(self.texts)) if whole_file else np.flatnonzero(self.counts)
         # Backwards, so that the file's first spelling of a category is the one that stays.
-        codes = {self._key(self.texts[code]): code for code in used[::-1] if self.texts[code]}
+        codes = {self.key_of(self.texts[code]): code for code in used[::-1] if self.texts[code]}
         by_name = np.array([codes[name] for name in sorted(codes)], dtype=np.int64)
         return self.texts[by_name[np.argsort(self.values[by_name], kind="stable")]].tolist()
 
@@ -180,12 +180,12 @@ class Column:
         """Each row's position in ``categories``, or -1."""
         # Of categories that share a key, as an exact column gives them, the one spelled alike is meant.
         spelled = {category: i for i, category in enumerate(categories)}
-        keyed = {self._key(category): i for category, i in spelled.items()}
+        keyed = {self.key_of(category): i for category, i in spelled.items()}
         rows, used = pd.factorize(self.codes)
-        found = [spelled.get(text, keyed.get(self._key(text), -1)) for text in self.texts[used]]
+        found = [spelled.get(text, keyed.get(self.key_of(text), -1)) for text in self.texts[used]]
         return np.array(found, dtype=np.int64)[rows]
 
-    def _key(self, text: str) -> str:
+    def key_of(self, text: str) -> str:
         return text if self.is_exact else key(text)
 
 

@@ -26,6 +26,7 @@ from torch_cminimax.data._encoding.labels import (
 from torch_cminimax.data._encoding.report import (
     count_rows,
     left_out_note,
+    marked,
     missing_note,
     unused_note,
     weightless_note,
@@ -285,18 +286,19 @@ class Encoding:
         labels = self._labels.columns if targets else []
         rows = self._kept(read.table) if targets else read.table
         features = Assembly(rows, self.width, dtype, self.sparse, lambda number: self.feature_names[number])
-        by_column: dict[str, Findings] = {}
+        findings: list[Findings] = []
+        missing: dict[str, np.ndarray] = {}
         for part, places in self._placed:
             with read.refusals.about(name := getattr(part, "column", "")):
-                block, by_column[name] = part.encode(rows)
+                block, found = part.encode(rows)
                 features.put(block, places)
+                if np.any(found.missing):
+                    missing[name] = np.flatnonzero(found.missing)
+                findings.append(found._replace(missing=False))
         fields = self._labels.encode(rows, read.refusals, dtype) if targets else {}
         read.refusals.raise_any()
 
-        findings = [*by_column.values(), *(self._labels.findings(rows) if targets else [])]
-        missing = {
-            name: np.asarray(found.missing) for name, found in by_column.items() if np.any(found.missing)
-        }
+        findings += self._labels.findings(rows) if targets else []
         notes = [
             missing_note(rows, missing),
             *(found.note for found in findings),
@@ -310,7 +312,7 @@ class Encoding:
         return Encoded(
             features=features.tensor(),
             **{"target": None, "protected": None} | fields,
-            missing_rows=count_rows(missing.values()),
+            missing_rows=int(marked(rows, missing.values()).sum()),
             unseen_rows=count_rows(found.unseen for found in findings),
             skipped_rows=len(table) - len(rows),
             notes=tuple(filter(None, notes)),

@@ -68,7 +68,7 @@ class Number:
                 f"{table.sample(self.column, np.abs(values) > _FAR)} is far from training's numbers (mean "
                 f"{self.mean:.4g}, deviation {self.scale:.4g}). Has its unit changed?"
             )
-        return values[:, None], Findings(missing if missing.any() else False, note=note)
+        return values[:, None], Findings(missing, note=note)
 
     def is_far_from(self, numbers: np.ndarray) -> bool:
         """From most of them."""

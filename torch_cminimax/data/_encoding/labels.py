@@ -130,6 +130,7 @@ class Split:
 
     @classmethod
     def fit(cls, table: RawTable, column: str, choice: Choice | None, option: str) -> Self:
+        key_of = table.column(column).key_of
         values = table.column(column).categories(whole_file=True)
         where = f"{table.source}, column {quoted(column)}"
         if choice is None:
@@ -140,21 +141,21 @@ class Split:
                 )
             choice = [usual_positive(values)]
 
-        spelling = {key(value): value for value in values}
+        spelling = {key_of(value): value for value in values}
         if isinstance(choice, Sequence) and not isinstance(choice, str):
             chosen = as_list(choice)
-        elif key(text := str(choice).strip()) in spelling:
+        elif key_of(text := str(choice).strip()) in spelling:
             chosen = [text]
         elif _RULE.fullmatch(text):
             return cls(column, [], [], text)
         else:
             chosen = as_list(text)
         if len(values) == 1:  # An early file may not have met the other side yet.
-            spelling = {key(value): value for value in chosen} | spelling
+            spelling = {key_of(value): value for value in chosen} | spelling
         for value in chosen or [""]:
-            if key(value) not in spelling:
+            if key_of(value) not in spelling:
                 raise DataError(f"{where} has no {quoted(value)} for {option}. {suggestion(value, values)}")
-        positive = [spelling.pop(name) for name in dict.fromkeys(map(key, chosen))]
+        positive = [spelling.pop(name) for name in dict.fromkeys(map(key_of, chosen))]
         if len(spelling) > MAX_CATEGORIES:
             raise DataError(f"{where}: {len(values):,} values, past the limit of {MAX_CATEGORIES:,}.")
         return cls(column, positive, list(spelling.values()))
@@ -212,10 +213,9 @@ def usual_positive(values: list[str]) -> str:
 
 
 def new_values(table: RawTable, column: str, known: list[str], whole_file: bool = True) -> list[str]:
-    keys = set(map(key, known))
-    return [
-        value for value in table.column(column).categories(whole_file=whole_file) if key(value) not in keys
-    ]
+    cells = table.column(column)
+    keys = set(map(cells.key_of, known))
+    return [value for value in cells.categories(whole_file=whole_file) if cells.key_of(value) not in keys]
 
 
 def _decode_classes(labels: list[str], outputs: np.ndarray) -> np.ndarray:

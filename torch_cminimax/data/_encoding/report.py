@@ -11,14 +11,14 @@ _MOST_COLUMNS = 8
 
 
 def missing_note(table: RawTable, missing: Mapping[str, np.ndarray]) -> str:
-    """``missing`` has the rows that each column lacks. The columns that lack most come first."""
+    """``missing`` has the numbers of the rows that each column lacks. The columns that lack most come first."""
     if not missing:
         return ""
-    names = sorted(missing, key=lambda name: -missing[name].sum())
-    columns = ", ".join(table.sample(name, missing[name]) for name in names[:_MOST_COLUMNS])
+    names = sorted(missing, key=lambda name: -len(missing[name]))
+    columns = ", ".join(table.sample(name, marked(table, [missing[name]])) for name in names[:_MOST_COLUMNS])
     more = f" and {listing(names[_MOST_COLUMNS:])}" if names[_MOST_COLUMNS:] else ""
     return (
-        f"{counted(count_rows(missing.values()), 'row')} with missing cells: {columns}{more}. "
+        f"{counted(int(marked(table, missing.values()).sum()), 'row')} with missing cells: {columns}{more}. "
         "A number counts as the training mean, a category as one of its own, and a date as zeros"
     )
 
@@ -41,6 +41,14 @@ def unused_note(table: RawTable, names: Iterable[str], why: str) -> str:
     samples = [table.sample(name, rows) for name, rows in filled.items() if rows.any()]
     more = f" and {len(samples) - _MOST_COLUMNS:,} more" * (len(samples) > _MOST_COLUMNS)
     return f"not used, as {why}: {', '.join(samples[:_MOST_COLUMNS])}{more}" if samples else ""
+
+
+def marked(table: RawTable, numbers: Iterable[np.ndarray]) -> np.ndarray:
+    """Which rows have any of these numbers."""
+    marks = np.zeros(len(table), dtype=bool)
+    for rows in numbers:
+        marks[rows] = True
+    return marks
 
 
 def count_rows(marks: Iterable[np.ndarray | bool]) -> int:

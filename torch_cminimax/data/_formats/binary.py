@@ -92,7 +92,7 @@ def read_parquet(file: File, options: Options) -> RawTable:
         frame = pd.read_parquet(io.BytesIO(content), dtype_backend="numpy_nullable")
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
-    return without_totals(table_from_frame(file.source, frame, file.notes, options.missing or []))
+    return without_totals(table_from_frame(file.source, frame, file.notes, options.missing or []), options)
 
 
 def read_excel(file: File, options: Options) -> RawTable:

@@ -56,7 +56,7 @@ def _table(file: File, body: Body, options: Options, again: Callable[[], Iterabl
         options=options,
         gaps=body.gaps,
     )
-    table = without_totals(table)
+    table = without_totals(table, options)
     table = table.with_cells(
         {name: column.spelled() for name, column in table.cells.items() if _has_other_cells(column)}
     )

@@ -75,7 +75,7 @@ def read_json_lines(file: File, text: str, options: Options) -> RawTable:
         omits_missing=True,
         gaps=(f"{counted(len(blank), 'empty line')} left out: {numbered('line', blank)}",) if blank else (),
     )
-    return without_totals(table)
+    return without_totals(table, options)
 
 
 def _records(text: str, source: str, skipped: int) -> Iterator[tuple[int, Any]]:

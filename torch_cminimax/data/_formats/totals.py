@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from torch_cminimax.data._cells.column import Column
 from torch_cminimax.data._errors import counted
 from torch_cminimax.data._formats.summaries import Summaries
+from torch_cminimax.data._options import Options
 from torch_cminimax.data._raw import RawTable
 
 _WORDS = {
@@ -62,8 +63,8 @@ class _Label(NamedTuple):
         return self.statistic == "sum" and self.is_unique
 
 
-def without_totals(table: RawTable) -> RawTable:
-    if len(table) < 3:
+def without_totals(table: RawTable, options: Options) -> RawTable:
+    if len(table) < 3 or options.keep_totals:
         return table
     summaries = Summaries(table)
     groups = [group for name, column in table.cells.items() for group in _labelled(name, column)]
@@ -82,7 +83,7 @@ def without_totals(table: RawTable) -> RawTable:
         return table
     kept = np.flatnonzero(is_sample)
     totals = np.flatnonzero(~is_sample)
-    gap = f"{counted(len(totals), 'row')} of totals or averages left out: {table.lines_of(totals)}"
+    gap = f"{counted(len(totals), 'row')} of totals or averages left out: {table.lines_of(totals)} (see --keep-totals)"
     cells = {name: column.only(kept) for name, column in table.cells.items()}
     return replace(table, cells=cells, lines=table.lines[kept], gaps=(*table.gaps, gap))
 
