@@ -163,3 +163,43 @@ def test_a_row_that_seems_a_total_can_be_kept_and_labels_can_differ_in_case_alon
     Path("a.arff").write_text("@relation r\n@attribute x real\n@attribute y {a,A}\n@data\n1,a\n-1,A\n")
     cminimax("fit", "a.arff", "--problem", "classification", "--positive", "a", "--out", "cased")
     assert cm.load_run("cased").predict("a.arff").tolist() == ["a", "A"]
+
+
+@pytest.mark.parametrize("shops", [2, 1050])
+def test_held_out_rows_get_the_features_of_later_categories(cminimax, shops):
+    first = write("a.csv", shop=[f"s{k % shops}" for k in range(2200)], y=["no", "yes"] * 1100)
+    held_out = write("held.csv", shop=["New", "other", "s0"] * 5, y=["yes", "no", "no"] * 5)
+    cminimax(
+        "fit",
+        first,
+        "--problem",
+        "classification",
+        "--samples-per-stage",
+        1100,
+        "--held-out",
+        held_out,
+        "--out",
+        "run",
+    )
+    cminimax("fit", write("b.csv", shop=["other", "new"] * 550, y=["no", "yes"] * 550), "--resume", "run")
+    assert summary("run")["held_out_accuracy"] == 1
+
+
+def test_small_files_and_the_first_of_a_month_neither_trip_nor_blunt_the_check_of_units(cminimax, refused):
+    cminimax(
+        "fit", write("a.csv", day=np.arange(105) * 11 % 30 + 1, seconds=200 * np.exp(X), y=X), *QUICK, *FIT
+    )
+    cminimax("fit", write("b.csv", day=1, seconds=[1], y=[0]), "--resume", "run")
+    cminimax("fit", write("c.csv", day=1, seconds=200 * np.exp(Z), y=Z), "--resume", "run")
+    minutes = write("d.csv", day=2, seconds=200 * np.exp(Z) / 60, y=X)
+    assert "'seconds' is usually" in refused("fit", minutes, "--resume", "run")
+
+
+def test_a_frame_without_names_goes_by_position_and_its_units_are_watched(cminimax):
+    pd.DataFrame({"x": X, "z": Z, "y": X - Z}).to_csv("a.csv", header=False, index=False)
+    cminimax("fit", "a.csv", *FIT)
+    model = cm.load_run("run")
+    frame = pd.read_csv("a.csv", header=None)
+    assert np.array_equal(model.predict(frame), model.predict("a.csv"))
+    with pytest.warns(UserWarning, match="Has its unit changed"):
+        model.predict(1000 * frame)

@@ -81,6 +81,15 @@ def test_other_units_are_refused_unless_they_are_trusted():
     assert model.set_params(trust_units=True).partial_fit(thousands, TARGET[300:]).optimizer_.samples == 600
 
 
+def test_the_units_of_a_frame_of_numbers_and_of_its_target_count_too():
+    frame = pd.DataFrame(X).add_prefix("x")
+    model = ContinualRegressor(random_state=0).partial_fit(frame[:200], TARGET[:200])
+    streamed(model, frame[200:300], TARGET[200:300], size=4)
+    for name, later, target in (("x1", frame.assign(x1=X[:, 1] / 100), TARGET), ("y", frame, 1000 * TARGET)):
+        with pytest.raises(ValueError, match=f"'{name}' is usually"):
+            model.partial_fit(later[300:], target[300:])
+
+
 def test_a_frame_of_numbers_stays_as_it_is_and_may_later_lack_some():
     frame = pd.DataFrame(X + 1).add_prefix("x")
     model = ContinualRegressor(random_state=0).fit(frame, TARGET)

@@ -76,6 +76,16 @@ def test_a_bound_that_one_stage_misses_is_met_by_more():
     assert gap(model.predict(X), GROUP) <= 0.015
 
 
+def test_a_few_heavy_rows_are_checked_at_once(recwarn):
+    model = ContinualClassifier(fairness="demographic_parity", bound=0.02, random_state=0)
+    model.partial_fit(X[:2000], LABEL[:2000], sensitive_features=GROUP[:2000])
+    heavy = np.outer([3, -3], [0, 1, 0, 0, -1])
+    model.partial_fit(heavy, [1, 0], sample_weight=300, sensitive_features=[0, 1])
+    decisions = model.predict(np.vstack([X[:2000], heavy]))
+    found = gap(decisions, np.r_[GROUP[:2000], 0, 1], np.r_[np.ones(2000), 300, 300])
+    assert (found > 0.025) == any(each.category is BoundWarning for each in recwarn)
+
+
 @pytest.mark.parametrize(("pos_label", "answer"), [(1, "no"), (0, "yes")])
 def test_one_answer_for_everyone_is_no_way_to_be_fair(pos_label, answer):
     rare = np.random.default_rng(2).random(3200) < 0.05 + 0.2 * GROUP

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 import torch
 from torch import Tensor
@@ -54,11 +55,11 @@ class Features:
             frames.encoding.width, _padded(frames.encoding.width), frames.encoding.sparse, frames=frames
         )
 
-    def extended(self, frame: Any, trust_units: bool) -> Self:
-        """With a frame's new categories."""
+    def extended(self, frame: Any, remedy: str | None) -> Self:
+        """With a frame's new categories. Other units are refused with the ``remedy``, unless that is None."""
         if self.frames is None:
             return self
-        frames = self.frames.extended(frame, trust_units)
+        frames = self.frames.extended(frame, remedy)
         used = frames.encoding.width
         width = self.width if used <= self.width else _padded(int(_SPARE * used))
         return replace(self, used=used, width=width, frames=frames)
@@ -70,7 +71,9 @@ class Features:
         frame = as_pandas(X)
         if not frame.isna().any(axis=None):
             return X
-        return frame.astype(np.float64).fillna(dict(zip(frame.columns, means, strict=True)))
+        return (
+            frame.apply(pd.to_numeric).astype(np.float64).fillna(dict(zip(frame.columns, means, strict=True)))
+        )
 
     def taking(self, X: Any, weight: np.ndarray) -> tuple[Self, Tensor]:
         """After these rows, and their features."""

@@ -1,6 +1,8 @@
 """Data frames as features, encoded as a file's columns are."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._errors import warn
-from torch_cminimax.data import Encoding, Table
+from torch_cminimax.data import DataError, Encoding, Table
 from torch_cminimax.data._cells.column import Column
 from torch_cminimax.data._encoding.encoding import contents_of
 from torch_cminimax.data._encoding.features import Numbered
@@ -22,11 +24,20 @@ from torch_cminimax.data._raw import Defaults
 
 _TARGET = "(y)"
 _WEIGHT = "(sample_weight)"
+_IN_PLACE_OF_FLAGS = {
+    "name it in --categorical": "give it the dtype category",
+    "--categorical": "the dtype category",
+    "--drop": "DataFrame.drop",
+    "--missing": "DataFrame.replace",
+    "Give --date-order": "Convert it with pandas.to_datetime, as its order may be",
+}
 
 
 def is_frame(data: Any) -> bool:
     polars = sys.modules.get("polars")
-    return isinstance(data, pd.DataFrame) or (polars is not None and isinstance(data, polars.DataFrame))
+    return isinstance(data, pd.DataFrame) or (
+        polars is not None and isinstance(data, polars.DataFrame | polars.LazyFrame)
+    )
 
 
 def table_of(frame: Any, encoding: Encoding, missing: Any = None) -> Table:
@@ -35,13 +46,29 @@ def table_of(frame: Any, encoding: Encoding, missing: Any = None) -> Table:
     if isinstance(contents_of(encoding).features[0], Numbered):
         return Table(table_from_arrays("The frame", frame.to_numpy(np.float64), {}, []))
     raw = table_from_frame("The frame", frame, [], as_list(missing))
-    return Table(replace(raw, has_header=not isinstance(frame.columns, pd.RangeIndex)))
+    is_counted = list(frame.columns) == list(range(frame.shape[1]))
+    is_numbered = pd.api.types.is_integer_dtype(frame.columns) and not contents_of(encoding).layout.has_header
+    return Table(replace(raw, has_header=not (is_counted or is_numbered)))
 
 
 def holds_only_numbers(frame: Any) -> bool:
     """Whether it is an array with names: no text, category, date or missing value."""
     frame = as_pandas(frame).infer_objects()
     return all(map(pd.api.types.is_numeric_dtype, frame.dtypes)) and not frame.isna().any(axis=None)
+
+
+def _for_frames(message: str) -> str:
+    for flag, way in _IN_PLACE_OF_FLAGS.items():
+        message = message.replace(flag, way)
+    return message
+
+
+@contextmanager
+def _in_terms_of_frames() -> Iterator[None]:
+    try:
+        yield
+    except DataError as error:
+        raise DataError(_for_frames(str(error))) from None
 
 
 @dataclass(frozen=True)
@@ -52,6 +79,7 @@ class FrameEncoding:
     columns: list[Any]
 
     @classmethod
+    @_in_terms_of_frames()
     def fit(cls, frame: pd.DataFrame, weight: np.ndarray) -> Self:
         raw = table_from_frame("The frame", frame, [], ())
         kinds = zip(raw.columns, frame.dtypes, strict=True)
@@ -64,8 +92,8 @@ class FrameEncoding:
         _warn(*table.notes, *contents_of(encoding).notes)
         return cls(encoding, list(frame.columns))
 
-    def extended(self, frame: pd.DataFrame, trust_units: bool) -> Self:
-        remedy = None if trust_units else "set trust_units=True"
+    @_in_terms_of_frames()
+    def extended(self, frame: pd.DataFrame, remedy: str | None) -> Self:
         encoding = adapted(
             self.encoding, self._table(frame), new_categories=True, remedy=remedy, targets=False
         )
@@ -80,6 +108,7 @@ class FrameEncoding:
             raise ValueError(f"X has the shape {cells.shape}. Give a frame with the columns {self.columns}.")
         return pd.DataFrame(cells, columns=self.columns).infer_objects()
 
+    @_in_terms_of_frames()
     def encode(self, frame: pd.DataFrame, to_learn: bool) -> Tensor:
         """Missing cells are in the nature of frames, as are new categories among rows to predict."""
         rows = self.encoding.encode(self._table(frame), targets=False, dtype=torch.float64)
@@ -93,4 +122,4 @@ class FrameEncoding:
 
 def _warn(*notes: str) -> None:
     for note in notes:
-        warn(f"In X, {note}")
+        warn(f"In X, {_for_frames(note)}")

@@ -87,6 +87,10 @@ def _columns_of(given: Any) -> tuple[list[str] | None, np.ndarray]:
 
 
 def _objects(values: Any) -> np.ndarray:
+    if isinstance(dtype := getattr(values, "dtype", None), np.dtype) and dtype.kind == "M":
+        values = pd.Series(values)  # NumPy would give nanoseconds.
+    elif isinstance(dtype, np.dtype) and dtype == np.float32:
+        values = np.asarray(values).astype(str).astype(np.float64)  # Its 0.1 is 0.1.
     return np.fromiter(values.tolist() if hasattr(values, "tolist") else values, dtype=object)
 
 
@@ -99,7 +103,8 @@ def _table_of(cells: np.ndarray) -> RawTable:
 
 
 def _text(value: Any) -> str:
-    text = str(int(value) if isinstance(value, bool | np.bool_) else value).strip()
+    text = str(value).strip()
+    text = {"true": "1", "false": "0"}.get(text.casefold(), text)
     # A word such as NA is a value here, since Python has its own ways to say that one is missing.
     return f"({text})" if text and is_missing(text) else text or _MISSING
 

@@ -1,5 +1,6 @@
 """A problem and its optimizer, which grow with their table."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -37,7 +38,7 @@ class Learner:
         self.problem = problem
         self.optimizer = optimizer
         self.sizes = sizes
-        self._checked_rows = 0
+        self._unchecked = 0.0
         self._next_mending = 0
 
     def grow(self, sizes: Sizes) -> None:
@@ -62,6 +63,9 @@ class Learner:
         """With None, in one stage."""
         size = len(fields["target"]) if samples_per_stage is None else samples_per_stage
         self.optimizer.stream(self.batch(fields), samples_per_stage=size)
+        weight = fields["weight"]
+        problem: Any = self.problem
+        self._unchecked += max(len(weight), float(weight.sum() / problem.penalty.divisor))
 
     def solve(self, fields: Mapping[str, Tensor]) -> None:
         """Learn rows that may be all that there are, and so go on to their optimum."""
@@ -83,7 +87,8 @@ class Learner:
         fairness: Any = self.problem.fairness
         if fairness.bound != bound:
             fairness.bound = bound
-            self._checked_rows = self._next_mending = 0
+            self._unchecked = math.inf
+            self._next_mending = 0
 
     def complaints(self) -> list[str]:
         """What is wrong with the model's decisions on the rows held, if it has a bound to keep to."""
@@ -92,9 +97,9 @@ class Learner:
     def meet_bound(self) -> list[str]:
         """After new rows, take more stages if the bound is missed. Gives the complaints that remain."""
         optimizer = self.optimizer
-        if _CHECKED_PER_ROW * (optimizer.samples - self._checked_rows) < optimizer.held:
+        if _CHECKED_PER_ROW * self._unchecked < optimizer.held:
             return []
-        self._checked_rows = optimizer.samples
+        self._unchecked = 0.0
         if (found := self.complaints()) and optimizer.samples >= self._next_mending:
             with self._budget(max(_MENDING_CALLS_PER_ROW * optimizer.held, _FEWEST_MENDING_CALLS)):
                 self._mend()

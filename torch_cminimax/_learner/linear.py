@@ -16,6 +16,7 @@ from torch_cminimax._learner.groups import SensitiveGroups
 from torch_cminimax._learner.labels import Labels
 from torch_cminimax._learner.learner import Learner
 from torch_cminimax._learner.sizes import Sizes, build_problem, by_class_number, growing_sizes
+from torch_cminimax._learner.units import FrameUnits
 from torch_cminimax.optim import AutoSaddle
 from torch_cminimax.problems import Classification, Regression
 
@@ -32,6 +33,7 @@ class LinearModel:
     seed: int
     labels: Labels | None = None
     groups: SensitiveGroups = field(default_factory=SensitiveGroups)
+    units: FrameUnits = field(default_factory=FrameUnits)
     features: Features = field(init=False)
     learner: Learner = field(init=False)
 
@@ -78,11 +80,15 @@ class LinearModel:
                 self._begin(X, np.ones(len(kept)), names, budget)
             return
         X = X if kept.all() else X[kept]
+        remedy = None if trust_units else "set trust_units=True"
         if self.has_rows:
-            self.features = self.features.extended(X, trust_units)
+            self.features = self.features.extended(X, remedy)
             self.learner.grow(self._sizes())
         else:
             self._begin(X, weight[kept], names, budget)
+        if self.features.frames or (names is not None and isinstance(X, np.ndarray)):
+            numbers = {} if self.features.frames else dict(zip(names, X.T, strict=True))
+            self.units = self.units.after(numbers, None if self.labels else columns["target"], remedy)
         self.features, features = self.features.taking(X, weight[kept])
         fields = {"features": features} | {name: torch.tensor(values) for name, values in columns.items()}
         learner = self.learner

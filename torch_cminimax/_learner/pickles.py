@@ -2,11 +2,12 @@
 
 import sys
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
 
-from torch_cminimax._learner import scales
+from torch_cminimax._learner import scales as scales_module
 from torch_cminimax._learner.features import Features
 from torch_cminimax._learner.groups import SensitiveGroups
 from torch_cminimax._learner.labels import Labels
@@ -15,7 +16,7 @@ from torch_cminimax._learner.linear import LinearModel
 from torch_cminimax._learner.sizes import by_class_number, growing_sizes
 from torch_cminimax.optim._base import history_of
 
-sys.modules["torch_cminimax.estimators._scales"] = scales
+sys.modules["torch_cminimax.estimators._scales"] = scales_module
 
 _NOW_PROPERTIES = ("classes_", "coef_", "intercept_")
 
@@ -43,6 +44,10 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     model.learner = Learner(problem, state.pop("optimizer_"), sizes)
     if isinstance(weights := options.get("class_weight"), Mapping):
         _part_class_weights(model.learner, by_class_number(weights, labels.tolist()))
+    if model.features.columns is not None and (history := history_of(model.learner.optimizer)):
+        features, *_, weight = history.take_dense(torch.arange(len(history)))
+        scales = model.features.scales.with_sums(features[:, : shape[0]].numpy(), weight.numpy())
+        model.features = replace(model.features, scales=scales)
     return state | {"_model": model}
 
 

@@ -30,8 +30,11 @@ class Scales:
     def means(self) -> np.ndarray | None:
         return self._sums / self._weight if self._weight else None
 
+    def with_sums(self, X: Any, weight: np.ndarray) -> Self:
+        return replace(self, _weight=self._weight + weight.sum(), _sums=self._sums + weight @ X)
+
     def after(self, X: Any, weight: np.ndarray, names: Any) -> Self:
-        later = replace(self, _weight=self._weight + weight.sum(), _sums=self._sums + weight @ X)
+        later = self if names is None else self.with_sums(X, weight)
         if self._has_warned:
             return later
         later = replace(

@@ -14,7 +14,8 @@ from torch_cminimax._runs.files import locking, read_json, read_tensors, refusin
 FORMAT_VERSION = 3
 """Earlier ones open as they are, each with its own version of the encoding.
 
-Version 1 lacks the marks of a stream's rows, and version 2 a stream's file of predictions and the complaints.
+Version 1 lacks the marks of a stream's rows, and version 2 the file of predictions, the complaints, and the
+held-out rows' unseen categories.
 """
 STATUS_KEY = "cminimax"
 

@@ -42,7 +42,7 @@ class TrainedModel(nn.Module):
             data: A pandas or Polars frame, a ``Table``, a file or a data set's name. A file is read with the run's
                 reading options, and its empty rows are named in a warning. For others, pass ``read(path, ...)``.
         """
-        return self.encoding.decode(score(self, self._table(data))[0])
+        return self.encoding.decode(self._scores(data))
 
     def predict_proba(self, data: Any) -> np.ndarray:
         """For each row of what ``predict`` takes, the probability of each of ``encoding.classes``."""
@@ -50,7 +50,14 @@ class TrainedModel(nn.Module):
             raise ValueError(
                 f"{name_of(type(self.problem))} gives no probabilities. Use predict, or --problem classification."
             )
-        return score(self, self._table(data))[0].double().softmax(1).cpu().numpy()
+        return self._scores(data).double().softmax(1).cpu().numpy()
+
+    def _scores(self, data: Any) -> Tensor:
+        scores, notes = score(self, self._table(data))
+        for note in notes:
+            if note.endswith("Has its unit changed?"):  # Missing cells and new categories are to be expected.
+                warn(note)
+        return scores
 
     def _table(self, data: Any) -> "Table":
         from torch_cminimax._learner.frames import is_frame, table_of  # Not above, as it loads pandas.

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._history.arrays import raw_bytes
-from torch_cminimax._history.sparse import csr_from_parts, select_rows, slice_rows, with_width
+from torch_cminimax._history.sparse import as_csr, csr_from_parts, select_rows, slice_rows, with_width
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +36,17 @@ class Rows:
             fields = {name: select_rows(field, rows) for name, field in self.fields.items()}
         return Rows(fields, {name: marks[rows] for name, marks in self.marks.items()}, self.first_width)
 
-    def with_width(self, width: int) -> "Rows":
-        return dataclasses.replace(
-            self, fields=self.fields | {"features": with_width(self.fields["features"], width)}
-        )
+    def with_width(self, width: int, ones: dict[int, Tensor] | None = None) -> "Rows":
+        """``ones`` has, for some of the features that this adds, the rows in which they are 1."""
+        features = with_width(self.fields["features"], width)
+        if ones:
+            places = torch.cat([torch.stack([rows, torch.full_like(rows, k)]) for k, rows in ones.items()], 1)
+            values = torch.ones(places.shape[1], dtype=features.dtype)
+            added = torch.sparse_coo_tensor(places, values, features.shape, check_invariants=True)
+            features = (
+                as_csr(features.to_sparse_coo() + added) if features.is_sparse_csr else features + added
+            )
+        return dataclasses.replace(self, fields=self.fields | {"features": features})
 
     def __add__(self, later: "Rows") -> "Rows":
         if not self or not later:

@@ -1,11 +1,12 @@
 """A run in its folder: set down, read back, and made ready to go on."""
 
 import shutil
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Generic, Self, TypeVar
 
 import yaml
+from torch import Tensor
 
 from torch_cminimax._errors import CheckpointError
 from torch_cminimax._runs.files import read_tensors, refusing_damage, write_json, write_tensors, write_text
@@ -15,7 +16,9 @@ from torch_cminimax._runs.rows import Rows
 from torch_cminimax._runs.schedule import Schedule
 from torch_cminimax._runs.stream import RunStream
 from torch_cminimax.data import Encoding
+from torch_cminimax.data._encoding.later import later_features
 
+_UNSEEN = "unseen categories"
 SettingsT = TypeVar("SettingsT", bound=Schedule)
 
 OF_ONE_COMMAND = ("out", "resume", "add_all", "new_groups", "trust_units", "predictions")
@@ -32,12 +35,14 @@ class RunRecord(Generic[SettingsT]):
     encoding: Encoding
     stream: RunStream
     held_out: Rows | None
+    unseen: dict[str, Tensor] = field(default_factory=dict)
+    """The held-out rows of each category that had no feature when they were encoded."""
 
     def create(self) -> None:
         settings = {name: value for name, value in vars(self.settings).items() if name not in OF_ONE_COMMAND}
         write_text(self.folder.config, yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
         if self.held_out:
-            write_tensors(self.folder.held_out, self.held_out.state())
+            write_tensors(self.folder.held_out, self.held_out.state() | {_UNSEEN: self.unseen})
         self._write(settings)
 
     def save(self) -> None:
@@ -52,19 +57,26 @@ class RunRecord(Generic[SettingsT]):
 
     @classmethod
     def open(cls, folder: RunFolder, kind: type[SettingsT]) -> Self:
-        description, stream, held_out = folder.read_description(), RunStream.load(folder.stream), None
+        description = folder.read_description()
+        stream = RunStream.load(folder.stream)
+        held_out = None
+        unseen = {}
         with refusing_damage(folder.description):
             described = kind(**description["settings"]), description["read_options"], description["sizes"]
         if any(part.held_out for part in stream.parts):
             with refusing_damage(folder.held_out):
-                held_out = Rows.from_state(read_tensors(folder.held_out))
-        return cls(folder, *described, load_encoding(folder), stream, held_out).widened()
+                state = read_tensors(folder.held_out)
+                unseen = state.pop(_UNSEEN, {})
+                held_out = Rows.from_state(state)
+        return cls(folder, *described, load_encoding(folder), stream, held_out, unseen).widened()
 
     def widened(self) -> Self:
         """With rows and sizes as wide as the encoding, which later categories add to, and which is written first."""
         width = self.encoding.width
         stream = replace(self.stream, kept=self.stream.kept.with_width(width))
-        held_out = self.held_out and self.held_out.with_width(width)
+        later = later_features(self.encoding)
+        ones = {number: self.unseen[name] for name, number in later.items() if name in self.unseen}
+        held_out = self.held_out and self.held_out.with_width(width - len(later)).with_width(width, ones)
         return replace(self, sizes=self.sizes | {"features": width}, stream=stream, held_out=held_out)
 
     @property

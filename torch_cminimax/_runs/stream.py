@@ -79,12 +79,14 @@ class RunStream:
         kept: The last of those rows themselves, so that resuming needs no data file.
         stages: The number of stages that it ends with.
         predictions: The file that is to get a line for each row on the way there, if any.
+        learned_before: The rows that had been learned when that way began.
     """
 
     parts: list[Part]
     kept: Rows
     stages: int
     predictions: str | None = None
+    learned_before: int = 0
 
     def __len__(self) -> int:
         return sum(part.rows for part in self.parts if not part.held_out)
@@ -150,8 +152,8 @@ class RunStream:
     def load(cls, path: Path) -> Self:
         with refusing_damage(path):
             state = read_tensors(path)
-            parts = [Part(**part) for part in state["parts"]]
-            return cls(parts, Rows.from_state(state["kept"]), state["stages"], state.get("predictions"))
+            parts = [Part(**part) for part in state.pop("parts")]
+            return cls(parts, Rows.from_state(state.pop("kept")), **state)
 
 
 def _compare(parts: list[Part], hashes: Tensor, marks: dict[str, Tensor]) -> list[_Matching]:

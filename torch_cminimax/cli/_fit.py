@@ -72,10 +72,10 @@ def _start(settings: FitSettings) -> RunRecord[FitSettings]:
     settings = replace(settings, target=encoding.target, protected=encoding.protected, weight=encoding.weight)
     reading = lasting_options(settings)
     stream = replace(_first_stream(settings, inputs), predictions=predictions)
-    run = RunRecord(folder, settings, reading, sizes, encoding, stream, inputs.held_out)
+    run = RunRecord(folder, settings, reading, sizes, encoding, stream, inputs.held_out, inputs.unseen)
     with folder.created():
         run.create()
-        _train(run, 0, undo=folder.description.unlink, undo_divergence=False)
+        _train(run, undo=folder.description.unlink, undo_divergence=False)
         run.drop_checkpointed_rows()
         report(run)
     return run
@@ -95,9 +95,11 @@ def _go_on(folder: RunFolder, given: Options) -> None:
                 say("No row was new, so there are no --predictions to write.")
         else:
             run.require_checkpoint_fits(status)
-            if not saved.is_finished(status):  # Its file still lacks lines.
+            learned = status["samples"] if status else 0
+            if not saved.is_finished(status):  # Its file still lacks lines, and it may have been rewound.
                 predictions = predictions or saved.stream.predictions
-            run = replace(run, stream=replace(run.stream, predictions=predictions))
+                learned = max(learned, saved.stream.learned_before)
+            run = replace(run, stream=replace(run.stream, predictions=predictions, learned_before=learned))
             drops_files = has_window(run.settings) or run.sizes["features"] > _features_learned(saved, status)
             with folder.undoable(with_history=drops_files) as undo:
                 if has_new_rows or (run.stream.stages, predictions) != (
@@ -105,7 +107,7 @@ def _go_on(folder: RunFolder, given: Options) -> None:
                     saved.stream.predictions,
                 ):
                     run.save()
-                _train(run, status["samples"] if status else 0, undo=undo, undo_divergence=has_new_rows)
+                _train(run, undo=undo, undo_divergence=has_new_rows)
         run.drop_checkpointed_rows()
         report(run)
 
@@ -125,12 +127,11 @@ def _predictions_file(settings: FitSettings, folder: RunFolder, problem: type) -
     return str(out.absolute())
 
 
-def _train(
-    run: RunRecord[FitSettings], learned: int, *, undo: Callable[[], None], undo_divergence: bool
-) -> None:
+def _train(run: RunRecord[FitSettings], *, undo: Callable[[], None], undo_divergence: bool) -> None:
     """Train, and on a failure either keep the stages done or leave everything as it was."""
     path = shell_word(run.folder.path)
-    predictions = Predictions(Path(out), learned, run.encoding) if (out := run.stream.predictions) else None
+    out = run.stream.predictions
+    predictions = Predictions(Path(out), run.stream.learned_before, run.encoding) if out else None
     training = None
     try:
         training = prepare(run, predictions)

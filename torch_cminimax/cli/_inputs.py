@@ -17,7 +17,7 @@ from torch_cminimax.cli._flags import Options, spelled
 from torch_cminimax.cli._settings import Columns, Reading, StreamSettings, options_of
 from torch_cminimax.data import DEFAULT_DATASET, DataError, Encoding, Table, read
 from torch_cminimax.data._encoding.encoding import additions, first_width, row_marks
-from torch_cminimax.data._encoding.later import new_categories
+from torch_cminimax.data._encoding.later import new_categories, unseen_categories
 from torch_cminimax.problems import Problem
 
 SettingsT = TypeVar("SettingsT", bound=StreamSettings)
@@ -34,12 +34,14 @@ class Inputs:
         training: The file's rows that are not held out.
         streamed: The first of those, as far as ``--stages`` goes.
         held_out: The rows to measure on, if any.
+        unseen: Those of them that have each category which training lacks.
     """
 
     encoding: Encoding
     training: Rows
     streamed: Rows
     held_out: Rows | None
+    unseen: dict[str, torch.Tensor]
 
 
 def say(message: object) -> None:
@@ -88,7 +90,9 @@ def load_inputs(settings: StreamSettings, problem: type[Problem]) -> Inputs:
         table, held_table = table[:kept], table[kept:]
     encoding = first_encoding(table, problem, settings.problem_options, **options_of(Columns, settings))
     say(textwrap.indent(repr(encoding), "  "))
-    training, held_out = encode(table, encoding, settings.dtype), None
+    training = encode(table, encoding, settings.dtype)
+    held_out = None
+    unseen = {}
     if isinstance(settings.held_out, str):
         say(held_table := encoding.read(settings.held_out, **reading))
     if held_table is not None:
@@ -97,10 +101,11 @@ def load_inputs(settings: StreamSettings, problem: type[Problem]) -> Inputs:
         say_what_joins(earlier, encoding)
         say(f"Held out: {len(held_table):,} rows")
         held_out = encode(held_table, encoding, settings.dtype)
+        unseen = {name: torch.tensor(rows) for name, rows in unseen_categories(encoding, held_table).items()}
     streamed = training[: settings.rows_in(settings.stages)] if settings.stages else training
     if settings.stages and settings.stages_for(len(streamed)) < settings.stages:
         say(f"The rows end before stage {settings.stages:,}.")
-    return Inputs(encoding, training, streamed, held_out)
+    return Inputs(encoding, training, streamed, held_out, unseen)
 
 
 def read_later_table(source: str, encoding: Encoding, saved: Options, given: Reading) -> Table:

@@ -197,7 +197,7 @@ class Fairness(WeightedTerm):
 
     def complaint(self, sums: Tensor) -> str | None:
         counts, totals, chosen, *_, positive = sums
-        leeway = (1 / counts).clamp(min=_LEAST_LEEWAY)
+        leeway = (1 / counts.maximum(totals)).clamp(min=_LEAST_LEEWAY)
         if _largest_gap(chosen, totals, leeway) > self.bound:
             return (
                 f"The groups' rates are {_largest_gap(chosen, totals):.3f} apart on the rows held, where the bound on "
@@ -208,7 +208,7 @@ class Fairness(WeightedTerm):
             if counts.sum() >= _FEWEST_JUDGED and given.sum() < _HARDLY_ANY * due.sum():
                 return (
                     f"The model meets its bound on {self.criterion} by saying {answer} to everyone, or nearly. "
-                    "Loosen the bound, give it better features, or weight the classes."
+                    "Give it better features, weight the classes, or loosen the bound if that is the cause."
                 )
         return None
 

@@ -402,11 +402,14 @@ class Contents(NamedTuple):
     added: list[OneHot]
     magnitudes: list[Magnitude]
     notes: list[str]
+    layout: Layout
 
 
 def contents_of(encoding: Encoding) -> Contents:
     features = [part for part, _ in encoding._placed]
-    return Contents(features, encoding._target, encoding._added, encoding._magnitudes, encoding._notes)
+    return Contents(
+        features, encoding._target, encoding._added, encoding._magnitudes, encoding._notes, encoding._layout
+    )
 
 
 def with_later_rows(encoding: Encoding, added: list[OneHot], magnitudes: list[Magnitude]) -> Encoding:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_cminimax.data._cells.column import key
 from torch_cminimax.data._encoding.encoding import (
     Contents,
     Encoding,
@@ -13,17 +14,14 @@ from torch_cminimax.data._encoding.encoding import (
 )
 from torch_cminimax.data._encoding.features import Number, OneHot
 from torch_cminimax.data._encoding.labels import Quantity, new_values
-from torch_cminimax.data._encoding.units import FEWEST_JUDGED, Magnitude
-from torch_cminimax.data._errors import DataError, listing, quoted
+from torch_cminimax.data._encoding.units import in_same_units
+from torch_cminimax.data._errors import listing, quoted
 from torch_cminimax.data._raw import RawTable
 from torch_cminimax.data._table import Table
 
 _FEW_CATEGORIES = 20
 _MOST_ADDED_DENSE = 1000
 """Each added feature makes every row that is held longer."""
-_OTHER_UNIT = 8.0
-_OTHER_UNIT_OF_TARGET = 50.0
-"""A target may drift a long way, and a model is there to follow it."""
 
 
 def adapted(
@@ -41,26 +39,15 @@ def adapted(
     """
     rows = learned_rows(encoding, table, targets)
     contents = contents_of(encoding)
-    known = {magnitude.column: magnitude for magnitude in contents.magnitudes}
-    parts = [*contents.features, *[contents.target] * targets]
-    strays = []
-    for part in (part for part in parts if isinstance(part, Number | Quantity)):
-        numbers = rows.column(part.column).numbers[new_rows]
-        here = Magnitude.of(part.column, numbers)
-        before = known.get(part.column)
-        if _is_in_other_units(part, numbers, before, here):
-            usual = before.middle if before else abs(part.mean)
-            strays.append(
-                f"{quoted(part.column)} is usually about {here.middle:.4g} in size, and was {usual:.4g}"
-            )
-        known[part.column] = before.joined(here) if before else here
-    if strays and remedy is not None:
-        raise DataError(
-            f"{rows.source} seems to be in other units than the rows before it, which would ruin the model: "
-            f"{'; '.join(strays[:8])}. Convert the numbers, or if they are right, {remedy}."
-        )
+    parts = (
+        part
+        for part in [*contents.features, *[contents.target] * targets]
+        if isinstance(part, Number | Quantity)
+    )
+    columns = ((part, rows.column(part.column).numbers[new_rows]) for part in parts)
+    magnitudes = in_same_units(contents.magnitudes, columns, rows.source, remedy)
     added = _with_new_categories(contents, rows, encoding.sparse) if new_categories else contents.added
-    return with_later_rows(encoding, added, list(known.values()))
+    return with_later_rows(encoding, added, magnitudes)
 
 
 def new_categories(earlier: Encoding, later: Encoding) -> list[str]:
@@ -70,14 +57,32 @@ def new_categories(earlier: Encoding, later: Encoding) -> list[str]:
     ]
 
 
-def _is_in_other_units(
-    part: Number | Quantity, numbers: np.ndarray, before: Magnitude | None, here: Magnitude
-) -> bool:
-    is_far = isinstance(part, Number) and part.scale != 1 and part.is_far_from(numbers)
-    if before is None:  # Releases up to 0.2.0 kept only the mean and the deviation.
-        return is_far and here.rows >= FEWEST_JUDGED and not here.rises
-    factor = _OTHER_UNIT if isinstance(part, Number) else _OTHER_UNIT_OF_TARGET
-    return before.excludes(here) and (is_far or before.is_off_by(factor, here))
+def unseen_categories(encoding: Encoding, table: Table) -> dict[str, np.ndarray]:
+    """For each category that has no feature yet, its rows among those that ``encode`` gives."""
+    rows = learned_rows(encoding, table)
+    found: dict[str, np.ndarray] = {}
+    for part in (part for part in contents_of(encoding).features if isinstance(part, OneHot)):
+        new = _new_categories_of(part, rows)
+        positions = rows.column(part.column).positions(new)
+        order = np.argsort(positions, kind="stable")
+        _, *by_category = np.split(order, np.searchsorted(positions[order], range(len(new))))
+        found |= {_identity(part, name): numbers for name, numbers in zip(new, by_category, strict=True)}
+    return found
+
+
+def later_features(encoding: Encoding) -> dict[str, int]:
+    """The feature of each later category, which is named as by ``unseen_categories``."""
+    names = [_identity(part, name) for part in contents_of(encoding).added for name in part.categories]
+    return {name: number for number, name in enumerate(names, start=encoding.width - len(names))}
+
+
+def _identity(part: OneHot, category: str) -> str:
+    return f"{part.column}={key(category)}"
+
+
+def _new_categories_of(part: OneHot, rows: RawTable) -> list[str]:
+    new = new_values(rows, part.column, part.categories, whole_file=False)
+    return new + [""] * bool("" not in part.categories and rows.column(part.column).missing.any())
 
 
 def _with_new_categories(contents: Contents, rows: RawTable, sparse: bool) -> list[OneHot]:
@@ -86,8 +91,7 @@ def _with_new_categories(contents: Contents, rows: RawTable, sparse: bool) -> li
     for part in contents.features:
         if not isinstance(part, OneHot):
             continue
-        new = new_values(rows, part.column, part.categories, whole_file=False)
-        new += [""] * bool("" not in part.categories and rows.column(part.column).missing.any())
+        new = _new_categories_of(part, rows)
         features = len(new) + sum(len(earlier.categories) for earlier in added)
         if 0 < len(new) <= max(_FEW_CATEGORIES, len(rows) / 2) and (sparse or features <= _MOST_ADDED_DENSE):
             added.append(OneHot(part.column, new))
