@@ -17,6 +17,7 @@ _FEWEST_KNOWN = 20
 FEWEST_JUDGED = 3
 _OUTSIDE = 1.5
 _OTHER_UNIT = 8.0
+_OTHER_UNIT_WITHIN_RANGE = 20.0
 _OTHER_UNIT_OF_TARGET = 50.0
 """A target may drift a long way, and a model is there to follow it."""
 _CHANCE = 4.0
@@ -60,19 +61,32 @@ class Magnitude:
     def excludes(self, later: Self, numbers: np.ndarray, factor: float) -> bool:
         """Whether the later numbers are of an unusual size, and off by this factor and more than chance explains."""
         least, low, *_, high, most = self.deciles
-        # A few known values, as on the first days of a month, say no more for being repeated.
-        rows = len(np.unique(_sample(numbers))) if least <= later.middle <= most else later.rows
-        if self.rows < _FEWEST_KNOWN or rows < FEWEST_JUDGED or math.isclose(low, high):
-            return False
-        is_usual = low / _OUTSIDE <= later.middle <= high * _OUTSIDE
+        rows = later.rows
+        if least <= later.middle <= most:
+            # A few known values, as on the first days of a month, say no more for being repeated.
+            rows = len(np.unique(_sample(numbers)))
+            factor = max(factor, _OTHER_UNIT_WITHIN_RANGE)
         if (
-            is_usual
-            or _distance(later.middle, self.latest) < math.log(_OUTSIDE)
-            or (self.rises and later.rises)
+            self.rows < _FEWEST_KNOWN
+            or rows < FEWEST_JUDGED
+            or math.isclose(low, high)
+            or self._is_like(later)
         ):
             return False
         by_chance = _CHANCE * _distance(high, low) / math.sqrt(rows)
         return _distance(later.middle, self.middle) > max(math.log(factor), by_chance)
+
+    def _is_like(self, later: Self) -> bool:
+        """Either's median is a usual size for the other, or the later numbers go on from the last."""
+        is_usual = self._is_usual(later.middle) or later._is_usual(self.middle)
+        return (
+            is_usual
+            or _distance(later.middle, self.latest) < math.log(_OUTSIDE)
+            or (self.rises and later.rises)
+        )
+
+    def _is_usual(self, size: float) -> bool:
+        return self.deciles[1] / _OUTSIDE <= size <= self.deciles[-2] * _OUTSIDE
 
 
 def in_same_units(
