@@ -1,5 +1,6 @@
 """What a user waits for: the command on a small file, and on 100 more rows of a large run."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -46,6 +47,7 @@ def small_file(folder: Path) -> dict[str, float]:
 def more_rows(folder: Path, rows: int) -> float:
     shutil.rmtree(folder / "copy", ignore_errors=True)
     shutil.copytree(folder / f"run-{rows}", folder / "copy")
+    getattr(os, "sync", int)()  # Or the command would wait for the copy to reach the disk.
     return cminimax(folder, "fit more.csv --resume copy")
 
 

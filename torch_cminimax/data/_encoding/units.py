@@ -62,10 +62,13 @@ class Magnitude:
         """Whether the later numbers are of an unusual size, and off by this factor and more than chance explains."""
         least, low, *_, high, most = self.deciles
         rows = later.rows
+        distinct = len(np.unique(_sample(numbers)))
+        # A few values, as on the first days of a month, say no more for being repeated.
         if least <= later.middle <= most:
-            # A few known values, as on the first days of a month, say no more for being repeated.
-            rows = len(np.unique(_sample(numbers)))
+            rows = distinct
             factor = max(factor, _OTHER_UNIT_WITHIN_RANGE)
+        elif distinct < FEWEST_JUDGED:
+            factor = _OTHER_UNIT_OF_TARGET
         if (
             self.rows < _FEWEST_KNOWN
             or rows < FEWEST_JUDGED
