@@ -33,6 +33,8 @@ _WORK_PER_SAVE = 20
 """A checkpoint grows with the history. Training this many times as long as it took keeps its share flat."""
 _SECONDS_PER_FLUSH = 2.0
 _HELD_OUT_ROWS = 8192
+_EARLY_STAGES = 200
+_EARLY_GAP = 10
 
 
 class Listener(Protocol):
@@ -113,7 +115,7 @@ class Training:
             self._accounted_stage = self.stage
             return
         end = min(
-            self.stage + most_stages - self.stage % most_stages, next_point(self.stage), run.full_stages
+            self.stage + most_stages - self.stage % most_stages, _next_point(self.stage), run.full_stages
         )
         if end > self.stage + 1:
             refreshes = self._stream(end - 1)
@@ -143,7 +145,7 @@ class Training:
     def _note_step(self) -> None:
         optimizer = self.learner.optimizer
         self._costs.count(self._curves, optimizer)
-        is_due = self.stage in (next_point(self.stage - 1), self._run.stream.stages)
+        is_due = self.stage in (_next_point(self.stage - 1), self._run.stream.stages)
         if (
             is_due
             and self.stage > (self.records[-1]["stage"] if self.records else 0)
@@ -230,6 +232,13 @@ class Training:
         self._started -= checkpoint[STATUS_KEY]["seconds"]
         if self._progressive:
             self._progressive.sums = Counter(checkpoint.get("progressive", {}))
+
+
+def _next_point(stage: int) -> int:
+    """As under Lightning, but for the early stages, of which that measures each. A small run would feel those."""
+    if stage < _EARLY_STAGES:
+        return stage + 1 if stage < _EARLY_GAP else stage + _EARLY_GAP - stage % _EARLY_GAP
+    return next_point(stage)
 
 
 @contextmanager

@@ -87,6 +87,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             _load(command, is_the_process=arguments is None)(given)
         sys.stdout.flush()
+        if arguments is None:
+            gc.freeze()  # The process is about to end, which is sooner done without a last collection.
     except SystemExit as stop:
         return int(stop.code or 0)
     except KeyboardInterrupt:
