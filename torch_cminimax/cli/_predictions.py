@@ -39,14 +39,15 @@ class Predictions:
         scores = torch.cat(self._scores)
         rows = range(self._next_row, self._next_row + len(scores))
         header, *lines = zip(["row", *rows], *prediction_columns(scores, self._encoding), strict=True)
+        content = as_csv(lines).encode()
         try:
             if self._start is None:
                 self._start = self._end = self._begin(list(header))
-            self._append(as_csv(lines).encode())
+            self._append(content)
         except OSError as error:
             raise OSError(f"--predictions {self.out} could not be written: {error.strerror}.") from error
-        self._scores = []
-        self._next_row = rows.stop
+        # In one call, which Ctrl-C cannot cut.
+        vars(self).update(_scores=[], _next_row=rows.stop, _end=self._end + len(content))
 
     def undo(self) -> None:
         if self._start is not None and self.out.is_file():
@@ -84,4 +85,3 @@ class Predictions:
             file.flush()
             if is_file:
                 os.fsync(file.fileno())
-        self._end += len(content)
