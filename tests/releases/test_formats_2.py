@@ -71,6 +71,15 @@ def test_a_run_predicts_as_it_did_and_knows_its_rows(saved, tmp_path, monkeypatc
     assert (summary("run")["stages"], summary("run")["samples"]) == (7, 27)
 
 
+def test_a_run_tells_other_units_by_the_moments_that_it_kept(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(RUN, "run")
+    cents = Path(loans("cents.csv", 12))
+    cents.write_text(cents.read_text().replace(",50;", ".000,50;").replace("A", "B"))
+    assert main(["fit", "cents.csv", "--resume", "run"]) == 1
+    assert "'income' is usually about" in capsys.readouterr().err
+
+
 def saved_state(method, data):
     game = Game(method, dtype=torch.float64)
     optimizer = game.optimizer(window=4)

@@ -7,7 +7,7 @@ from torch_cminimax.data._cells.dates import readings as as_date
 from torch_cminimax.data._cells.numerals import is_numeric
 from torch_cminimax.data._formats.blocks import Row
 
-_RULE = re.compile(r"[-=_—–]{3}[-=_—–+| ]*")
+_RULE = re.compile(r"[-=_—–`~]{3}[-=_—–`~+| ]*")
 _ANNOUNCED = re.compile(r"[*†‡#©¹²³]|[(\[]\w{1,2}[)\]] |\d\) |\(\d+ \w+.*\)$|[^\W\d][^:]{0,30}:(\s|$)")
 _PROSE = re.compile(
     r"(?=.*[^\W\d]{2})((\S+\s+){3}\S|\S+\s.*[.!]$|\d+ (rows|records)\b"
