@@ -220,7 +220,8 @@ def trace_step(
                 return value
             case "rows":
                 return [add(field) for field in traces.example_rows(len(value))]
-        return add(torch.as_tensor(value, dtype=getattr(value, "dtype", space.dtype), device=space.device))
+        dtype = value.dtype if isinstance(value, Tensor) else space.dtype  # NumPy's floats have one too.
+        return add(torch.as_tensor(value, dtype=dtype, device=space.device))
 
     state = add(state) if isinstance(state, Tensor) else tuple(map(add, state))
     inputs = {name: add_argument(argument) for name, argument in arguments.items()}
