@@ -14,7 +14,7 @@ def test_adult_in_two_parts_predicts_its_test_file(cminimax, real_data):
     Path("tuesday").write_text("".join(lines[16_000:]))
     columns = ("--problem", "fairness", "--target", "income", "--protected", "sex")
     steps = ("--lr", 0.5, "--inner-steps", 20, "--batch-size", 64, "--samples-per-stage", 4000)
-    cminimax("fit", "monday", *columns, *without(QUICK, "--lr"), *steps, "--out", "run")
+    cminimax("fit", "monday", *columns, *without(QUICK, "--lr", "--inner-steps"), *steps, "--out", "run")
     cminimax("fit", "tuesday", "--resume", "run")
     assert summary("run")["samples"] == 32_561
 
