@@ -14,9 +14,9 @@ from torch import Tensor
 from torch_cminimax._errors import warn
 from torch_cminimax.data import DataError, Encoding, Table
 from torch_cminimax.data._cells.column import Column
-from torch_cminimax.data._encoding.encoding import contents_of
+from torch_cminimax.data._encoding.encoding import contents_of, learned_rows
 from torch_cminimax.data._encoding.features import Numbered
-from torch_cminimax.data._encoding.later import adapted
+from torch_cminimax.data._encoding.later import with_new_categories, with_units_noted
 from torch_cminimax.data._formats.binary import table_from_arrays
 from torch_cminimax.data._formats.frames import as_pandas, table_from_frame
 from torch_cminimax.data._options import as_list
@@ -94,10 +94,9 @@ class FrameEncoding:
 
     @_in_terms_of_frames()
     def extended(self, frame: pd.DataFrame, remedy: str | None) -> Self:
-        encoding = adapted(
-            self.encoding, self._table(frame), new_categories=True, remedy=remedy, targets=False
-        )
-        return replace(self, encoding=encoding)
+        rows = learned_rows(self.encoding, self._table(frame), targets=False)
+        encoding = with_units_noted(self.encoding, rows, remedy, targets=False)
+        return replace(self, encoding=with_new_categories(encoding, rows))
 
     def as_frame(self, data: Any) -> pd.DataFrame:
         """An array's columns are taken to be those of the first frame."""

@@ -24,6 +24,14 @@ _ROOM_FOR_GROUPS = (2, 8, 32, MOST_GROUPS)
 """Each size is compiled once, so there is room to spare for groups that come late."""
 
 
+def problem_options_among(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: parameters[name]
+        for name in ("fairness", "bound", "class_weight", "penalty")
+        if name in parameters
+    }
+
+
 @dataclass
 class LinearModel:
     """``options`` are the problem's. With ``labels`` it is a classifier. The first rows give the last two fields."""

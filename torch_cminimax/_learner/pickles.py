@@ -12,7 +12,7 @@ from torch_cminimax._learner.features import Features
 from torch_cminimax._learner.groups import SensitiveGroups
 from torch_cminimax._learner.labels import Labels
 from torch_cminimax._learner.learner import Learner
-from torch_cminimax._learner.linear import LinearModel
+from torch_cminimax._learner.linear import LinearModel, problem_options_among
 from torch_cminimax._learner.sizes import by_class_number, growing_sizes
 from torch_cminimax.optim._base import history_of
 
@@ -28,11 +28,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     begun_with = state["_begun_with"]
     problem = state.pop("_problem")
     labels = state.pop("_labels", None)
-    options = {
-        name: begun_with[name]
-        for name in ("fairness", "bound", "class_weight", "penalty")
-        if name in begun_with
-    }
+    options = problem_options_among(begun_with)
     model = LinearModel(
         options, begun_with["window"], seed=0, labels=None if labels is None else Labels(labels)
     )

@@ -1,15 +1,12 @@
 """The arguments of a problem that its table decides, and the problem built from them."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 
 from torch_cminimax._checks import non_negative
 from torch_cminimax.problems import Classification, Problem, Regression
-
-if TYPE_CHECKING:
-    pass
 
 Sizes = dict[str, Any]
 GROWING = ("classes", "groups", "features")

@@ -10,8 +10,9 @@ from torch_cminimax._lookup import predicts
 from torch_cminimax.data import Encoding, Table
 from torch_cminimax.data._cells.column import key
 from torch_cminimax.data._encoding.encoding import with_weights_as_counts
-from torch_cminimax.data._encoding.later import adapted
+from torch_cminimax.data._encoding.later import with_new_categories
 from torch_cminimax.data._errors import listing, suggestion
+from torch_cminimax.data._raw import RawTable
 from torch_cminimax.problems import Problem
 
 
@@ -27,12 +28,9 @@ def first_encoding(table: Table, kind: type[Problem], options: Mapping[str, Any]
     return with_weights_as_counts(encoding)
 
 
-def later_encoding(
-    encoding: Encoding, table: Table, kind: type[Problem], trust_units: bool, new_rows: Any = slice(None)
-) -> Encoding:
-    """For rows that are to be learned. Only the units of the ``new_rows`` among them count."""
-    remedy = None if trust_units else "give --trust-units"
-    return adapted(encoding, table, new_categories=grows(kind), remedy=remedy, new_rows=new_rows)
+def later_encoding(encoding: Encoding, rows: RawTable, kind: type[Problem]) -> Encoding:
+    """With the new categories of these ``learned_rows``, if the problem can take them."""
+    return with_new_categories(encoding, rows) if grows(kind) else encoding
 
 
 def first_sizes(kind: type[Problem], encoding: Encoding, rows: int, options: Mapping[str, Any]) -> Sizes:

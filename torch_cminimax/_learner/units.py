@@ -22,14 +22,16 @@ class FrameUnits:
         numbers = [*columns.values(), *([] if target is None else [target])]
         if not numbers or len(numbers[0]) < FEWEST_JUDGED:
             return self
-        if self.parts:
-            pairs = zip(self.parts, numbers, strict=True)
-            return type(self)(self.parts, in_same_units(self.magnitudes, pairs, "The frame", remedy))
-        parts: list[Number | Quantity] = []
-        for name, values in columns.items():
-            mean, deviation = moments(values)
-            parts.append(Number(name, mean, mean, deviation))
-        parts += [] if target is None else [Quantity(_TARGET + "'" * (_TARGET in columns))]
+        parts = self.parts or _parts_of(columns, target is not None)
+        pairs = zip(parts, numbers, strict=True)
         return type(self)(
-            parts, [Magnitude.of(part.column, x) for part, x in zip(parts, numbers, strict=True)]
+            parts, in_same_units(self.magnitudes, pairs, "The frame", remedy if self.parts else None)
         )
+
+
+def _parts_of(columns: Mapping[str, np.ndarray], has_target: bool) -> list[Number | Quantity]:
+    parts: list[Number | Quantity] = []
+    for name, values in columns.items():
+        mean, deviation = moments(values)
+        parts.append(Number(name, mean, mean, deviation))
+    return [*parts, Quantity(_TARGET + "'" * (_TARGET in columns))] if has_target else parts

@@ -21,6 +21,8 @@ from torch_cminimax.cli._models import (
 )
 from torch_cminimax.cli._settings import FitSettings, Model, Reading, options_of
 from torch_cminimax.data import Encoding
+from torch_cminimax.data._encoding.encoding import learned_rows
+from torch_cminimax.data._encoding.later import with_units_noted
 from torch_cminimax.data._errors import counted, listing
 from torch_cminimax.data._raw import fold
 
@@ -67,14 +69,16 @@ def _extended(run: RunRecord[FitSettings], asked: FitSettings) -> tuple[RunStrea
         return stream, run.encoding
     table = read_later_table(source, run.encoding, run.read_options, asked)
     encoding = run.encoding.extended(table, new_groups=True)
-    problem = find_problem(settings.problem)
-    file = encode(table, later_encoding(encoding, table, problem, trust_units=True), settings.dtype)
+    cells = learned_rows(encoding, table)
+    wider = later_encoding(encoding, cells, find_problem(settings.problem))
+    file = encode(table, wider, settings.dtype)
     unseen, lookalikes = (torch.arange(len(file)), 0) if asked.add_all else stream.unseen(file, source)
     if len(new := unseen[:room]):
         # Groups and units are judged only now, so that a file which the run has is never refused.
         if encoding != run.encoding:
             run.encoding.extended(table, new_groups=bool(asked.new_groups))
-        encoding = later_encoding(encoding, table, problem, bool(asked.trust_units), new.numpy())
+        remedy = None if asked.trust_units else "give --trust-units"
+        encoding = with_units_noted(wider, cells, remedy, among=new.numpy())
         say_what_joins(run.encoding, encoding)
     else:
         encoding = run.encoding

@@ -10,10 +10,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torch_cminimax._learner.frames import as_pandas, holds_only_numbers, is_frame
 from torch_cminimax._learner.labels import Labels
-from torch_cminimax._learner.linear import LinearModel
+from torch_cminimax._learner.linear import LinearModel, problem_options_among
 from torch_cminimax._learner.pickles import migrated
 
-_OF_THE_PROBLEM = ("fairness", "bound", "class_weight", "penalty")
 _OF_EACH_CALL = ("bound", "budget", "samples_per_stage", "trust_units")
 
 
@@ -53,7 +52,7 @@ class ContinualEstimator(BaseEstimator):
             X, y = self._validated(X, y, reset=is_first or not self._model.has_rows)
             weight = _weights(sample_weight, len(y))
             if is_first:
-                options = {name: parameters[name] for name in _OF_THE_PROBLEM if name in parameters}
+                options = problem_options_among(parameters)
                 seed = check_random_state(parameters["random_state"]).randint(2**31)
                 labels = self._first_labels(y, weight, columns.get("classes"))
                 self._model = LinearModel(options, parameters["window"], seed, labels)

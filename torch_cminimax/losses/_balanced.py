@@ -1,6 +1,5 @@
 """Every group counts alike, however few its rows."""
 
-import torch
 from torch import Tensor
 
 from torch_cminimax._engine.surveyed import Requirement
@@ -36,11 +35,8 @@ class Balanced(WeightedTerm):
         return (self._weights(row_losses)[self._places(group)] * weighted).mean()
 
     def _weights(self, like: Tensor) -> Tensor:
-        """A group without rows counts as having one, to keep divisions finite."""
-        dtype = torch.promote_types(like.dtype, torch.float32)
-        present = (self.counts > 0).sum().clamp(min=1)
-        shares = torch.where(self.counts > 0, self.totals.to(dtype), 1.0) / self.rows.clamp(min=1).to(dtype)
-        return (1 / (present * shares)).to(like.device)
+        present = (self.counts > 0).sum().clamp(min=1).to(like.device)
+        return 1 / (present * self._shares(like))
 
     def requirements(self, *inputs: Tensor) -> list[Requirement]:
         return [*map(valid_weight, inputs[1:-1]), *super().requirements(*inputs)]

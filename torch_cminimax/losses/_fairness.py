@@ -45,9 +45,9 @@ class Fairness(WeightedTerm):
 
     Call it with ``(score, label, group)``, where the score is a logit and a label is 0/1 or ±1. With a ``weight``
     for each row too, the rates are weighted means. Its value is zero, so the loss that is logged stays the model's
-    own. The bound holds on the rows seen, up to a few rows
-    of the smallest group. A group of fewer than 1 / bound rows is held to within one of its rows, and one with
-    no rows binds nothing. A bound that stays unmet gives one ``BoundWarning``.
+    own. The bound holds on the rows seen, up to a few rows of the smallest group. A group of fewer than 1 / bound
+    rows is held to within one of its rows, and one with no rows binds nothing. A bound that stays unmet gives one
+    ``BoundWarning``.
 
     All rates r lie in one band as wide as the bound. With a price λ for each group, and the rate r̄ of all
     groups together, the gradients are those of::

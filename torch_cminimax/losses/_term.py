@@ -114,7 +114,13 @@ class GroupedTerm(Term):
     def _shares(self, like: Tensor) -> Tensor:
         """Each group's share of the rows. One without rows counts as having one, to keep divisions finite."""
         dtype = torch.promote_types(like.dtype, torch.float32)
-        return (self.counts.clamp(min=1).to(dtype) / self.rows.clamp(min=1).to(dtype)).to(like.device)
+        sizes = torch.where(self.counts > 0, self._sizes.to(dtype), 1.0)
+        return (sizes / self.rows.clamp(min=1).to(dtype)).to(like.device)
+
+    @property
+    def _sizes(self) -> Tensor:
+        """As how many rows each group counts."""
+        return self.counts
 
     def _places(self, group: Tensor) -> Tensor:
         """``group`` as indices. ``requirements`` refuse a number out of range, with a better message than indexing."""
@@ -133,6 +139,10 @@ class WeightedTerm(GroupedTerm):
 
     def _later_buffers(self, saved: dict[str, Any]) -> dict[str, Tensor]:
         return {"totals": saved["counts"].float()}
+
+    @property
+    def _sizes(self) -> Tensor:
+        return self.totals
 
     def recount(self, sums: Tensor | None, rows: int) -> None:
         super().recount(sums, rows)

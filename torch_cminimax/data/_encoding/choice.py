@@ -19,7 +19,7 @@ from torch_cminimax.data._raw import RawTable, name_words
 
 Feature = Number | OneHot | Date
 
-_FEW_CATEGORIES = 20
+FEW_CATEGORIES = 20
 _MANY_CATEGORIES = 200
 _FEW_SLIPS = 5
 _NAMES_OF_IDS = {"id", "uid", "uuid", "guid", "identifier"}
@@ -143,7 +143,7 @@ def _is_id_or_text(name: str, column: Column) -> bool:
     slips = 0 if _NAMES_OF_IDS.intersection(name_words(name)) else max(_FEW_SLIPS, filled / 20)
     if column.mostly_numbers and words <= slips and not _holds_codes(column):
         return False
-    most = min(max(_FEW_CATEGORIES, filled // 2), MAX_CATEGORIES)
+    most = min(max(FEW_CATEGORIES, filled // 2), MAX_CATEGORIES)
     return column.count_categories(most + 1) > most
 
 
@@ -152,7 +152,7 @@ def _looks_like_id(name: str, column: Column) -> bool:
     if _NAMES_OF_IDS.intersection(words):
         return True
     numbers = column.numbers
-    if len(numbers) > _FEW_CATEGORIES and numbers[1] - numbers[0] == 1 and (np.diff(numbers) == 1).all():
+    if len(numbers) > FEW_CATEGORIES and numbers[1] - numbers[0] == 1 and (np.diff(numbers) == 1).all():
         return True
     if not words or not _ENDS_LIKE_AN_ID.fullmatch(words[-1]):
         return False

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from torch_cminimax.data._cells.column import key
+from torch_cminimax.data._encoding.choice import FEW_CATEGORIES
 from torch_cminimax.data._encoding.encoding import (
-    Contents,
     Encoding,
     contents_of,
     learned_rows,
@@ -19,35 +19,34 @@ from torch_cminimax.data._errors import listing, quoted
 from torch_cminimax.data._raw import RawTable
 from torch_cminimax.data._table import Table
 
-_FEW_CATEGORIES = 20
 _MOST_ADDED_DENSE = 1000
 """Each added feature makes every row that is held longer."""
 
 
-def adapted(
-    encoding: Encoding,
-    table: Table,
-    *,
-    new_categories: bool,
-    remedy: str | None,
-    targets: bool = True,
-    new_rows: Any = slice(None),
+def with_units_noted(
+    encoding: Encoding, rows: RawTable, remedy: str | None, *, targets: bool = True, among: Any = slice(None)
 ) -> Encoding:
-    """The encoding that has taken note of the table's numbers, and perhaps has features for its new categories.
-
-    A column in other units is refused with the ``remedy``, unless that is None.
-    """
-    rows = learned_rows(encoding, table, targets)
+    """After some of the ``learned_rows``. Other units are refused with the ``remedy``, unless that is None."""
     contents = contents_of(encoding)
-    parts = (
-        part
-        for part in [*contents.features, *[contents.target] * targets]
-        if isinstance(part, Number | Quantity)
-    )
-    columns = ((part, rows.column(part.column).numbers[new_rows]) for part in parts)
+    parts = [*contents.features, contents.target] if targets else contents.features
+    amounts = [part for part in parts if isinstance(part, Number | Quantity)]
+    columns = ((part, rows.column(part.column).numbers[among]) for part in amounts)
     magnitudes = in_same_units(contents.magnitudes, columns, rows.source, remedy)
-    added = _with_new_categories(contents, rows, encoding.sparse) if new_categories else contents.added
-    return with_later_rows(encoding, added, magnitudes)
+    return with_later_rows(encoding, contents.added, magnitudes)
+
+
+def with_new_categories(encoding: Encoding, rows: RawTable) -> Encoding:
+    """Those of the ``learned_rows``. Values that look like IDs stay unknown, as do those past the limit."""
+    contents = contents_of(encoding)
+    added = list(contents.added)
+    for part in (part for part in contents.features if isinstance(part, OneHot)):
+        new = _new_categories_of(part, rows)
+        has_room = (
+            encoding.sparse or len(new) + sum(len(each.categories) for each in added) <= _MOST_ADDED_DENSE
+        )
+        if has_room and 0 < len(new) <= max(FEW_CATEGORIES, len(rows) / 2):
+            added.append(OneHot(part.column, new))
+    return with_later_rows(encoding, added, contents.magnitudes)
 
 
 def new_categories(earlier: Encoding, later: Encoding) -> list[str]:
@@ -83,16 +82,3 @@ def _identity(part: OneHot, category: str) -> str:
 def _new_categories_of(part: OneHot, rows: RawTable) -> list[str]:
     new = new_values(rows, part.column, part.categories, whole_file=False)
     return new + [""] * bool("" not in part.categories and rows.column(part.column).missing.any())
-
-
-def _with_new_categories(contents: Contents, rows: RawTable, sparse: bool) -> list[OneHot]:
-    """Values that look like IDs stay unknown, as do those past the limit."""
-    added = list(contents.added)
-    for part in contents.features:
-        if not isinstance(part, OneHot):
-            continue
-        new = _new_categories_of(part, rows)
-        features = len(new) + sum(len(earlier.categories) for earlier in added)
-        if 0 < len(new) <= max(_FEW_CATEGORIES, len(rows) / 2) and (sparse or features <= _MOST_ADDED_DENSE):
-            added.append(OneHot(part.column, new))
-    return added
