@@ -10,7 +10,7 @@ from torch_cminimax._errors import (
     EngineWarning,
     ToleranceWarning,
 )
-from torch_cminimax._history import FromDataset, InMemory, OnDisk
+from torch_cminimax._history import FromDataset, InMemory, OnDisk, Reservoir
 from torch_cminimax._metrics.duality_gap import duality_gap
 from torch_cminimax._metrics.evaluation import mean_loss
 from torch_cminimax._metrics.frank_wolfe_gap import frank_wolfe_gap
@@ -34,6 +34,7 @@ __all__ = [
     "NonNegativeBall",
     "NuclearBall",
     "OnDisk",
+    "Reservoir",
     "Simplex",
     "ToleranceWarning",
     "TrainedModel",

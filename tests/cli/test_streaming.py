@@ -1,4 +1,4 @@
-"""``--window`` and ``--predictions``."""
+"""``--window``, ``--memory`` and ``--predictions``."""
 
 import csv
 from pathlib import Path
@@ -27,6 +27,19 @@ def test_a_window_resumes_and_knows_its_files_once_their_rows_have_left(cminimax
     assert torch.load("parts/checkpoint.ckpt")["optimizer_states"][0]["continual"]["history"]["rows"] == 10
 
 
+@pytest.mark.parametrize("history", ["memory", "disk"])
+def test_a_reservoir_resumes_and_holds_its_size(cminimax, refused, history):
+    flags = (*QUICK, "--memory", 10, "--samples-per-stage", 4, "--history", history)
+    cminimax("fit", write_libsvm("all", range(190)), *flags, "--out", "whole")
+    cminimax("fit", write_libsvm("first", range(101)), *flags, "--out", "parts")
+    assert "--memory 20 contradicts" in refused("fit", "all", "--resume", "parts", "--memory", 20)
+    assert "not both" in refused("fit", "all", *flags, "--window", 5)
+    cminimax("fit", "all", "--resume", "parts")
+    assert_same_run("whole", "parts")
+    history = torch.load("parts/checkpoint.ckpt")["optimizer_states"][0]["continual"]["history"]
+    assert (len(history["places"]["order"]), history["rows"]) == (10, 12)
+
+
 def test_a_problem_with_a_variable_for_each_row_takes_no_window(refused):
     assert "variables for each row" in refused("fit", "wireless-500", "--problem", "wireless", "--window", 9)
 
@@ -52,20 +65,10 @@ def test_new_rows_are_scored_and_learned_in_one_pass(cminimax, refused):
     assert 0 < summary("run")["progressive_log_loss"] < 1
 
 
-def test_a_file_that_diverges_leaves_a_window_on_disk_as_it_was(cminimax):
-    cminimax(
-        "fit",
-        write_libsvm("first", range(30)),
-        *QUICK,
-        "--problem",
-        "ridge",
-        "--window",
-        5,
-        "--history",
-        "disk",
-        "--out",
-        "run",
-    )
+@pytest.mark.parametrize("limit", ["--window", "--memory"])
+def test_a_file_that_diverges_leaves_the_rows_on_disk_as_they_were(cminimax, limit):
+    flags = ("--problem", "ridge", limit, 5, "--history", "disk")
+    cminimax("fit", write_libsvm("first", range(30)), *QUICK, *flags, "--out", "run")
     bad = Path(write_libsvm("bad", range(30, 200)))
     bad.write_text(bad.read_text() + "1 1:1e30\n")
     assert main(["fit", "bad", "--resume", "run"]) == 1

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import torch
 from sklearn.datasets import load_diabetes, load_wine
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, Ridge, RidgeCV
@@ -16,6 +17,7 @@ from tests.estimators.helpers import streamed
 from tests.losses.streams import table
 from torch_cminimax import losses
 from torch_cminimax.estimators import ContinualClassifier, ContinualRegressor
+from torch_cminimax.optim._base import history_of
 
 FEATURES, TARGET, LABEL, GROUP = table(2000)
 X, Y, WEIGHT = FEATURES[:, :5], np.where(LABEL > 0, "yes", "no"), np.arange(2000) % 4
@@ -37,6 +39,20 @@ def test_a_window_fits_the_latest_rows_a_stage_at_a_time():
     theirs = LogisticRegression(tol=1e-8).fit(X[-500:], Y[-500:])
     assert (ours.optimizer_.stage, ours.optimizer_.held) == (1000, 500)
     assert ours.predict_proba(X) == pytest.approx(theirs.predict_proba(X), abs=0.02)
+
+
+@pytest.mark.parametrize("call", ["fit", "partial_fit"])
+def test_with_a_memory_the_model_is_the_optimum_of_the_rows_held(call):
+    ours = ContinualClassifier(memory=300, random_state=0)
+    ours.fit(X, Y) if call == "fit" else streamed(ours, X, Y)
+    weight = history_of(ours.optimizer_).take(torch.arange(300))[0]
+    held = torch.cdist(weight[:, : X.shape[1]], torch.tensor(X)).argmin(1).numpy()
+    assert ours.optimizer_.held == 300
+    assert held.min() < 100 < 1900 < held.max()
+    theirs = LogisticRegression(tol=1e-8).fit(X[held], Y[held])
+    assert ours.predict_proba(X) == pytest.approx(
+        theirs.predict_proba(X), abs=1e-3 if call == "fit" else 0.01
+    )
 
 
 def test_balanced_class_weights():

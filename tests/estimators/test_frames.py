@@ -103,10 +103,13 @@ def test_a_column_that_is_left_out_is_named():
 
 
 @pytest.mark.filterwarnings("ignore::torch_cminimax.BoundWarning")
-@pytest.mark.parametrize(("fairness", "window"), [(None, None), (None, 70), ("demographic_parity", None)])
-def test_a_call_that_fails_late_leaves_no_trace(fairness, window):
+@pytest.mark.parametrize(
+    ("fairness", "limit"),
+    [(None, {}), (None, {"window": 70}), (None, {"memory": 90}), ("demographic_parity", {})],
+)
+def test_a_call_that_fails_late_leaves_no_trace(fairness, limit):
     """It brings more features, groups or classes, and is interrupted after many stages."""
-    options = {"fairness": fairness, "window": window, "class_weight": {0: 2, 1: 1}, "samples_per_stage": 5}
+    options = {"fairness": fairness, "class_weight": {0: 2, 1: 1}, "samples_per_stage": 5} | limit
     groups = {"sensitive_features": GROUP[:100]} if fairness else {}
     model = ContinualClassifier(budget=20, random_state=0, **options).partial_fit(
         FRAME[:100], LABEL[:100], **groups

@@ -1,5 +1,6 @@
 """One rank of a run under torch.distributed, for test_ranks.py. Saves what it found in the folder given."""
 
+import itertools
 import os
 import sys
 import warnings
@@ -38,18 +39,25 @@ def run(method, resumes=False, **options):
 def forgetting(folder):
     """Where each kind of history ends, when rows leave unevenly from the ranks, across a resume."""
     found = {}
-    for storage in (cm.InMemory(), cm.OnDisk(folder / "forgetting"), cm.FromDataset(TensorDataset(*DATA))):
-        game = Game(cm.CSVRG, dtype=torch.float64)
-        first, second = (
-            game.optimizer(engine="native", window=15, history=storage, alpha=1.0) for _ in range(2)
+    limits = {"window": 15, "memory": cm.Reservoir(9, by=lambda batch: batch[1] > 0)}
+    for limit, kind in itertools.product(limits, ["memory", "disk", "dataset"]):
+        storage = {"disk": cm.OnDisk(folder / limit), "dataset": cm.FromDataset(TensorDataset(*DATA))}.get(
+            kind
         )
+        options = {
+            "engine": "eager" if kind == "dataset" else "native",
+            "batch_size": 3,
+            limit: limits[limit],
+        }
+        game = Game(cm.CSVRG, dtype=torch.float64)
+        first, second = (game.optimizer(history=storage, alpha=1.0, **options) for _ in range(2))
         stream(first, DATA, 0, 21, rows_per_stage=3)
         first.forget([7, 9, 12, 19])
         stream(first, DATA, 21, 26)
         second.load_state_dict(first.state_dict())
         second.forget([25])
         stream(second, DATA, 26, 29)
-        found[type(storage).__name__] = [game.point(), second.ifo, second.held, cm.mean_loss(second)]
+        found[limit, kind] = [game.point(), second.ifo, second.held, cm.mean_loss(second)]
     return found
 
 

@@ -13,7 +13,7 @@ def test_hooks_see_and_may_change_the_whole_state():
     _, saved = unbroken(cm.CSVRG, 3)
     saved.register_state_dict_post_hook(lambda _, state: {"wrapped": state})
     state = saved.state_dict()
-    assert state["wrapped"]["format_version"] == 2
+    assert state["wrapped"]["format_version"] == 3
 
     optimizer, stages = Game(cm.CSVRG).optimizer(), []
     optimizer.register_load_state_dict_pre_hook(

@@ -4,14 +4,12 @@ import functools
 import gc
 import weakref
 
-import numpy as np
 import pytest
 import torch
 
 import torch_cminimax as cm
-from tests.conformance.methods import METHODS, Game, rows, stream
+from tests.conformance.methods import Game, rows, stream
 from tests.streams.helpers import HeavyBall, assert_like_the_loop, game_of
-from torch_cminimax._history.retention import Retention
 
 
 def heavy_ball_by_hand(data):
@@ -232,29 +230,3 @@ def test_the_last_stage_goes_with_its_optimizer_without_the_collector():
         assert not any(reference() for reference in held)
     finally:
         gc.enable()
-
-
-class EveryThirdStays(Retention):
-    """Beyond 8 rows, a new one takes the place of the latest older row whose number is no multiple of 3."""
-
-    displaces = True
-
-    def displaced(self, held):
-        older = [row for row in range(len(held) - 1) if held.arrival_of(row) % 3]
-        return np.array(older[-1:] if len(held) > 8 else [], np.int64)
-
-
-@pytest.mark.filterwarnings("ignore:CSVRE's eta")
-@pytest.mark.parametrize("method", METHODS)
-def test_a_rule_can_have_a_row_take_any_others_place(method, monkeypatch):
-    data, games = rows(14, dtype=torch.float64), [Game(method, dtype=torch.float64) for _ in range(2)]
-    engine = "native" if method in (cm.AutoSaddle, cm.CSVRG) else "eager"
-    ruled, by_hand = (game.optimizer(engine=engine) for game in games)
-    monkeypatch.setattr(ruled, "_retention", EveryThirdStays)
-    ruled.stream(data)
-    for row, leaving in enumerate([None] * 8 + [7, 8, 5, 10, 11, 4]):
-        stream(by_hand, data, row, row + 1)
-        by_hand.forget([] if leaving is None else leaving)
-    kept = [0, 1, 2, 3, 6, 9, 12, 13]
-    assert cm.mean_loss(ruled) == pytest.approx(games[0].loss([field[kept] for field in data]).item())
-    torch.testing.assert_close(games[0].point(), games[1].point(), rtol=0, atol=1e-12)

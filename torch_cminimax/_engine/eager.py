@@ -98,7 +98,7 @@ class EagerEngine:
         """The state after ``steps`` steps, and the IFO calls that they made."""
         objective = self._objective
         oracle = EagerOracle(self._objective)
-        if (fields := objective.history.resident()) and not fields[0].is_cpu:
+        if (fields := objective.history.resident()) and not (fields[0].is_cpu or objective.history.places):
             arguments = with_rows_on(fields[0].device, arguments)
         fixed = {name: self._serve(a.kind, a.value) for name, a in arguments.items() if not a.per_step}
         varying = {name: self._by_step(a) for name, a in arguments.items() if a.per_step}

@@ -21,7 +21,7 @@ from torch_cminimax._engine import randomness
 from torch_cminimax._engine.eager import EagerEngine
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.surveyed import MEET, Surveyed
-from torch_cminimax._history import in_blocks
+from torch_cminimax._history import RowNumbers, in_blocks
 from torch_cminimax._tensors import restorer
 
 OnFailure = Callable[[Callable[[], None]], object]
@@ -52,6 +52,7 @@ class StageLike(Protocol):
     rows: range
     old: range
     new: range
+    left: RowNumbers
     departed: int
 
 
@@ -123,7 +124,7 @@ class Survey:
         if not self.parts:
             return rows, math.inf
         if not stage.departed:
-            rows = int(min(rows, history.retention.capacity - held))
+            rows = int(min(rows, history.capacity - held))
         for part in self.parts:
             rows = max(0, math.ceil(min(_rows_to_next_count(part, stage), rows + 1)) - 1)
         watchful = [part for part in self.parts if type(part).is_outdated is not Surveyed.is_outdated]
@@ -260,9 +261,9 @@ def _audit_due(part: Surveyed, calls: int, rows: int) -> float:
 
 
 def _rows_to_next_count(part: Surveyed, stage: StageLike) -> float:
-    """At least so many may come. Under a window, each may push another out."""
+    """At least so many may come. In a fixed memory, each may push another out."""
     history = stage.objective.history
-    capacity = history.retention.capacity
+    capacity = history.capacity
     held = len(stage.rows)
     counted = int(part.rows)
     allowed = math.ceil(_STALE * counted)
@@ -270,7 +271,8 @@ def _rows_to_next_count(part: Surveyed, stage: StageLike) -> float:
         return (allowed - abs(history.changes - int(part.counted_at))) / (2 if capacity < math.inf else 1)
     if not stage.departed:
         return allowed - abs(held - counted)
-    return 0 if held != counted else math.inf if held == capacity else 1
+    is_steady = held >= capacity and len(stage.left) == len(stage.new)
+    return 0 if held != counted else math.inf if is_steady else 1
 
 
 def _require_trained(part: Surveyed, objective: Objective) -> None:

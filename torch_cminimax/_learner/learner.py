@@ -20,6 +20,7 @@ from torch_cminimax.problems import Problem
 _SOLVING_STAGES = 12
 _FEWEST_SOLVING_CALLS = 200_000
 """``solve`` takes several stages, as the losses correct themselves between them, and is generous with few rows."""
+_NEGLIGIBLE_SHARE = 0.02
 _CHECKED_PER_ROW = 500
 """A check of the bound reads all rows held, and so is made once they are at most so many for each unchecked one."""
 _MENDING_STAGES = 24
@@ -67,11 +68,20 @@ class Learner:
         problem: Any = self.problem
         self._unchecked += max(len(weight), float(weight.sum() / problem.penalty.divisor))
 
+    def follow_sample(self, last_rows: int) -> None:
+        """A stage fits its new rows too, though a reservoir then lets as many go. After many, fit those that stay."""
+        optimizer: Any = self.optimizer
+        if optimizer.memory and _NEGLIGIBLE_SHARE * optimizer.held < min(
+            last_rows, optimizer.samples - optimizer.held
+        ):
+            with self._budget(optimizer.budget * math.ceil(min(last_rows / 4, optimizer.held))):
+                optimizer.step()
+
     def solve(self, fields: Mapping[str, Tensor]) -> None:
         """Learn rows that may be all that there are, and so go on to their optimum."""
         optimizer: Any = self.optimizer
         rows = len(fields["target"])
-        held = min(rows, optimizer.window or rows)
+        held = min(rows, optimizer.memory.size if optimizer.memory else optimizer.window or rows)
         calls = max(optimizer.budget * held, _FEWEST_SOLVING_CALLS) // _SOLVING_STAGES
         with self._budget(max(calls // held, 10)):
             self.learn(fields, None)

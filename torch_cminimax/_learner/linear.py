@@ -10,6 +10,7 @@ import torch
 
 from torch_cminimax._checks import MOST_GROUPS
 from torch_cminimax._errors import BoundWarning, warn
+from torch_cminimax._history.reservoir import as_reservoir
 from torch_cminimax._learner.features import Features
 from torch_cminimax._learner.frames import is_frame
 from torch_cminimax._learner.groups import SensitiveGroups
@@ -40,6 +41,7 @@ class LinearModel:
     window: int | None
     seed: int
     labels: Labels | None = None
+    memory: int | None = None
     groups: SensitiveGroups = field(default_factory=SensitiveGroups)
     units: FrameUnits = field(default_factory=FrameUnits)
     features: Features = field(init=False)
@@ -107,6 +109,7 @@ class LinearModel:
             learner.solve(fields)
         else:
             learner.learn(fields, samples_per_stage)
+            learner.follow_sample(samples_per_stage or len(fields["target"]))
         for complaint in learner.meet_bound():
             warn(complaint, BoundWarning)
 
@@ -153,6 +156,7 @@ class LinearModel:
             problem.loss,
             budget=budget,
             window=self.window,
+            memory=as_reservoir(self.memory),
             seed=self.seed,
             sharded=False,
         )

@@ -43,7 +43,7 @@ def closing_measures(
     if judges_rows_held and predicts(type(problem)):
         measures = HeldOutMeasures(problem)
         with measuring(optimizer, recounts=False) as (objective, _), torch.no_grad():
-            for _, fields in objective.chunks(objective.history.held(range(optimizer.held))):
+            for _, fields in objective.chunks(objective.history.held(range(len(objective.history)))):
                 measures.add_predictions(dict(zip(problem.fields, fields, strict=True)))
             found = {
                 name.replace("held_out", "training"): value for name, value in measures.compute().items()

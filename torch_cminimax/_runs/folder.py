@@ -134,7 +134,7 @@ class RunFolder:
     def undoable(self, with_history: bool) -> Iterator[Callable[[], None]]:
         """Gives a function that puts the run's progress back to what it is now.
 
-        A history on disk only grows, unless a window or new features replace its files. ``with_history`` keeps them.
+        A history on disk only grows, unless rows leave or new features replace its files. ``with_history`` keeps them.
         """
         # In this order the run can be resumed after every single step of the undoing.
         rows = list(self.history.glob("*")) if with_history else []

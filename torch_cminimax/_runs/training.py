@@ -173,8 +173,8 @@ class Training:
         optimizer = self.learner.optimizer
         if self.stage == run.full_stages and not optimizer.waiting:
             self._save(run.folder.last_full_stage)
-            # Under a window, the files keep the rows of the latest checkpoint alone.
-            if run.settings.history == "disk" and optimizer.window:
+            # Where rows leave, the files keep those of the latest checkpoint alone.
+            if run.settings.history == "disk" and (optimizer.window or optimizer.memory):
                 self._save(run.folder.checkpoint)
         elif self.stages_done and time.monotonic() >= self._save_due:
             self._save(run.folder.checkpoint)

@@ -16,7 +16,7 @@ from torch_cminimax.cli._inputs import Inputs, lasting_options, load_inputs, say
 from torch_cminimax.cli._models import (
     check_method,
     find_device,
-    has_window,
+    lets_rows_go,
     method_options,
     new_problem,
     problem_options,
@@ -100,7 +100,9 @@ def _go_on(folder: RunFolder, given: Options) -> None:
                 predictions = predictions or saved.stream.predictions
                 learned = max(learned, saved.stream.learned_before)
             run = replace(run, stream=replace(run.stream, predictions=predictions, learned_before=learned))
-            drops_files = has_window(run.settings) or run.sizes["features"] > _features_learned(saved, status)
+            drops_files = lets_rows_go(run.settings) or run.sizes["features"] > _features_learned(
+                saved, status
+            )
             with folder.undoable(with_history=drops_files) as undo:
                 if has_new_rows or (run.stream.stages, predictions) != (
                     saved.stream.stages,

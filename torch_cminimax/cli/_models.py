@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 
+from torch_cminimax._history.reservoir import as_reservoir
 from torch_cminimax._learner.sizes import build_problem, grows
 from torch_cminimax._lookup import find_problem, keywords, name_of, require_known
 from torch_cminimax.cli._flags import Options, spelled
@@ -13,7 +15,7 @@ from torch_cminimax.cli._settings import Method, Model, StreamSettings, options_
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.problems import Problem
 
-METHOD_FLAGS = ("lr", "inner_steps", "alpha", "batch_size", "window")
+METHOD_FLAGS = ("lr", "inner_steps", "alpha", "batch_size", "window", "memory")
 _SET_BY_THE_COMMAND = ("engine", "seed", "history", "sharded")
 
 
@@ -74,14 +76,22 @@ def method_options(settings: Method) -> Options:
     return flags | settings.optimizer_options
 
 
-def has_window(settings: Method) -> bool:
-    return method_options(settings).get("window") is not None
+def lets_rows_go(settings: Method) -> bool:
+    return any(map(method_options(settings).get, ("window", "memory")))
+
+
+def new_optimizer(
+    method: type[ContinualOptimizer], groups: list[Options], problem: Problem, **options: Any
+) -> ContinualOptimizer:
+    if "memory" in options:
+        options["memory"] = as_reservoir(options["memory"])
+    return method(groups, problem.loss, **options)
 
 
 def check_method(method: type[ContinualOptimizer], options: Options, problem: Problem) -> None:
     require_known(options, method_keywords(method), method)
     with _blaming(method):
-        method(problem.param_groups(), problem.loss, seed=0, **options)
+        new_optimizer(method, problem.param_groups(), problem, seed=0, **options)
 
 
 def find_device(name: str) -> torch.device:

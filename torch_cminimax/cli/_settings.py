@@ -136,6 +136,7 @@ class Method:
     alpha: float | None = flag(kinds.number, "Refresh when this share of all rows is new.", metavar="SHARE")
     batch_size: int | None = flag(kinds.count, "Old rows drawn for each inner step.", metavar="N")
     window: int | None = flag(kinds.count, "Fit only the latest N rows, and keep no older ones.", metavar="N")
+    memory: int | None = flag(kinds.count, "Keep and fit only N rows, a uniform sample of all.", metavar="N")
     optimizer_options: Options = flag(Options, "Its other options, such as '{budget: 1000}'.", {}, "YAML")
 
 

@@ -11,7 +11,7 @@ from torch_cminimax._runs.files import read_tensors
 from torch_cminimax._runs.folder import STATUS_KEY
 from torch_cminimax._runs.run import RunRecord
 from torch_cminimax._runs.training import Listener, Training
-from torch_cminimax.cli._models import method_options, new_problem
+from torch_cminimax.cli._models import method_options, new_optimizer, new_problem
 from torch_cminimax.cli._settings import FitSettings
 from torch_cminimax.optim import CSVRE, CSVRG, AutoSaddle, ReplayAdam
 
@@ -35,9 +35,10 @@ def prepare(run: RunRecord[FitSettings], listener: Listener | None) -> Training:
     checkpoint = read_tensors(start) if start else None
     sizes = checkpoint[STATUS_KEY].get("sizes", run.sizes) if checkpoint else run.sizes
     problem = new_problem(settings, sizes).to(settings.device)
-    optimizer = find_method(str(settings.optimizer))(
+    optimizer = new_optimizer(
+        find_method(str(settings.optimizer)),
         problem.param_groups(),
-        problem.loss,
+        problem,
         engine=settings.engine,
         seed=settings.seed,
         history=OnDisk(run.folder.history) if settings.history == "disk" else InMemory(),

@@ -29,7 +29,7 @@ class ContinualEstimator(BaseEstimator):
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"trust_units": False} | migrated(state))
+        super().__setstate__({"trust_units": False, "memory": None} | migrated(state))
 
     @property
     def _fitted(self) -> LinearModel:
@@ -55,10 +55,12 @@ class ContinualEstimator(BaseEstimator):
                 options = problem_options_among(parameters)
                 seed = check_random_state(parameters["random_state"]).randint(2**31)
                 labels = self._first_labels(y, weight, columns.get("classes"))
-                self._model = LinearModel(options, parameters["window"], seed, labels)
+                self._model = LinearModel(
+                    options, parameters["window"], seed, labels, parameters.get("memory")
+                )
                 self._begun_with = parameters
             for name, value in self._begun_with.items():
-                if name not in (*_OF_EACH_CALL, "random_state") and parameters[name] != value:
+                if name not in (*_OF_EACH_CALL, "random_state") and parameters.get(name) != value:
                     raise ValueError(
                         f"{name} has changed since the first rows. Call fit to start again with it."
                     )

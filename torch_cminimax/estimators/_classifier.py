@@ -26,6 +26,7 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
         penalty: λ in mean(cross-entropy) + λ‖w‖². "auto" is 1 / 2n, as with ``LogisticRegression(C=1)``.
         budget: Gradient calls for each new row.
         window: With a number, the model fits only so many latest rows, and older ones are not kept.
+        memory: With a number, it keeps and fits only so many rows, a uniform sample of all those seen.
         samples_per_stage: With a number, ``partial_fit`` learns its rows in stages of so many, and not in one.
         trust_units: Whether to learn a later frame in which a column seems to be in other units.
         random_state: Seeds the draws of rows.
@@ -51,6 +52,7 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
         penalty: float | Literal["auto"] = "auto",
         budget: int = 300,
         window: int | None = None,
+        memory: int | None = None,
         samples_per_stage: int | None = None,
         trust_units: bool = False,
         random_state: Any = None,
@@ -62,6 +64,7 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
         self.penalty = penalty
         self.budget = budget
         self.window = window
+        self.memory = memory
         self.samples_per_stage = samples_per_stage
         self.trust_units = trust_units
         self.random_state = random_state

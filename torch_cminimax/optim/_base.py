@@ -12,8 +12,8 @@ from torch_cminimax._engine.choice import ENGINES
 from torch_cminimax._engine.inputs import Scheduled
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.survey import Survey
-from torch_cminimax._history import Batch, History, InMemory, Storage
-from torch_cminimax._history.retention import Retention, retention_of
+from torch_cminimax._history import Batch, History, InMemory, Reservoir, Retention, Storage
+from torch_cminimax._history.reservoir import check_memory
 from torch_cminimax.optim._core import LossFn, ParamsT, PerGroup, Setting, Stage, State
 from torch_cminimax.optim._core.groups import check_group, drop_repeated_params, step_sizes
 from torch_cminimax.optim._core.memory import saved_keys
@@ -34,6 +34,15 @@ from torch_cminimax.optim._driver.feed import Feed
 from torch_cminimax.optim._driver.forgetting import require_no_variable_per_row
 from torch_cminimax.optim._driver.method import MethodHooks, is_ours
 from torch_cminimax.optim._driver.transaction import between_stages
+
+
+class _MemorySetting(Setting[Reservoir | None]):
+    """The history follows it at once, so that a change which it refuses changes nothing."""
+
+    def __set__(self, optimizer: Any, value: Reservoir | None) -> None:
+        if hasattr(optimizer, "_run") and (history := history_of(optimizer)) is not None:
+            history.follow(check_memory("memory", value) or optimizer.window)
+        super().__set__(optimizer, value)
 
 
 @_torch_internals.sees_grad_scalers
@@ -57,12 +66,14 @@ class ContinualOptimizer(Persistence, Readings):
         history: Where rows are kept: ``InMemory()`` (the default), ``OnDisk(...)`` or ``FromDataset(...)``.
         sharded: Whether to split the rows among the ranks when ``torch.distributed`` is running.
         window: With a number, the loss is the mean over only so many latest rows, and older ones are not kept.
+        memory: With a ``Reservoir``, the loss is the mean over a sample of all rows seen, and no others are kept.
     """
 
     inner_steps: Setting[int | Callable[[int], int]] = Setting(_checks.count_or_function)
     lr_schedule: Setting[Schedule | None] = Setting(_checks.either(None, _checks.function))
     batch_size: Setting[int] = Setting(_checks.count)
     window: Setting[int | None] = Setting(_checks.either(None, _checks.count), formerly=None)
+    memory = _MemorySetting(check_memory, formerly=None)
 
     short_name: ClassVar[str]
     """The method's name on the command line, if not the class's."""
@@ -87,6 +98,7 @@ class ContinualOptimizer(Persistence, Readings):
         history: Storage | None = None,
         sharded: bool = True,
         window: int | None = None,
+        memory: Reservoir | None = None,
     ) -> None:
         if not callable(loss_fn):
             raise TypeError(f"loss_fn must be a function from a batch to its mean loss, got {loss_fn!r}.")
@@ -103,8 +115,9 @@ class ContinualOptimizer(Persistence, Readings):
         self.lr_schedule = lr_schedule
         self.batch_size = batch_size
         self.window = window
-        if window:
-            require_no_variable_per_row(loss_fn, "window")
+        self.memory = memory
+        if self._retention():
+            require_no_variable_per_row(loss_fn, "window or memory")
         lr = _checks.either("auto", _checks.positive)("lr", lr)
         super().__init__(params, {"lr": lr, "maximize": False, "constraint": None})
         seed = int(torch.randint(2**62, (), device="cpu") if seed is None else seed)
@@ -234,7 +247,8 @@ class ContinualOptimizer(Persistence, Readings):
         """What ``forget`` does: take ``stage.left``, a vector of rows, out of what the memory holds of the rows.
 
         The others number ``len(stage.rows)``, and cannot be read. A method that defines this also takes out
-        ``stage.left`` in its stages. One that does not has its memory emptied by ``forget``.
+        ``stage.left`` in its stages. One that does not has its memory emptied by ``forget``. In a method of
+        your own it is also called after each stage in which rows lose their places in a ``Reservoir``.
         """
 
     def automatic_lr(self, stage: Stage, z: Point) -> float:
@@ -272,10 +286,17 @@ class ContinualOptimizer(Persistence, Readings):
         return state.z if self._has_own_rates else state
 
     def _retention(self) -> Retention:
-        return retention_of(self._settings["window"])
+        window = self._settings["window"]
+        memory = self._settings["memory"]
+        if window and memory:
+            raise ValueError("Give window for the latest rows or memory for a sample of all, and not both.")
+        return window or memory
+
+    def _needs_order(self) -> bool:
+        return not is_ours(self.drop_rows)
 
     def _as_method(self) -> MethodHooks:
-        shared = self._drop_rows, self._settings, self.param_groups, self._retention
+        shared = self._drop_rows, self._settings, self.param_groups, self._retention, self._needs_order
         if is_ours(self.run_stage):
             return MethodHooks(
                 self.state_type, self.prepare_state, self.update_state, self.settle_state, True, *shared

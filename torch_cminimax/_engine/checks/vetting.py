@@ -86,10 +86,7 @@ def _try_a_few_rows(objective: Objective, z: Tensor, is_first: bool) -> None:
 def _try_new_rows(objective: Objective, rows: range) -> None:
     history = objective.history
     telling = objective.telling_fields
-    if resident := history.resident():
-        fields = [field[rows.start : rows.stop] for field in resident]
-    else:
-        fields = history.take_dense(row_numbers(rows))
+    fields = history.viewed(rows) or history.take_dense(row_numbers(rows))
     if telling is None or any(holds(fields[k], IGNORED) for k in telling):
         _require_equal_divisors(objective, fields)
 

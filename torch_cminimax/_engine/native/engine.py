@@ -1,7 +1,8 @@
 """Runs traced steps as kernels, on rows that it reads where they lie."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -80,8 +81,7 @@ class NativeEngine(TracingEngine):
         return history.ranks.size == 1 and arrays is not None and arrays[0].is_cpu
 
     def _in_place(self) -> list[Tensor] | None:
-        history = self._objective.history
-        return history.from_row_zero() if self.reads_in_place else None
+        return self._objective.history.shard.arrays() if self.reads_in_place else None
 
     def _fetched(self, fields: list[Tensor]) -> list[Tensor]:
         kinds = self._objective.history.schema.fields
@@ -109,9 +109,17 @@ class NativeEngine(TracingEngine):
             return None
         if self._tallier is None or not self.is_current(self._tallier.loop.traced):
             self._tallier = self._new_tallier(z)
+        return None if self._tallier is None else self._tallier(z, self._side_by_side(rows))
+
+    def _side_by_side(self, rows: RowNumbers) -> Iterator[tuple[range, list[Tensor]]]:
+        """This rank's part of the rows, as stretches of arrays: the store's own if it can be, and else copies."""
         history = self._objective.history
-        fields = history.shard.arrays() or []
-        return None if self._tallier is None else self._tallier(z, history.held(rows), fields)
+        held = history.held(rows)
+        if isinstance(held, range) and (fields := history.shard.arrays()) and fields[0].is_cpu:
+            yield held, fields
+        else:
+            for count, chunk in self._objective.chunks(held):
+                yield range(count), self._fetched(chunk)
 
     def _new_tallier(self, z: Tensor) -> Tallier | None:
         with failing_as_unsupported("tracing", runs_users_code=True):
@@ -137,22 +145,20 @@ class NativeEngine(TracingEngine):
         if is_many and not (self._objective.takes_sparse and self.reads_in_place):
             return super().total(z, rows, seed)
         total = [torch.zeros_like(z, dtype=torch.float64)]
-        held = history.held(rows)
-        if is_many and (whole := len(held) // SPARSE_BATCH * SPARSE_BATCH):
-            batches = next(in_blocks(held, whole)).view(-1, SPARSE_BATCH)
+        if is_many and (whole := len(rows) // SPARSE_BATCH * SPARSE_BATCH):
+            batches = history.held_among(next(in_blocks(rows, whole))).view(-1, SPARSE_BATCH)
             arguments = {"z": Argument("tensor", z), "row": Argument("rows", batches, per_step=True)}
             total = self.loop_for(add_row, total[0], arguments)(
                 total, len(batches), arguments, history.shard.arrays() or []
             )
             total = [total[0].mul_(SPARSE_BATCH)]
-            held = held[whole:]
+            rows = rows[whole:]
         arguments = {"z": Argument("tensor", z), "row": _EACH_ROW}
         loop = self.loop_for(add_row, total[0], arguments)
-        if isinstance(held, range) and (fields := history.shard.arrays()) and fields[0].is_cpu:
-            return loop(total, len(held), arguments, fields, held.start)[0]
-        with randomness.seeded(seed, z.device):
-            for count, chunk in self._objective.chunks(held):
-                total = loop(total, count, arguments, self._fetched(chunk))
+        is_users = history.shard.arrays() is None  # A data set may augment at random.
+        with randomness.seeded(seed, z.device) if is_users else nullcontext():
+            for stretch, fields in self._side_by_side(rows):
+                total = loop(total, len(stretch), arguments, fields, stretch.start)
         return total[0]
 
 

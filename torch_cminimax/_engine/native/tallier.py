@@ -1,5 +1,6 @@
 """Adds up the tallies of a loss's parts over some rows."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,11 @@ class Tallier:
         self._parts = parts
         self._state = [torch.from_numpy(vector)]
 
-    def __call__(self, z: Tensor, rows: Any, fields: list[Tensor]) -> dict[Any, np.ndarray] | None:
+    def __call__(
+        self, z: Tensor, stretches: Iterable[tuple[range, list[Tensor]]]
+    ) -> dict[Any, np.ndarray] | None:
         """Each part's sums, which hold until the next call. None if a part would refuse a value."""
         self._vector.fill(0.0)
-        self.loop.run_in_place(self._state, {"z": z}, fields, rows)
+        for rows, fields in stretches:
+            self.loop.run_in_place(self._state, {"z": z}, fields, rows)
         return None if self._vector[0] else self._parts

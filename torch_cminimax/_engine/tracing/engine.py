@@ -55,7 +55,7 @@ class TracingEngine(EagerEngine):
         raise NotImplementedError
 
     def _in_place(self) -> list[Tensor] | None:
-        """All rows as a loop takes them, if it can read them where they lie."""
+        """The rows stored as a loop takes them, if it can read them where they lie."""
         fields = self._objective.history.resident()
         return fields if fields is not None and fields[0].device == self._objective.space.device else None
 
@@ -81,12 +81,19 @@ class TracingEngine(EagerEngine):
         fields = self._in_place()
         tensors = [state] if isinstance(state, Tensor) else list(state)
         if fields is not None:
-            tensors = loop(tensors, steps, arguments, fields)
+            tensors = loop(tensors, steps, self._as_stored(arguments), fields)
         else:
             for block in self._staged(steps, arguments, seed):
                 tensors = loop(tensors, *block)
         self.note_steps(traced, steps)
         return tensors[0] if isinstance(state, Tensor) else tuple(tensors), traced.calls * steps
+
+    def _as_stored(self, arguments: Arguments) -> Arguments:
+        held_among = self._objective.history.held_among
+        return {
+            name: Argument("rows", held_among(a.value), a.per_step) if a.kind == "rows" else a
+            for name, a in arguments.items()
+        }
 
     def _prepare(self, step: Step, state: Tensors, arguments: Arguments) -> tuple[TracedStep, Loop]:
         if self._objective.takes_sparse:

@@ -12,7 +12,7 @@ from torch_cminimax import _checks
 from torch_cminimax._lookup import find_method
 from torch_cminimax.cli._compare.settings import CompareSettings
 from torch_cminimax.cli._flags import Options
-from torch_cminimax.cli._models import check_method, method_keywords
+from torch_cminimax.cli._models import check_method, method_keywords, new_optimizer
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.problems import Problem
 
@@ -65,7 +65,7 @@ class Contender:
         options, groups = dict(options), problem.param_groups()
         if max_lr := options.pop("max_lr", None):
             groups = [group | {"lr": max_lr} if group.get("maximize") else group for group in groups]
-        return self.method(groups, problem.loss, engine=engine, seed=seed, **options)
+        return new_optimizer(self.method, groups, problem, engine=engine, seed=seed, **options)
 
 
 def read_contenders(settings: CompareSettings) -> list[Contender]:

@@ -25,6 +25,7 @@ from torch_cminimax.cli._models import (
     problem_options,
     require_room,
 )
+from torch_cminimax.optim._base import ContinualOptimizer, history_of
 from torch_cminimax.problems import Problem
 
 Point = dict[str, float]
@@ -106,7 +107,7 @@ class Experiment:
                     self.metrics,
                     optimizer,
                     problem,
-                    partial(self._batch, rows - optimizer.held, rows),
+                    partial(self._held, optimizer),
                     self.held_out,
                 )
                 if not math.isfinite(values[self.metrics[0]]):
@@ -118,6 +119,11 @@ class Experiment:
             if mark >= self.settings.points:
                 break
         return Outcome(curve, optimizer.engine)
+
+    def _held(self, optimizer: ContinualOptimizer) -> tuple[Tensor, ...]:
+        if optimizer.memory is None or (history := history_of(optimizer)) is None:
+            return self._batch(optimizer.samples - optimizer.held, optimizer.samples)
+        return tuple(history.take(torch.arange(len(history))))
 
     def _streamed_until(self, stage: int, trial: Trial, marks_passed: int) -> int:
         """How far the stages from this one on can be streamed: to the next measurement, if the stages alone set it."""

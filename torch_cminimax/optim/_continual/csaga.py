@@ -1,7 +1,9 @@
 """CSAGA: continual SAGA, which trades memory for refreshes."""
 
+from collections.abc import Sequence
 from typing import Any, Unpack
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -60,6 +62,7 @@ class CSAGA(ContinualOptimizer):
         lr_schedule: A function of the inner steps and the stage's number, whose values multiply ``lr``.
         batch_size: Must be 1.
         window: With a number, the loss is the mean over only so many latest rows.
+        memory: With a ``Reservoir``, it is the mean over a sample of all rows seen.
         engine: "native", "compile", "eager", or "auto" for the fastest that can run the loss.
         seed: Seeds the draws of rows. By default it comes from torch's global generator.
         history: Where rows are kept: ``InMemory()`` (the default), ``OnDisk(...)`` or ``FromDataset(...)``.
@@ -135,11 +138,17 @@ class CSAGA(ContinualOptimizer):
     def _let_rows_leave(self, stage: Stage, state: _Operators) -> None:
         table = state.table
         first = state.first_slot
-        slots = (torch.arange(first, first + len(stage.left), device="cpu") % len(table)).to(table.device)
+        if swaps := stage.swaps():
+            here, there = (_slots(rows, table, first) for rows in swaps)
+            _put_back_on_failure(stage, table, here)
+            table[here] = table[there]
+            first += len(stage.old)
+        else:
+            state.first_slot = (first + len(stage.left)) % len(table)
+        slots = _slots(range(len(stage.left)), table, first)
         _put_back_on_failure(stage, table, slots)
         state.total = state.total - table[slots].sum(0, dtype=state.total.dtype)
         table[slots] = 0.0
-        state.first_slot = (first + len(stage.left)) % len(table)
 
     def _table_with_room(self, stage: Stage, state: _Operators, z: Tensor) -> Tensor:
         rows = len(stage.rows)
@@ -158,6 +167,10 @@ class CSAGA(ContinualOptimizer):
             table = table.roll(-state.first_slot, 0)
             state.first_slot = 0
         return torch.nn.functional.pad(table, (0, 0, 0, height - len(table)))
+
+
+def _slots(rows: Sequence[int], table: Tensor, first_slot: int) -> Tensor:
+    return torch.from_numpy((np.array(rows, np.int64) + first_slot) % len(table)).to(table.device)
 
 
 def _put_back_on_failure(stage: Stage, table: Tensor, slots: Tensor) -> None:

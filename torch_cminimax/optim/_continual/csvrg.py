@@ -223,6 +223,7 @@ class CSVRG(SparseSnapshotMethod):
         lr_schedule: A function of the inner steps and the stage's number, whose values multiply ``lr``.
         batch_size: Rows drawn for each inner step, 1 by default.
         window: With a number, the loss is the mean over only so many latest rows.
+        memory: With a ``Reservoir``, it is the mean over a sample of all rows seen.
         engine: "native", "compile", "eager", or "auto" for the fastest that can run the loss.
         seed: Seeds the draws of rows. By default it comes from torch's global generator.
         history: Where rows are kept: ``InMemory()`` (the default), ``OnDisk(...)`` or ``FromDataset(...)``.

@@ -8,7 +8,7 @@ from torch_cminimax.optim._continual.theory import HarmonicDecay
 from torch_cminimax.optim._core import LossFn, ParamsT, Setting, Stage
 from torch_cminimax.optim._core.options import StepOptions
 from torch_cminimax.optim._core.steps import Averaged, Averaging
-from torch_cminimax.optim._finite_sum.sgda import SGDA, project_step
+from torch_cminimax.optim._finite_sum.sgda import SGDA
 
 
 class _LastRun(Averaged):
@@ -40,6 +40,7 @@ class SparseSGDA(SGDA):
         lr_schedule: A function of the inner steps and the stage's number, whose values multiply ``lr``.
         batch_size: Rows drawn for each inner step, 1 by default.
         window: With a number, the loss is the mean over only so many latest rows.
+        memory: With a ``Reservoir``, it is the mean over a sample of all rows seen.
         engine: "native", "compile", "eager", or "auto" for the fastest that can run the loss.
         seed: Seeds the draws of rows. By default it comes from torch's global generator.
         history: Where rows are kept: ``InMemory()`` (the default), ``OnDisk(...)`` or ``FromDataset(...)``.
@@ -118,7 +119,7 @@ class SparseSGDA(SGDA):
     def update_state(self, stage: Stage, state: _LastRun) -> None:
         last_held = min(state.rows_at_last_run, len(stage.rows))
         if stage.new and stage.changes - state.rows_at_last_run <= self.alpha * last_held:
-            stage.apply(project_step, state)
+            self._begin(stage, state)
             return
         state.rows_at_last_run = stage.changes
         super().update_state(stage, state)

@@ -12,14 +12,14 @@ from torch import Tensor
 
 from torch_cminimax._constraints import BUILT_IN, Constraint, is_built_in
 from torch_cminimax._errors import CheckpointError
-from torch_cminimax._history import History
+from torch_cminimax._history import History, Reservoir
 from torch_cminimax._history.arrays import raw_bytes
 from torch_cminimax.optim._core.run import Groups, Run
 from torch_cminimax.optim._core.setting import former_values
 from torch_cminimax.optim._core.stage import Progress
 
-FORMAT_VERSION = 2
-"""Version 1 knew no rows that leave, and reads as a run in which none has."""
+FORMAT_VERSION = 3
+"""Version 1 knew no rows that leave and version 2 no reservoir. Each reads as a run without them."""
 
 
 def pack(
@@ -37,6 +37,8 @@ def pack(
         "generator": run.generator.get_state(),
         "history": None if history is None else history.state(),
     }
+    if memory := settings["memory"]:
+        settings = settings | {"memory": {"size": memory.size, "by": memory.by is not None}}
     return torch_state | {
         "param_groups": [
             _plain(g) | {"constraint": _describe(g["constraint"])} for g in torch_state["param_groups"]
@@ -75,7 +77,9 @@ def unpack(
     generator = torch.Generator().set_state(continual["generator"].cpu())
     device = groups[0]["params"][0].device
     saved_rows = continual["history"]
-    history = saved_rows and History.from_state(saved_rows, run.storage, run.ranks(), device)
+    history = saved_rows and History.from_state(
+        saved_rows, run.storage, run.ranks(), device, settings["memory"]
+    )
     run = dataclasses.replace(run, generator=generator, history=history, progress=progress)
     return constraints, settings, run
 
@@ -89,8 +93,22 @@ def _settings_from(state: dict[str, Any], method: type, live: dict[str, Any]) ->
             )
     if unknown := state["settings"].keys() - live.keys():
         raise CheckpointError(f"The state has settings that this method lacks: {', '.join(unknown)}.")
-    saved = {name: getattr(method, name).check(name, value) for name, value in state["settings"].items()}
+    plain = state["settings"] | {"memory": _reservoir_from(state["settings"].get("memory"), live["memory"])}
+    saved = {name: getattr(method, name).check(name, value) for name, value in plain.items()}
     return {k: v for k, v in former_values(method).items() if k not in state["functions"]} | saved
+
+
+def _reservoir_from(saved: dict[str, Any] | None, live: Reservoir | None) -> Reservoir | None:
+    if saved is None:
+        return None
+    if not saved["by"]:
+        return Reservoir(saved["size"])
+    if live is None or live.by is None:
+        raise CheckpointError(
+            "The saved run's reservoir had a function as by, which a checkpoint cannot hold. "
+            f"Build the optimizer with memory=Reservoir({saved['size']}, by=...) before loading."
+        )
+    return Reservoir(saved["size"], live.by)
 
 
 def _require_readable(state: dict[str, Any]) -> None:

@@ -17,7 +17,7 @@ _LEAST_WIDE_BOUND = 1 << 28  # From here on, torch.randint may take two words fo
 
 
 class Favoured(NamedTuple):
-    row: int  # Counted with the rows that have left.
+    row: int  # With the stage's origin added.
     chance: float
 
 
@@ -36,13 +36,13 @@ class Draws(Drawn):
         self,
         generator: torch.Generator,
         rows: range,
-        departed: int,
+        origin: int,
         batch_size: int,
         favoured: Sequence[Favoured] | None,
     ) -> None:
         self.generator = generator
         self.rows = rows
-        self.departed = departed
+        self.origin = origin
         self.batch_size = batch_size
         self.favoured = favoured
 
@@ -51,14 +51,14 @@ class Draws(Drawn):
         return self.block
 
     def block(self, start: int, stop: int) -> Tensor:
-        return self.sample(self.stretch(stop - start), self.departed)[0]
+        return self.sample(self.stretch(stop - start), self.origin)[0]
 
     def stretch(self, steps: int) -> list[int]:
-        """The first row to draw from, counted with those that have left, the number of rows, and the steps."""
-        return [self.departed + self.rows.start, len(self.rows), steps]
+        """The first row to draw from, with the stage's origin added, the number of rows, and the steps."""
+        return [self.origin + self.rows.start, len(self.rows), steps]
 
     def arguments(self, name: str, steps: int, space: Space) -> dict[str, Argument]:
-        rows, weights = self.sample(self.stretch(steps), self.departed)
+        rows, weights = self.sample(self.stretch(steps), self.origin)
         arguments = {name: Argument("rows", rows, per_step=True)}
         if self.favoured is not None:
             if weights is None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Literal, TypedDict
 
-from torch_cminimax._history import Storage
+from torch_cminimax._history import Reservoir, Storage
 from torch_cminimax.optim._core.steps import Schedule
 
 
@@ -15,6 +15,7 @@ class MachineOptions(TypedDict, total=False):
     history: Storage | None
     sharded: bool
     window: int | None
+    memory: Reservoir | None
 
 
 class RunOptions(MachineOptions, total=False):

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,6 +30,7 @@ from torch_cminimax.optim._core.memory import State, share_with_queue
 from torch_cminimax.optim._core.state_steps import StateStep, state_step
 
 _SWEEPING = {"rows": Counted.rows(), "count": 1}
+_SWEEPING_LISTED = {"rows": Argument("rows", Counted.rows().value[None], per_step=True), "count": 1}
 _PREDICTING = StateStep(predict_rows, ("z",), {})
 
 
@@ -77,14 +79,16 @@ class Queue:
         draws = None
         blocks: tuple[tuple[str, Tensor], ...] = ()
         for name, value in inputs.items():
-            if (kind := type(value)) is Draws and draws is None:
+            if (kind := type(value)) is Draws and draws is None and value.rows.start >= 0:
                 draws = value
                 form += kind, value.batch_size, value.favoured is None
             elif isinstance(value, float):
                 numbers.append(value)
                 form.append(float)
             elif kind is range:
-                if not self._history.has(value):
+                if not self._history.has(value) or (
+                    self._history.places and value.start < self._history.shuffled
+                ):
                     return False
                 numbers.append(self._history.first + value.start)
                 form += kind, len(value)
@@ -115,10 +119,30 @@ class Queue:
 
     def sweep(self, step: Step, state: State, rows: range) -> None:
         """One step for each of these rows, which the history ``has``."""
-        binding = self._waiting.get(step) or self._enlist(step, step, state, _SWEEPING)
         first = self._history.first
-        self._entries += binding.header, first + rows.start, first + rows.stop, 0
+        start = first + rows.start
+        stop = first + rows.stop
+        if (places := self._history.places) and start < places.end:
+            # Rows that have left still lie where they came, unless one of them took a place.
+            if rows.stop > 0 or type(places.left) is not range:
+                self._sweep_listed(step, state, places.lookup_stretch(range(start, stop)))
+                return
+            start += len(places.order)
+            stop += len(places.order)
+        binding = self._waiting.get(step) or self._enlist(step, step, state, _SWEEPING)
+        self._entries += binding.header, start, stop, 0
         self._counts["ifo"] += len(rows) * binding.calls
+
+    def _sweep_listed(self, step: Step, state: State, positions: np.ndarray) -> None:
+        """For rows that do not lie side by side."""
+        key = step, "listed"
+        binding = self._waiting.get(key) or self._enlist(key, step, state, _SWEEPING_LISTED)
+        self._blocks.setdefault((binding, "rows"), []).append(torch.from_numpy(positions))
+        self._entries += binding.header, binding.steps, binding.steps + len(positions), 0
+        binding.steps += len(positions)
+        self._counts["ifo"] += len(positions) * binding.calls
+        if binding.steps > binding.most_steps:
+            self.run()
 
     def prepare_to_predict(
         self, predict: Callable[[Batch], Any], state: State, table: Tensor, rows: int
@@ -167,6 +191,7 @@ class Queue:
         self._blocks: dict[tuple[Binding, str], list[Tensor]] = {}
         self._drawing: tuple[Binding, Draws] | None = None
         self._stretches: list[int] = []
+        self._firsts: list[int] = []  # The history's, at each stretch.
 
     def _enlist(
         self, key: Any, step: Step, state: State, inputs: dict[str, Any], is_wide: bool = False
@@ -200,11 +225,16 @@ class Queue:
             self._drawing = binding, draws
         elif drawing[0] is not binding or drawing[1].favoured is not draws.favoured:
             return False
-        self._stretches += draws.departed + draws.rows.start, len(draws.rows), steps
+        self._stretches += draws.origin + draws.rows.start, len(draws.rows), steps
+        self._firsts.append(self._history.first)
         return True
 
     def _draw(self, binding: Binding, draws: Draws) -> None:
-        rows, weights = draws.sample(self._stretches, self._history.dropped)
+        places = self._history.places
+        rows, weights = draws.sample(self._stretches, 0 if places else self._history.dropped)
+        if places:
+            firsts = np.repeat(self._firsts, np.array(self._stretches[2::3]) * draws.batch_size)
+            rows = torch.from_numpy(places.lookup_in_past(rows.numpy().ravel(), firsts))
         binding.give(binding.drawn, rows)
         self._engine.note_steps(binding.loop.traced, binding.steps)
         if weights is not None:

@@ -25,8 +25,9 @@ class Readings:
 
     @property
     def held(self) -> int:
-        """Rows that the loss is now the mean of: those seen, but for any that left a window or were forgotten."""
-        return len(self._run.history or ())
+        """Rows that the loss is the mean of: those seen, but for any that have left or were forgotten."""
+        history = self._run.history
+        return 0 if history is None else int(min(len(history), history.capacity))
 
     @property
     def waiting(self) -> int:

@@ -11,8 +11,7 @@ from torch_cminimax._engine.eager import EagerEngine
 from torch_cminimax._engine.objective import LossFn, Objective
 from torch_cminimax._engine.space import Space
 from torch_cminimax._engine.survey import Survey
-from torch_cminimax._history import Batch, History, InMemory, Ranks, Storage
-from torch_cminimax._history.retention import Retention
+from torch_cminimax._history import Batch, History, InMemory, Ranks, Retention, Storage
 from torch_cminimax._history.schema import Schema
 from torch_cminimax.optim._core.stage import Progress
 
@@ -60,7 +59,7 @@ class Run:
 
     @property
     def finished_rows(self) -> range:
-        """Those of the last stage. Rows that wait may have pushed the first of them out of a window."""
+        """Those of the last stage. Some may have lost their places, or rows that wait pushed them from a window."""
         history = self.history
         progress = self.progress
         return (
@@ -73,15 +72,14 @@ class Run:
         history = self.history
         if history is None:
             history = History(Schema.of(batch), self.storage, self.ranks(), groups[0]["params"][0].device)
-        rows = history.store(batch)
-        history.retention = retention
-        history.reveal(rows)
+        history.follow(retention)
+        history.reveal(history.store(batch))
         if self.history is None:
             self.history = history
             self.generator.set_state(history.ranks.first(self.generator.get_state()))
 
     def drop_departed(self) -> None:
-        """Before saving: the rows that have left a window may still be stored."""
+        """Before saving: the rows that have left may still be stored."""
         if self.history is not None and self.history.first + self.finished_rows.start > 0:
             self.history.drop(self.finished_rows.start)
 
@@ -96,15 +94,14 @@ class Run:
             self.history = None  # The next batch may have another form.
 
     def restorer(self) -> Callable[[], None]:
-        """No row is copied: a store in memory only grows, and stays whole when another takes its place."""
         history = self.history
-        held = {} if history is None else dict(vars(history))
+        restore_history = None if history is None else history.restorer()
         progress = self.progress
         draws = self.generator.get_state()
 
         def restore() -> None:
-            if history is not None:
-                history.__dict__ = held
+            if restore_history:
+                restore_history()
             vars(self).update(history=history, progress=progress, engine=None, _objective=None)
             self.generator.set_state(draws)
 

@@ -47,11 +47,11 @@ class Stage:
 
     Attributes:
         number: This stage's number, from 1.
-        rows: The rows held, the oldest first, as a range from 0.
+        rows: The rows held, as a range from 0. The oldest is first, unless a reservoir has given its place away.
         old: Those among them that finished stages had.
         new: Those observed since. There may be none.
         left: The rows that the last stage had and that have since left. They can still be evaluated.
-        departed: How many rows have left by the window so far. Added to a row, it gives a number that stays.
+        departed: How many rows have left so far. Added to a row, it gives a number that stays, but not in a reservoir.
         counts: Running totals. "ifo" is kept for you; add to "refreshes", or to a name of your own.
         space: The layout of z: its ``groups``, ``size``, ``dtype`` and ``device``, and ``spread(numbers)``,
             which makes a vector like z from one number for each group.
@@ -138,7 +138,7 @@ class Stage:
 
     def draw(self, rows: range, batch_size: int, _favoured: Sequence[Favoured] | None = None) -> Drawn:
         """``batch_size`` uniform draws from ``rows`` for every inner step."""
-        return Draws(self._generator, rows, self.departed, batch_size, _favoured)
+        return Draws(self._generator, rows, self.origin, batch_size, _favoured)
 
     def pull_toward(self, center: Tensor, strength: list[float]) -> None:
         """From now on in this stage, add ``strength * (z - center)`` to every row's operator.
@@ -254,8 +254,21 @@ class Stage:
             self.old = self.rows
         self.new = range(self.old.stop, held)
         self.rows = range(held)
+        self.origin = (
+            0 if history.places else self.departed
+        )  # With a row, a number that stays while it is held.
         self._pull = None
         self._queued = self.state if self.queue.can_run else None
+
+    def swaps(self) -> tuple[list[int], list[int]] | None:
+        """For a table of the last stage's rows, if a reservoir has let some go since: the entries to exchange.
+
+        Those of the rows that left then follow the others. From a window it is the first ones that leave.
+        """
+        places = self.history.places
+        if not (places and places.left):
+            return None
+        return [*places.swaps, *places.swaps.values()], [*places.swaps.values(), *places.swaps]
 
     def catch_up(self) -> None:
         """Take the steps that wait."""

@@ -1,6 +1,7 @@
 """Rows whose numbers are far larger than the others'. Finding them costs no gradient calls.
 
-Rows are remembered by their number plus ``stage.departed``, which a window does not change.
+Rows are remembered by their number plus ``stage.departed``, which a window does not change. A reservoir does, and
+so all its rows are screened anew at each review.
 """
 
 import math
@@ -82,7 +83,7 @@ class Lookout:
         memory = self._memory
         departed = stage.departed
         history = stage.history
-        start = max(self.small_until, departed)
+        start = max(self.small_until, departed + max(history.shuffled, 0))
         memory.watched_rows = self.small_until = end = departed + len(stage.rows)
         if history.are_smaller(start - departed, _LARGE * self._usual):
             return True
@@ -120,4 +121,4 @@ def favoured(stage: Stage, steep: dict[int, float]) -> list[Favoured]:
         sizes[row] = max(sizes.get(row, 0.0), times * usual)
     heavy = sorted((row, size) for row, size in sizes.items() if size > usual * math.sqrt(rows))[: rows - 1]
     scale = max(usual * (rows - len(sizes)) + sum(sizes.values()), 2 * sum(size for _, size in heavy))
-    return [Favoured(row, size / scale) for row, size in heavy]
+    return [Favoured(row - stage.departed + stage.origin, size / scale) for row, size in heavy]

@@ -25,7 +25,7 @@ class RowSizes:
     def since(self, stage: Stage, start: int) -> np.ndarray:
         """Of the rows held from ``start`` on, and of any number of later ones."""
         skipped = stage.departed + start - self._first
-        known = self._sizes[skipped:] if skipped >= 0 else self._sizes[:0]
+        known = self._sizes[skipped:] if skipped >= 0 and start >= stage.history.shuffled else self._sizes[:0]
         held = len(stage.rows)
         if start + len(known) >= held:
             return known
@@ -41,9 +41,9 @@ class RowSizes:
 
 def _blocks(stage: Stage, rows: range) -> Iterator[list[Tensor]]:
     history = stage.history
-    fields = history.resident()
-    if fields is not None and len(rows) <= min(2 * _ROWS_AHEAD, history.schema.rows_in(_MOST_READ_BYTES)):
-        yield [field[rows.start : rows.stop] for field in fields]
+    are_few = len(rows) <= min(2 * _ROWS_AHEAD, history.schema.rows_in(_MOST_READ_BYTES))
+    if are_few and (fields := history.viewed(rows)):
+        yield fields
         return
     for block in in_blocks(rows, history.schema.rows_in(_MOST_READ_BYTES, history.ranks.size == 1)):
         # The user's data set may augment at random.

@@ -106,6 +106,7 @@ class Review:
         memory = _Reviewed(stage.memory)
         self.curvatures = memory.curvatures
         self.favoured = memory.favoured
+        self._departed_then = memory.departed_then
         self._due_rows, self._due_stage, _ = memory.review_due
         self._lookout = large_rows.Lookout(stage)
 
@@ -122,7 +123,9 @@ class Review:
         return False
 
     def _holds_favoured(self, stage: Stage) -> bool:
-        return self.favoured[0].row >= stage.departed and len(self.favoured) < len(stage.rows)
+        reviewed = stage.rows if stage.departed == self._departed_then else stage.old
+        ends = self.favoured[0], self.favoured[-1]
+        return all(row - stage.origin in reviewed for row, _ in ends) and len(self.favoured) < len(stage.rows)
 
 
 CURVATURE_FIELDS = {
@@ -192,14 +195,22 @@ def _review(stage: Stage, point: Point, parts: list[list[float]], wanted: int, m
     span = max(held, min(end, _SHORTEST_TURNOVER))
     last = memory.probed_at
     is_probe_due = end >= last.rows + min(last.rows, span) or stage.number >= 2 * last.stage
-    if stage.departed - large_rows.Screening(stage.memory).first_screened >= span:
-        forget_rows(stage)  # Most of the large rows that were counted have left.
+    prober = _Prober(stage, z, parts, most_calls)
+    unscreened = stage.departed - large_rows.Screening(stage.memory).first_screened
+    are_renumbered = unscreened > 0 and stage.history.places is not None
+    if are_renumbered and prober.affordable < 2:
+        del review.review_due
+        return False
+    if are_renumbered or unscreened >= span:  # Or most of the large rows that were counted have left.
+        forget_rows(stage)
     if left := stage.departed - review.departed_then:
         kept = math.exp(-left / held)
         memory.settled_sums = [_Sums(*(kept * x for x in sums)) for sums in memory.settled_sums]
     review.departed_then = stage.departed
-    prober = _Prober(stage, z, parts, most_calls)
+    reserved = int(are_renumbered and is_probe_due)  # Or each attempt would spend all on the same large rows.
+    prober.affordable -= reserved
     _follow_large_rows(stage, prober)
+    prober.affordable += reserved
     if is_probe_due:
         if prober.affordable < 1:
             del review.review_due
@@ -276,7 +287,10 @@ def _follow_large_rows(stage: Stage, prober: _Prober) -> None:
             # The rows of rank 1, 2, 4, ... each stand for those up to the next.
             row = large[rank - 1]
             weight = float(min(rank, len(large) + 1 - rank))
-            rows.append(_SteepRow(row, weight, now, now + _FIRST_WAIT, prober(row, weight)))
+            is_known = row - stage.departed < stage.history.shuffled  # A reservoir's reviews probe it again.
+            rows.append(
+                _SteepRow(row, weight, now, now + (now if is_known else _FIRST_WAIT), prober(row, weight))
+            )
     for k, known in enumerate(rows):
         if known.due <= now and prober.affordable >= 2:
             # Steps also read the row at the snapshot, which may be older than the fit.

@@ -14,6 +14,7 @@ from torch_cminimax._engine.eager import EagerEngine
 from torch_cminimax._engine.objective import FullPrecision, Objective
 from torch_cminimax._engine.tracing.unsupported import Unsupported
 from torch_cminimax._errors import EngineWarning
+from torch_cminimax._history import History
 from torch_cminimax.optim._core.run import Run
 from torch_cminimax.optim._core.stage import Progress, Stage
 from torch_cminimax.optim._curvature.smoothness import CURVATURE_FIELDS, forget_rows
@@ -30,6 +31,9 @@ _MOST_WORK = 2e9
 """The operations after which no further stage joins a call. A failure or Ctrl-C undoes all that have."""
 _FEWEST_BETWEEN_RESULTS = 32
 """A method that needs a result sooner than after so many stages may be slow in Python, and is committed each time."""
+
+
+_FEW_LEFT = 256
 
 
 class _Finished(NamedTuple):
@@ -52,7 +56,7 @@ class Driver:
         singly_until = feed.rows if is_step_watched else 0
         try:
             while feed.done < feed.rows:
-                if feed.done >= singly_until and feed.stages_to_store > 1 and self._is_queueing(method):
+                if feed.done >= singly_until and feed.stages_to_store > 1 and self._is_queueing(method, feed):
                     singly_until = self._stream_stored(method, feed)
                 else:
                     feed.predict_next()
@@ -73,15 +77,17 @@ class Driver:
         run = self._run
         objective = run.objective(method.groups)
         history = objective.history
-        if history.retention is not (retention := method.retention()):
-            history.retention = retention
-            history.reveal(0)
+        history.follow(method.retention())
         if history.first:
+            self._drop_if_many_left(method, history)  # That may have failed after the last stage.
             history.tidy(history.row_of(run.progress.first))
         whole_or_not_at_all(run, method, objective, partial(self._take_stages, method, objective, feed))
-        if history.retention.displaces:
+        self._drop_if_many_left(method, history)
+
+    def _drop_if_many_left(self, method: MethodHooks, history: History) -> None:
+        if history.places and len(history.places.left) > _most_left(method, history):
             self._last = None
-            drop(run, method, history.retention.displaced(history))
+            drop(self._run, method)
 
     def forget(self, method: MethodHooks, rows: Any) -> None:
         self._last = None
@@ -106,9 +112,10 @@ class Driver:
         if feed is not None:
             self._go_on(method, stage, settings, feed)
         method.settle(stage, stage.state)
-        if objective.history.first:
-            require_no_variable_per_row(run.loss_fn, "window")
         progress = stage.progress()
+        objective.history.give_out_places(run.generator.initial_seed())
+        if objective.history.first:
+            require_no_variable_per_row(run.loss_fn, "window or memory")
         output = stage.state.z
         require_finite(progress, run.progress, output)
         objective.space.write(output)
@@ -116,9 +123,11 @@ class Driver:
         if method.keeps_state:
             self._last = _Finished(stage, progress, settings)
 
-    def _is_queueing(self, method: MethodHooks) -> bool:
+    def _is_queueing(self, method: MethodHooks, feed: Feed) -> bool:
         run = self._run
-        if self._last is None or run.waiting or not run.history or method.retention().displaces:
+        if self._last is None or run.waiting or not run.history:
+            return False
+        if run.history.places and feed.size > _most_left(method, run.history):
             return False
         run.objective(method.groups)  # The parameters may have changed, and the engine with them.
         stage = self._last.stage
@@ -138,7 +147,7 @@ class Driver:
             with all_stored, FullPrecision(objective.space.device), run.survey.watching():
                 vet(objective, objective.space.read())
             while feed.done < end:
-                history.retention = method.retention()
+                history.follow(method.retention())
                 feed.predict_next()
                 history.reveal(feed.size)
                 self.step(method, feed)
@@ -195,6 +204,8 @@ class Driver:
             return
         if not queue.is_in_use:  # Another engine has taken over.
             return
+        if len(stage.old) > history.capacity:  # The steps that wait would draw places that are about to go.
+            return
         first = stage.number + 1
         table, first_slot = feed.slots_for(history.unrevealed // feed.size)
         if feed.predict is not None and not self._can_predict(stage, feed, table):
@@ -204,6 +215,7 @@ class Driver:
         awaited_in = stage.number
         may_set = not is_ours(method.update)
         noted = stage.departed + len(stage.rows)
+        seed = self._run.generator.initial_seed()
         for slot in range(first_slot, first_slot + rows // feed.size):
             if queue.was_awaited:
                 if stage.number < awaited_in + _FEWEST_BETWEEN_RESULTS:
@@ -212,6 +224,8 @@ class Driver:
                 queue.was_awaited = False
             if counts["ifo"] >= calls or (may_set and not settings.are_those_of(method)):
                 break
+            if history.places:
+                history.give_out_places(seed)
             history.reveal(feed.size)
             stage.advance()
             if table is not None:
@@ -220,7 +234,8 @@ class Driver:
             if counts["refreshes"] != feed.refreshed:
                 feed.note_counts(stage.number, counts)
         feed.note_slots(first, stage.number + 1 - first)
-        self._run.survey.note(stage, range(noted - stage.departed, len(stage.rows)))
+        with history.by_arrival():
+            self._run.survey.note(stage, range(noted - stage.departed, len(stage.rows)))
 
     def _can_predict(self, stage: Stage, feed: Feed, table: Tensor | None) -> bool:
         # A deep copy's traces read the original's tensors, and predict reads its own.
@@ -238,3 +253,8 @@ class Driver:
                 stacklevel=2,
             )
         return feed.may_predict_natively
+
+
+def _most_left(method: MethodHooks, history: History) -> float:
+    """So many rows that lost their places stay stored, for the next stage to take out of its sums. More go at once."""
+    return 0 if method.needs_order() else max(history.capacity, _FEW_LEFT)

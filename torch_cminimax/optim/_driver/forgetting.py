@@ -1,6 +1,7 @@
 """Rows that are forgotten or displaced leave the method's memory, and then the history."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._engine.objective import FullPrecision, LossFn
+from torch_cminimax._history.numbering import NONE
 from torch_cminimax.optim._core.run import Run
 from torch_cminimax.optim._core.stage import Stage
 from torch_cminimax.optim._driver.method import MethodHooks
@@ -19,49 +21,52 @@ def forget(run: Run, method: MethodHooks, rows: Any) -> None:
     arrivals = _arrivals(rows, run.samples)
     if (history := run.history) is None or not len(arrivals):
         return
-    named = history.rows_of(arrivals)
-    named = named[named >= run.finished_rows.start]
-    if np.count_nonzero(named >= 0) == len(history) > 0:
+    if np.count_nonzero(history.rows_of(arrivals) >= 0) == len(history) > 0:
         raise ValueError(
             f"That would forget all {len(history):,} rows held, and the loss needs one. Observe other rows "
             "first, or build a new optimizer."
         )
-    drop(run, method, named, leaves_no_trace=True)
+    drop(run, method, arrivals)
 
 
-def drop(run: Run, method: MethodHooks, named: np.ndarray, leaves_no_trace: bool = False) -> None:
-    """Take these rows, which ascend, out of the method's memory, the history and the statistics of the loss."""
+def drop(run: Run, method: MethodHooks, arrivals: np.ndarray = NONE) -> None:
+    """Take these rows, and any that lost their places, out of the method's memory, the history and the statistics."""
     history = run.history
-    before = run.progress
-    finished = run.finished_rows
     assert history is not None
-    leaving = named[named < finished.stop]
-
-    def work(stage: Stage, z: Tensor) -> None:
-        stage.left = torch.from_numpy(leaving - finished.start)
-        stage.rows = stage.old = range(len(finished) - len(leaving))
-        if stage.old:
-            method.drop_rows(stage)
-        else:
-            stage.memory.clear()
-
+    before = run.progress
+    restore_history = history.restorer()
     shard = history.shard
     try:
+        named = np.union1d(history.take_back_left(), history.rows_of(arrivals))
+        finished = run.finished_rows
+        named = named[named >= finished.start]
+        leaving = named[named < finished.stop]
         if len(leaving):
-            between_stages(run, method, work)
+            between_stages(
+                run, method, partial(_drop_from_memory, method, leaving - finished.start, finished)
+            )
         if len(named) or history.first + finished.start:
             history.drop(finished.start, named)
-    finally:
+    except BaseException:
         if history.shard is shard:
             run.progress = before
-    if (
-        leaves_no_trace
-    ):  # Even a row that had already left a window may be in the files of the last checkpoint.
+            restore_history()
+        raise
+    if len(arrivals):  # Even a row that had already left may be in the files of the last checkpoint.
         history.shard.clear_up(saved_too=True)
     if len(leaving) and run.finished_rows:
         objective = run.objective(method.groups)
         with history.holding(run.finished_rows), FullPrecision(objective.space.device), run.survey.watching():
             run.survey.count(objective, on_failure=lambda undo: None)
+
+
+def _drop_from_memory(method: MethodHooks, leaving: np.ndarray, rows: range, stage: Stage, z: Tensor) -> None:
+    stage.left = torch.from_numpy(leaving)
+    stage.rows = stage.old = range(len(rows) - len(leaving))
+    if stage.old:
+        method.drop_rows(stage)
+    else:
+        stage.memory.clear()
 
 
 def _arrivals(rows: Any, samples: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from torch_cminimax._history.retention import Retention
+from torch_cminimax._history import Retention
 from torch_cminimax.optim._core.memory import State
 from torch_cminimax.optim._core.run import Groups
 from torch_cminimax.optim._core.stage import Stage
@@ -20,6 +20,8 @@ class MethodHooks(NamedTuple):
     settings: dict[str, Any]
     groups: Groups
     retention: Callable[[], Retention]
+    needs_order: Callable[[], bool]
+    """Whether it may keep something for each row, and know nothing of rows that take others' places."""
 
 
 class PreparedFor:

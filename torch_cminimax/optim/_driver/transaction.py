@@ -60,7 +60,7 @@ def _attempt(run: Run, method: MethodHooks, objective: Objective, work: _Work) -
     progress = run.progress
     draws = run.generator.get_state()
     held = history.first, history.stop
-    objective.undoings = []
+    objective.undoings = [history.places.restorer()] if history.places else []
     with FullPrecision(space.device), run.survey.watching():
         z = space.read()
         try:

@@ -30,6 +30,7 @@ class ExtraGradient(ContinualOptimizer):
         inner_steps: Steps in a stage, 100 by default, or a function of the stage's number.
         lr_schedule: A function of the inner steps and the stage's number, whose values multiply ``lr``.
         window: With a number, the loss is the mean over only so many latest rows.
+        memory: With a ``Reservoir``, it is the mean over a sample of all rows seen.
         engine: "native", "compile", "eager", or "auto" for the fastest that can run the loss.
         seed: Seeds the draws of rows. By default it comes from torch's global generator.
         history: Where rows are kept: ``InMemory()`` (the default), ``OnDisk(...)`` or ``FromDataset(...)``.

@@ -4,8 +4,9 @@ from typing import Any, ClassVar, Unpack
 
 from torch import Tensor
 
+from torch_cminimax._tensors import row_numbers
 from torch_cminimax.optim._base import ContinualOptimizer
-from torch_cminimax.optim._core import LossFn, Oracle, ParamsT, Setting, Stage, State
+from torch_cminimax.optim._core import Drawn, LossFn, Oracle, ParamsT, Setting, Stage, State
 from torch_cminimax.optim._core.options import StepOptions
 from torch_cminimax.optim._core.steps import Averaged, Averaging, check_averaging, repeat_and_average
 from torch_cminimax.optim._curvature.smoothness import Point
@@ -34,6 +35,7 @@ class SGDA(ContinualOptimizer):
         lr_schedule: A function of the inner steps and the stage's number, whose values multiply ``lr``.
         batch_size: Rows drawn for each inner step, 1 by default.
         window: With a number, the loss is the mean over only so many latest rows.
+        memory: With a ``Reservoir``, it is the mean over a sample of all rows seen.
         engine: "native", "compile", "eager", or "auto" for the fastest that can run the loss.
         seed: Seeds the draws of rows. By default it comes from torch's global generator.
         history: Where rows are kept: ``InMemory()`` (the default), ``OnDisk(...)`` or ``FromDataset(...)``.
@@ -71,15 +73,23 @@ class SGDA(ContinualOptimizer):
         state.average = state.z
 
     def update_state(self, stage: Stage, state: Any) -> None:
-        stage.apply(project_step, state)
+        self._begin(stage, state)
         inputs = {
             "lr": self.rates(stage, self._point(state)),
             "rows": stage.draw(stage.rows, self.batch_size),
         }
         repeat_and_average(stage, _gradient_step, state, self.steps_in(stage), self.averaging, **inputs)
 
+    def _begin(self, stage: Stage, state: State) -> None:
+        """Under a full reservoir each new row gets a step, as it may leave before any draw has found it."""
+        stage.apply(_project_step, state)
+        if len(stage.rows) > stage.history.capacity and stage.new:
+            rows = stage.new if len(stage.new) == 1 else Drawn(row_numbers(stage.new)[:, None])
+            lr = self.rates(stage, self._point(state))
+            stage.repeat(_gradient_step, state, len(stage.new), lr=lr, rows=rows)
 
-def project_step(oracle: Oracle, state: State) -> None:
+
+def _project_step(oracle: Oracle, state: State) -> None:
     state.z = oracle.project(state.z)
 
 

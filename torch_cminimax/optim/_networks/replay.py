@@ -10,6 +10,7 @@ from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.weighting import CHECKS, obeys_weights
 from torch_cminimax._errors import EngineWarning
 from torch_cminimax.optim._core import Memory, Stage
+from torch_cminimax.optim._networks.row_table import RowTable, overwrite
 
 _UNIFORM_SHARE = 0.3
 """Of the draws. So no row is starved, and no weight is above 1 / 0.3."""
@@ -20,9 +21,11 @@ _CHECKED_ROWS = 14
 _UNKNOWN = -1.0
 
 
-class _Sizes(Memory):
-    sizes: Tensor  # Of each row's gradient, on the host, with room for more rows.
-    first_size: int = 0  # Where the oldest row's is.
+SIZES = RowTable("sizes", "first_size", _UNKNOWN)
+"""Of each row's gradient."""
+
+
+class _Weighting(Memory):
     takes_weights: bool | None = None  # Whether the loss does. It is unknown while there are few rows.
     checked_at: int = 0  # The step at which that was tried.
 
@@ -36,8 +39,8 @@ class Replay:
 
     def __init__(self, stage: Stage, objective: Objective, z: Tensor, steps: int) -> None:
         self._stage, self._objective = stage, objective
-        memory = self._memory = _Sizes(stage.memory)
-        self._sizes = self._table_with_room()
+        memory = self._memory = _Weighting(stage.memory)
+        self._sizes = SIZES.opened(stage)
         # BatchNorm would take its statistics from the favoured rows.
         may_weight = not objective.norms.are_training
         if may_weight and len(stage.rows) >= _CHECKED_ROWS and steps >= 10 * memory.checked_at:
@@ -60,10 +63,9 @@ class Replay:
         return torch.from_numpy(candidates[chosen]), torch.from_numpy(1 / odds[chosen])
 
     def note(self, drawn: Tensor, sizes: Tensor) -> None:
-        """Keep the drawn rows' sizes. The table is too large to copy, so a stage that fails puts those back."""
+        """Keep the drawn rows' sizes."""
         table, rows = self._sizes, drawn.numpy().ravel()
-        before = table[rows]
-        self._stage.on_failure(lambda: table.put(rows, before))
+        overwrite(self._stage, table, rows, table[rows])
         found = self._objective.history.ranks.first(sizes).cpu().float().nan_to_num(0.0, 0.0).numpy()
         np.multiply.at(table, rows, np.float32(_KEPT))
         np.maximum.at(table, rows, found.ravel())
@@ -72,16 +74,6 @@ class Replay:
         """Numbers in [0, 1), one from each equal stretch. So a batch has every class of a sorted stream."""
         jitter = torch.rand(shape, dtype=torch.float64, generator=self._stage.generator, device="cpu")
         return (jitter.numpy() + np.arange(shape[-1])) / shape[-1]
-
-    def _table_with_room(self) -> np.ndarray:
-        memory, rows = self._memory, len(self._stage.rows)
-        if not memory.exists:
-            memory.sizes = torch.zeros(0, dtype=torch.float32, device="cpu")
-        memory.sizes, memory.first_size = memory.sizes.cpu(), memory.first_size + len(self._stage.left)
-        if len(known := memory.sizes[memory.first_size :]) < rows:
-            room = 0, rows + rows // 2 - len(known)
-            memory.sizes, memory.first_size = torch.nn.functional.pad(known, room, value=_UNKNOWN), 0
-        return memory.sizes.numpy()[memory.first_size :]
 
     def _check_the_loss(self, z: Tensor) -> None:
         stage, memory = self._stage, self._memory
@@ -98,13 +90,6 @@ class Replay:
                 stacklevel=2,
             )
         memory.takes_weights = takes_weights
-
-
-def forget_sizes(stage: Stage) -> None:
-    """Take the rows that were forgotten out of the table."""
-    if (memory := _Sizes(stage.memory)).exists:
-        sizes = np.delete(memory.sizes.cpu().numpy()[memory.first_size :], np.asarray(stage.left))
-        memory.sizes, memory.first_size = torch.from_numpy(sizes), 0
 
 
 def _among(rows: int, places: np.ndarray) -> np.ndarray:

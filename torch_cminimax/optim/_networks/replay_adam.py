@@ -27,7 +27,7 @@ from torch_cminimax.optim._core import (
 )
 from torch_cminimax.optim._core.groups import step_sizes
 from torch_cminimax.optim._core.options import RunOptions
-from torch_cminimax.optim._networks.replay import Replay, forget_sizes
+from torch_cminimax.optim._networks.replay import SIZES, Replay
 
 _MOMENTUM = 0.9
 _EPSILON = 1e-8
@@ -82,6 +82,7 @@ class ReplayAdam(ContinualOptimizer):
             for the max player. It is reached over the first 100 steps, and suits weights that start at random.
             Give a number to fine-tune.
         window: With a number, the loss is the mean over only so many latest rows.
+        memory: With a ``Reservoir``, it is the mean over a sample of all rows seen.
         engine: "native", "compile", "eager", or "auto": native for a small, plain network, and else eager.
         seed: Seeds the draws of rows. By default it comes from torch's global generator.
         history: Where rows are kept: ``InMemory()`` (the default), ``OnDisk(...)`` or ``FromDataset(...)``.
@@ -152,7 +153,7 @@ class ReplayAdam(ContinualOptimizer):
         _share_statistics(stage.objective)
 
     def drop_rows(self, stage: Stage) -> None:
-        forget_sizes(stage)
+        SIZES.drop_rows(stage)
 
     def _take_round(self, stage: Stage, replay: Replay, state: Iterates, steps: range) -> Iterates:
         groups = stage.space.groups

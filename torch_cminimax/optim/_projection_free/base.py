@@ -1,15 +1,15 @@
 """What SPFW, MPCGS and MPSCGS share: their checks and their start."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor
 
 from torch_cminimax._constraints import is_built_in
-from torch_cminimax._history import Storage
 from torch_cminimax.optim._base import ContinualOptimizer, progress_of
 from torch_cminimax.optim._core import LossFn, ParamsT, Stage, State
+from torch_cminimax.optim._core.options import MachineOptions
 from torch_cminimax.optim._projection_free.conditional_gradient import bounded_set
 from torch_cminimax.optim._projection_free.players import Game
 
@@ -32,15 +32,9 @@ class ProjectionFreeMethod(ContinualOptimizer):
         *,
         lr: float | Literal["auto"] = "auto",
         inner_steps: int | Callable[[int], int] = 20,
-        engine: str = "auto",
-        seed: int | None = None,
-        history: Storage | None = None,
-        sharded: bool = True,
-        window: int | None = None,
+        **options: Unpack[MachineOptions],
     ) -> None:
-        super().__init__(
-            params, loss_fn, lr=lr, engine=engine, seed=seed, history=history, sharded=sharded, window=window
-        )
+        super().__init__(params, loss_fn, lr=lr, **options)
         self.inner_steps = inner_steps
 
     @property

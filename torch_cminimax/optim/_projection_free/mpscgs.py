@@ -44,6 +44,7 @@ class MPSCGS(MPCGS):
         lr: With "auto", each player gets its own from its measured curvature.
         inner_steps: Iterations in a stage, 20 by default, or a function of the stage's number.
         window: With a number, the loss is the mean over only so many latest rows.
+        memory: With a ``Reservoir``, it is the mean over a sample of all rows seen.
         engine: "native", "compile", "eager", or "auto" for the fastest that can run the loss.
         seed: Seeds the optimizer's draws. By default it comes from torch's global generator.
         history: Where rows are kept: ``InMemory()`` (the default), ``OnDisk(...)`` or ``FromDataset(...)``.

@@ -38,6 +38,7 @@ class SPFW(ProjectionFreeMethod):
         lr: With "auto", each player's is the inverse of its measured curvature.
         inner_steps: Steps in a stage, 20 by default, or a function of the stage's number. Each reads all rows.
         window: With a number, the loss is the mean over only so many latest rows.
+        memory: With a ``Reservoir``, it is the mean over a sample of all rows seen.
         engine: "native", "compile", "eager", or "auto" for the fastest that can run the loss.
         seed: Seeds the optimizer's draws. By default it comes from torch's global generator.
         history: Where rows are kept: ``InMemory()`` (the default), ``OnDisk(...)`` or ``FromDataset(...)``.

@@ -59,6 +59,7 @@ class AutoSaddle(ContinualOptimizer):
         batch_size: Rows drawn for each inner step. "auto" is 1 where a step costs little besides its rows, as on
             the native engine, and more for sparse rows and on the other engines. The step size grows with it.
         window: With a number, the loss is the mean over only so many latest rows.
+        memory: With a ``Reservoir``, it is the mean over a sample of all rows seen.
         engine: "native", "compile", "eager", or "auto" for the fastest that can run the loss.
         seed: Seeds the draws of rows. By default it comes from torch's global generator.
         history: Where rows are kept: ``InMemory()`` (the default), ``OnDisk(...)`` or ``FromDataset(...)``.
