@@ -16,7 +16,7 @@ LAYERS = [
     {"optim"},
     {"_metrics", "data"},
     {"losses"},
-    {"problems"},
+    {"problems", "_class_split", "_growth"},
     {"_lookup"},
     {"_learner"},
     {"lightning", "_runs", "estimators"},

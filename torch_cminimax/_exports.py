@@ -1,6 +1,7 @@
 """What ``torch_cminimax`` offers at its top level: these names, and every method that ``optim`` exports."""
 
 from torch_cminimax import optim
+from torch_cminimax._class_split import split_by_class
 from torch_cminimax._constraints import Box, Constraint, L1Ball, L2Ball, NonNegativeBall, NuclearBall, Simplex
 from torch_cminimax._errors import (
     BoundWarning,
@@ -10,11 +11,13 @@ from torch_cminimax._errors import (
     EngineWarning,
     ToleranceWarning,
 )
+from torch_cminimax._growth import grow_outputs
 from torch_cminimax._history import FromDataset, InMemory, OnDisk, Reservoir
 from torch_cminimax._metrics.duality_gap import duality_gap
 from torch_cminimax._metrics.evaluation import mean_loss
 from torch_cminimax._metrics.frank_wolfe_gap import frank_wolfe_gap
 from torch_cminimax._metrics.gradient_mapping import gradient_mapping
+from torch_cminimax._metrics.task_scores import TaskScores
 from torch_cminimax._runs.model import TrainedModel, load_run
 from torch_cminimax.optim import ContinualOptimizer
 
@@ -36,13 +39,16 @@ __all__ = [
     "OnDisk",
     "Reservoir",
     "Simplex",
+    "TaskScores",
     "ToleranceWarning",
     "TrainedModel",
     "duality_gap",
     "frank_wolfe_gap",
     "gradient_mapping",
+    "grow_outputs",
     "load_run",
     "mean_loss",
+    "split_by_class",
 ]
 
 EXPORTS = {name: globals()[name] for name in __all__} | {

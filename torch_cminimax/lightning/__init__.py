@@ -6,6 +6,7 @@ from torch_cminimax.lightning._module import MinimaxModule
 from torch_cminimax.lightning._reveal_batch import RevealBatch
 from torch_cminimax.lightning._saddle_monitor import SaddleMonitor
 from torch_cminimax.lightning._snapshot_refresh import SnapshotRefresh
+from torch_cminimax.lightning._task_monitor import TaskMonitor
 
 __all__ = [
     "IFOLogger",
@@ -14,4 +15,5 @@ __all__ = [
     "SaddleMonitor",
     "SnapshotRefresh",
     "StreamingDataModule",
+    "TaskMonitor",
 ]

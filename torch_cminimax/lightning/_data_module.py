@@ -2,8 +2,9 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from itertools import accumulate, pairwise, starmap
 from numbers import Real
 from typing import Any, Literal
 
@@ -11,10 +12,11 @@ from lightning.pytorch import LightningDataModule, Trainer
 from torch.utils.data import Dataset
 
 from torch_cminimax import _checks
+from torch_cminimax._class_split import split_by_class
 from torch_cminimax._history import Batch
 from torch_cminimax.lightning._held_out import HeldOutRows, split, training_rows
 from torch_cminimax.lightning._refusals import refuse_tuners
-from torch_cminimax.lightning._sources import Cuts, IterableRows, TensorRows, open_source, too_short
+from torch_cminimax.lightning._sources import Cuts, IterableRows, TaskRows, TensorRows, open_source, too_short
 from torch_cminimax.lightning._stream import (
     Place,
     SizedStream,
@@ -34,14 +36,16 @@ class StreamingDataModule(LightningDataModule):
 
     Args:
         data: A tensor, or a tuple or dict of tensors (dense or sparse); a map-style ``Dataset``; any iterable
-            or generator of rows; or a file's path or a data set's name.
+            or generator of rows; or a file's path or a data set's name. Tasks, which no stage straddles, are a
+            list of ``Dataset`` objects, or a dict from names to those or to tuples or dicts of tensors.
+        classes_per_task: Makes tasks of ``data`` and of ``held_out``, by ``split_by_class``.
         samples_per_stage: Rows in a stage. With ``None`` each item of ``data`` is a stage's batch.
         first_stage_samples: Rows in the first stage, such as a first load of old data.
         stages_per_step: The most stages in one step of the Trainer, which then runs them by ``stream``. Steps
             start at one stage, and end wherever ``SaddleMonitor`` measures by default.
         extra_stages: Stages with no new rows after the last row, as for a problem on fixed data.
-        held_out: Rows to evaluate on: a share (float) or a number (int) of the last rows of ``data``, or
-            other data of any of its kinds.
+        held_out: Rows to evaluate on: a share (float) or a number (int) of the last rows of ``data`` or of
+            each task, or other data of any of its kinds.
         first_row: The place of the first row of ``data`` in the whole stream, when it holds only later rows.
             "next" puts it after all rows that the optimizer has taken in.
         num_workers: Processes that read a map-style ``Dataset``. An iterable gets one at most, to keep its
@@ -59,6 +63,7 @@ class StreamingDataModule(LightningDataModule):
         self,
         data: Any,
         *,
+        classes_per_task: int | None = None,
         samples_per_stage: int | None = 1,
         first_stage_samples: int | None = None,
         stages_per_step: int = 1,
@@ -97,6 +102,14 @@ class StreamingDataModule(LightningDataModule):
             data, held_out = self._encode_files(data, held_out, read_options)
         elif read_options is not None or encoding is not None or _is_file(held_out):
             raise ValueError("read_options, encoding and a held-out file apply only when data is a file too.")
+        if classes_per_task is not None:
+            data = split_by_class(data, classes_per_task)
+            if not isinstance(held_out, Real | None):
+                held_out = split_by_class(held_out, classes_per_task)
+                if list(held_out) != list(data):
+                    raise ValueError(
+                        f"held_out has the tasks {[*held_out]}, not {[*data]}. Give it the same classes."
+                    )
         batched = samples_per_stage is None
         self._rows = open_source(data, batched=batched, workers=workers)
         if not self._rows and first_row == 0:
@@ -113,6 +126,15 @@ class StreamingDataModule(LightningDataModule):
         if isinstance(self._rows, IterableRows):
             raise AttributeError("An iterable's rows cannot be indexed. For a large history, use OnDisk.")
         return self._rows.dataset
+
+    @property
+    def held_out_tasks(self) -> Mapping[Any, Iterable[Batch]]:
+        """Each task's held-out batches, as ``TaskMonitor`` takes them."""
+        if not (self._held_out and self._held_out.tasks):
+            raise ValueError(
+                "No tasks are held out. Give held_out as tasks, or as a share of the data's tasks."
+            )
+        return self._held_out.tasks
 
     def held_out_batches(self) -> Iterator[Batch]:
         """The held-out rows in batches of bounded size. There may be none."""
@@ -136,11 +158,12 @@ class StreamingDataModule(LightningDataModule):
 
     def state_dict(self) -> dict[str, Any]:
         """Mostly what the data is recognized by. The position is the optimizer's; "place" only foretells it."""
+        rows = next(iter(self._rows.tasks.values())) if isinstance(self._rows, TaskRows) else self._rows
         return {
             "first_row": self._first_row,
             "last_stage_with_rows": self._last_stage_with_rows,
             "place": list(self._place()),
-            "fingerprint": self._rows.fingerprint() if isinstance(self._rows, TensorRows) else None,
+            "fingerprint": rows.fingerprint() if isinstance(rows, TensorRows) else None,
             "encoding": self.encoding and self.encoding.to_dict(),
         }
 
@@ -250,6 +273,18 @@ def begin_training(data: StreamingDataModule, trainer: Trainer, optimizer: Conti
 def note_new_rows(data: StreamingDataModule, optimizer: ContinualOptimizer) -> None:
     """Called by ``RevealBatch`` before a stage that has some."""
     data._last_stage_with_rows = optimizer.stage + 1
+
+
+def task_rows(data: StreamingDataModule | None) -> dict[Any, range]:
+    """The numbers of each task's rows in the whole stream. Empty if there are no tasks."""
+    if data is None or not isinstance(data._rows, TaskRows):
+        return {}
+    ends = accumulate(map(len, data._rows.tasks.values()), initial=int(data._first_row))
+    return dict(zip(data._rows.tasks, starmap(range, pairwise(ends)), strict=True))
+
+
+def has_extra_stages_left(data: StreamingDataModule | None, stage: int) -> bool:
+    return data is not None and stage < data._last_stage_with_rows + data._extra_stages
 
 
 def _is_file(data: Any) -> bool:

@@ -8,7 +8,15 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from torch_cminimax import _checks
 from torch_cminimax._history import Batch
-from torch_cminimax.lightning._sources import Cuts, IterableRows, Source, TensorRows, open_source
+from torch_cminimax.lightning._sources import (
+    Cuts,
+    IterableRows,
+    Source,
+    TaskRows,
+    TensorRows,
+    count_batches,
+    open_source,
+)
 
 _TENSOR_ROWS = 8192
 _ITEMS = 256
@@ -23,9 +31,11 @@ class HeldOutRows:
         rows = data if isinstance(data, Source) else open_source(data, batched=batched, workers=workers)
         self._cuts = Cuts(None if batched else _TENSOR_ROWS if isinstance(rows, TensorRows) else _ITEMS)
         self._rows = list(rows.batches(0, self._cuts)) if isinstance(rows, IterableRows) else rows
+        tasks = rows.tasks if isinstance(rows, TaskRows) else {}
+        self.tasks = {name: HeldOutRows(task) for name, task in tasks.items()}
 
     def __len__(self) -> int:
-        return len(self._rows) if isinstance(self._rows, list) else self._cuts.count(0, len(self._rows))
+        return len(self._rows) if isinstance(self._rows, list) else count_batches(self._rows, 0, self._cuts)
 
     def __iter__(self) -> Iterator[Batch]:
         yield from self._rows if isinstance(self._rows, list) else self._rows.batches(0, self._cuts)
@@ -46,5 +56,9 @@ def training_rows(rows: int, held_out: Any) -> int:
 def split(rows: Source, held_out: Any) -> tuple[Source, Source]:
     if isinstance(rows, IterableRows):
         raise ValueError("An iterable has no last rows to hold out. Give held_out the rows themselves.")
+    if isinstance(rows, TaskRows):
+        parts = {name: split(task, held_out) for name, task in rows.tasks.items()}
+        kept_tasks = {name: kept for name, (kept, _) in parts.items()}
+        return TaskRows(kept_tasks), TaskRows({name: held for name, (_, held) in parts.items()})
     kept = training_rows(len(rows), held_out)
     return rows.part(0, kept), rows.part(kept, len(rows))

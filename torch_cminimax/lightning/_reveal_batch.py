@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_cminimax import _torch_internals
 from torch_cminimax._engine.objective import lacks_gradients
+from torch_cminimax._growth import grow_to_saved
 from torch_cminimax._history import Batch
 from torch_cminimax._learner.progressive import Progressive
 from torch_cminimax.lightning._data_module import (
@@ -31,13 +32,15 @@ class RevealBatch(Callback):
 
     The fit ends after one epoch, whatever ``max_epochs`` is. Settings and callbacks that would have no
     effect, or a wrong one, are refused. If the module defines ``rows_to_observe(batch)``, its result is observed in
-    place of the batch.
+    place of the batch. That is the place for ``grow_outputs``, and a layer so grown is grown again from a checkpoint.
     """
 
     _last_fit: tuple[Any, ...] = ()
     _gradients: list[tuple[Tensor, int]] | None = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        # No callback is shown a checkpoint before the module has loaded it.
+        self._growth = pl_module.register_load_state_dict_pre_hook(grow_to_saved)
         if stage != "fit":
             return
         refuse_settings(trainer, pl_module)
@@ -45,6 +48,9 @@ class RevealBatch(Callback):
             rank_zero_info("A stream is read once, so this fit ends after one epoch.")
         if trainer.max_epochs:  # Here, before a schedule asks for estimated_stepping_batches.
             trainer.fit_loop.max_epochs = 1
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._growth.remove()
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.global_step and not trainer.ckpt_path:

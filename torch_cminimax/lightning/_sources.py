@@ -1,9 +1,9 @@
-"""The three kinds of data, each of which can give its rows in batches from any position."""
+"""The kinds of data, each of which can give its rows in batches from any position."""
 
 import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -12,7 +12,15 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 from lightning_utilities import apply_to_collection
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset, default_collate
+from torch.utils.data import (
+    ConcatDataset,
+    DataLoader,
+    Dataset,
+    IterableDataset,
+    Subset,
+    TensorDataset,
+    default_collate,
+)
 
 from torch_cminimax._history import Batch
 from torch_cminimax._history.schema import Schema
@@ -108,6 +116,28 @@ class DatasetRows:
         return iter(_loader(self.dataset, self.workers, batch_sampler=indices))
 
 
+class TaskRows(DatasetRows):
+    """Tasks one after another. Each is cut by itself, so that no batch straddles two."""
+
+    def __init__(self, tasks: dict[Any, Any]) -> None:
+        self.tasks = tasks
+        self.dataset = ConcatDataset(rows.dataset for rows in tasks.values())
+
+    def batches(self, start: int, cuts: Cuts) -> Iterator[Batch]:
+        for rows, own_cuts in self.remaining(start, cuts):
+            yield from rows.batches(own_cuts.start, own_cuts)
+
+    def remaining(self, start: int, cuts: Cuts) -> Iterator[tuple["Indexable", Cuts]]:
+        """The tasks that have rows from ``start`` on, each with cuts that count from its own first row."""
+        for rows in self.tasks.values():
+            if start < len(rows):
+                yield rows, replace(cuts, start=start)
+                stages = Cuts(cuts.size, cuts.first_size).count(start, len(rows))
+                cuts = replace(cuts, stages_done=cuts.stages_done + stages)
+            start = max(start - len(rows), 0)
+            cuts = replace(cuts, first_size=None)
+
+
 class IterableRows:
     """An iterable of rows or of batches, which may be readable only once."""
 
@@ -186,6 +216,14 @@ Source = Indexable | IterableRows
 
 
 def open_source(data: Any, *, batched: bool, workers: int) -> Source:
+    if named := _named_tasks(data):
+        tasks = {name: open_source(rows, batched=batched, workers=workers) for name, rows in named.items()}
+        for name, rows in tasks.items():
+            if isinstance(rows, IterableRows) or not rows:
+                raise ValueError(
+                    f"Task {name!r} must be tensors or a map-style Dataset, not empty, cut by samples_per_stage."
+                )
+        return TaskRows(tasks)
     if type(data) is TensorDataset and not batched:
         data = data.tensors
     if _is_tensors(data) and not (batched and isinstance(data, list)):
@@ -204,6 +242,12 @@ def open_source(data: Any, *, batched: bool, workers: int) -> Source:
     )
 
 
+def count_batches(rows: Indexable, start: int, cuts: Cuts) -> int:
+    if isinstance(rows, TaskRows):
+        return sum(own.count(own.start, len(task)) for task, own in rows.remaining(start, cuts))
+    return cuts.count(start, len(rows))
+
+
 def too_short(rows: int, taken: int) -> ValueError:
     return ValueError(
         f"The data has {rows} rows, and the optimizer has already taken in {taken}. "
@@ -214,6 +258,16 @@ def too_short(rows: int, taken: int) -> ValueError:
 def count_rows(batch: Batch) -> int:
     schema = Schema.of(batch)
     return (batch if isinstance(batch, Tensor) else batch[schema.keys[0]]).shape[0]
+
+
+def _named_tasks(data: Any) -> dict[Any, Any]:
+    """Empty unless the data is tasks. A list of tuples is rows, and a dict of tensors is one table."""
+    if isinstance(data, list | tuple) and all(isinstance(item, Dataset | DataLoader) for item in data):
+        return dict(enumerate(data))
+    kinds = Dataset | DataLoader | tuple | Mapping
+    return (
+        dict(data) if isinstance(data, Mapping) and all(isinstance(x, kinds) for x in data.values()) else {}
+    )
 
 
 def _is_tensors(data: Any) -> bool:
