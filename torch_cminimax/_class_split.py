@@ -3,11 +3,9 @@
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.utils.data import Subset, TensorDataset
 
 from torch_cminimax import _checks
-from torch_cminimax._engine import randomness
 
 
 def split_by_class(dataset: Any, classes_per_task: int) -> dict[str, Subset[Any]]:
@@ -16,13 +14,11 @@ def split_by_class(dataset: Any, classes_per_task: int) -> dict[str, Subset[Any]
     ``dataset`` gives items (input, label, ...), or is a tuple of such tensors. If it has ``targets``, no item is
     loaded. Each class keeps its order and is spread evenly over its task, even if the data set is sorted by class.
     """
-    dataset = TensorDataset(*dataset) if isinstance(dataset, tuple) else dataset
+    dataset = TensorDataset(*map(torch.as_tensor, dataset)) if isinstance(dataset, tuple) else dataset
     try:
-        labels = _labels(dataset).cpu().reshape(len(dataset))
+        labels = torch.as_tensor(_labels(dataset), device="cpu").reshape(len(dataset))
     except (LookupError, RuntimeError, TypeError, ValueError) as error:
-        raise ValueError(
-            "Cannot read the classes. Give items (input, label), or a Dataset with targets."
-        ) from error
+        raise ValueError("Cannot read the classes. Give items (input, label) with integer labels.") from error
     if not len(labels) or (labels != labels.long()).any():
         raise ValueError("To split by class, give at least one row, and whole numbers as labels.")
     tasks = {}
@@ -34,13 +30,10 @@ def split_by_class(dataset: Any, classes_per_task: int) -> dict[str, Subset[Any]
     return tasks
 
 
-def _labels(dataset: Any) -> Tensor:
+def _labels(dataset: Any) -> Any:
     if type(dataset) is Subset:
-        return _labels(dataset.dataset)[list(dataset.indices)]
-    if type(dataset) is TensorDataset:
-        return dataset.tensors[1]
-    if len(targets := getattr(dataset, "targets", ())) == len(dataset):
-        transform = getattr(dataset, "target_transform", None)
-        return torch.as_tensor([transform(target) for target in targets] if transform else targets)
-    with randomness.seeded(0, torch.device("cpu")):  # Items may be augmented at random.
-        return torch.tensor([dataset[row][1] for row in range(len(dataset))])
+        return torch.as_tensor(_labels(dataset.dataset))[list(dataset.indices)]
+    if (targets := getattr(dataset, "targets", None)) is None or len(targets) != len(dataset):
+        return [dataset[row][1] for row in range(len(dataset))]
+    transform = getattr(dataset, "target_transform", None)
+    return [transform(target) for target in targets] if transform else targets

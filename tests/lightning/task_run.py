@@ -33,7 +33,8 @@ class Growing(lightning.LightningModule):
     def __init__(self, **options):
         super().__init__()
         torch.manual_seed(0)
-        self.head = nn.Linear(6, 2)
+        self.body = nn.Linear(6, 4)
+        self.head = nn.Linear(4, 2)
         self.options = {"engine": "eager", "budget": 8, "batch_size": 8, "lr": 0.1, "seed": 0} | options
 
     def rows_to_observe(self, batch):
@@ -41,14 +42,14 @@ class Growing(lightning.LightningModule):
         return batch
 
     def loss(self, batch):
-        return nn.functional.cross_entropy(self.head(batch[0]), batch[1])
+        return nn.functional.cross_entropy(self.head(self.body(batch[0])), batch[1])
 
     def training_step(self, batch):
         return self.loss(batch)
 
     def score(self, batch):
         assert not self.training
-        return self.head(batch[0]).softmax(1)[:, 0].mean()
+        return self.head(self.body(batch[0])).softmax(1)[:, 0].mean()
 
     def configure_optimizers(self):
         return cm.ReplayAdam(self.parameters(), self.loss, **self.options)

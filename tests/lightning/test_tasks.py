@@ -7,18 +7,21 @@ from pathlib import Path
 
 import pytest
 import torch
+from lightning.pytorch.callbacks import Callback, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
 import torch_cminimax as cm
-from tests.lightning.helpers import outcome, own_loader, trainer
+from tests.lightning.helpers import fit, outcome, own_loader, trainer
 from tests.lightning.task_run import Growing, Points, checkpoints, run, stream
 from tests.lightning.test_ddp import loopback  # noqa: F401
 from torch_cminimax.lightning import RevealBatch, StreamingDataModule, TaskMonitor
 
-pytestmark = pytest.mark.filterwarnings("ignore:Checkpoint directory")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Checkpoint directory", "ignore:Be aware that when using `ckpt_path`"
+)
 FIRST, SECOND = torch.arange(5), torch.arange(5, 12)
 
 
@@ -64,9 +67,13 @@ def test_no_step_of_many_stages_straddles_two_tasks():
 def test_a_share_is_held_out_of_each_task():
     data = StreamingDataModule({"a": (FIRST,), "b": (SECOND,)}, samples_per_stage=9, held_out=0.3)
     assert listed(data.train_dataloader()) == [[0, 1, 2], [5, 6, 7, 8, 9]]
-    assert {name: listed(task) for name, task in data.held_out_tasks.items()} == {"a": [[3, 4]], "b": [[10, 11]]}
+    assert {name: listed(task) for name, task in data.held_out_tasks.items()} == {
+        "a": [[3, 4]],
+        "b": [[10, 11]],
+    }
     assert listed(data.held_out_batches()) == [[3, 4], [10, 11]]
     assert len(data.test_dataloader()) == 2
+    assert len(stream(held_out=0).train_dataloader()) == 12
 
 
 def test_a_split_spreads_the_classes_and_loads_no_item():
@@ -86,10 +93,10 @@ def test_a_split_spreads_the_classes_and_loads_no_item():
     ("build", "message"),
     [
         (lambda: stream(classes_per_task=0), "classes_per_task"),
-        (lambda: stream(held_out=Subset(Points(), range(9))), "same classes"),
+        (lambda: stream(held_out=Subset(Points(), range(9))), "data's classes"),
         (lambda: stream(held_out=None).held_out_tasks, "No tasks are held out"),
         (lambda: stream(samples_per_stage=None), "samples_per_stage"),
-        (lambda: StreamingDataModule({"a": (FIRST,), "b": (FIRST[:0],)}), "Task 'b'"),
+        (lambda: StreamingDataModule({"a": (FIRST,), "b": (FIRST[:0],)}), r"Tasks \['b'\]"),
         (lambda: cm.split_by_class(TensorDataset(FIRST), 2), "label"),
         (lambda: cm.split_by_class((FIRST, FIRST / 2), 2), "whole numbers"),
         (lambda: run(stream(), tasks={"0-1": Points(), "x": Points(), "y": Points()}), "'2-3', '4-5'"),
@@ -132,6 +139,35 @@ def test_a_growing_run_with_random_transforms_resumes(engine, tmp_path):
         assert outcome_of(ckpt_path=tmp_path / f"step={step}.ckpt") == whole
 
 
+@pytest.mark.parametrize("hook", ["on_train_batch_start", "on_train_batch_end"])
+def test_a_failure_at_the_end_of_a_task_loses_no_row(hook, tmp_path):
+    def fail(trainer, module, *arguments):
+        if arguments[-1] == 7:
+            trainer.save_checkpoint(tmp_path / "failed.ckpt")
+            raise OSError
+
+    failing = Callback()
+    setattr(failing, hook, fail)
+    module = Growing()
+    monitor = TaskMonitor(stream().held_out_tasks, module.score)
+    with pytest.raises(OSError):  # noqa: PT011
+        fit(module, stream(), RevealBatch(), failing, monitor)
+    assert run(stream(), ckpt_path=tmp_path / "failed.ckpt") == run(stream())
+
+
+def test_steps_of_many_stages_resume_inside_a_task(tmp_path):
+    def outcome_of(*callbacks, most=4, **options):
+        tasks = cm.split_by_class(Points(21), 3)
+        data = StreamingDataModule(tasks, first_stage_samples=4, stages_per_step=most)
+        module = Growing()
+        cm.grow_outputs(module.head, 6)  # Or it would grow by the step, and so depend on the steps' size.
+        return run(data, *callbacks, module=module, tasks=tasks, **options)
+
+    whole = outcome_of(ModelCheckpoint(tmp_path, "saved", every_n_train_steps=50))
+    assert afters(whole[0]) == ["0-2", "3-5"]
+    assert whole == outcome_of(ckpt_path=tmp_path / "saved.ckpt") == outcome_of(most=1)
+
+
 def test_tensorboard_gets_curves_starts_and_pictures(tmp_path):
     loggers = [TensorBoardLogger(tmp_path, "board"), CSVLogger(tmp_path, "csv")]
     module = Growing()
@@ -144,7 +180,9 @@ def test_tensorboard_gets_curves_starts_and_pictures(tmp_path):
     assert list(curve("task/4-5")) == list(range(1, 13))
     assert curve("task/0-1")[8] == pytest.approx(records[1]["scores"]["0-1"])
     assert [stage for stage, value in curve("task_start").items() if value] == [1, 5, 9]
-    assert [list(curve(f"task_{x}")) for x in ("average", "forgetting", "backward_transfer")] == [[4, 8, 12]] * 3
+    assert [list(curve(f"task_{x}")) for x in ("average", "forgetting", "backward_transfer")] == [
+        [4, 8, 12]
+    ] * 3
     assert [image.step for image in events.Images("task_matrix")] == [4, 8, 12]
     assert "by_stage/task_forgetting" in Path(loggers[1].log_dir, "metrics.csv").read_text()
     assert module.training
@@ -160,7 +198,9 @@ def test_a_later_fit_may_bring_only_new_tasks(tmp_path):
     last = StreamingDataModule({"4-5": tasks.pop("4-5")}, samples_per_stage=3, first_row="next")
     held_out = stream().held_out_tasks
     run(StreamingDataModule(tasks, samples_per_stage=3), checkpoints(tmp_path), tasks=held_out)
-    assert run(last, checkpoints(tmp_path), tasks=held_out, ckpt_path=tmp_path / "step=8.ckpt") == run(stream())
+    assert run(last, checkpoints(tmp_path), tasks=held_out, ckpt_path=tmp_path / "step=8.ckpt") == run(
+        stream()
+    )
 
 
 @own_loader

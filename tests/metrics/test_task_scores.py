@@ -17,7 +17,7 @@ def scripted(*rows, names="abc"):
     scores = cm.TaskScores(tasks, lambda batch: now[int(batch)])
     for after, *values in rows:
         now[:] = values
-        assert scores.measure(after=after) == dict(zip(names, values, strict=True))
+        scores.measure(after=after)
     return scores
 
 
@@ -63,15 +63,18 @@ def test_every_form_of_task_is_weighted_by_rows():
         assert not torch.is_grad_enabled()
         return batch[0].mean()
 
-    assert cm.TaskScores(tasks, metric).measure() == pytest.approx(dict.fromkeys(tasks, 149.5))
-    assert cm.TaskScores({"a": x.split(200)}, torch.mean).measure() == pytest.approx({"a": 149.5})
+    for scores in (cm.TaskScores(tasks, metric), cm.TaskScores({"a": x.split(200)}, torch.mean)):
+        scores.measure()
+        assert scores.matrix[0].tolist() == pytest.approx([149.5] * len(scores.tasks))
 
 
 def test_measuring_leaves_the_generators_alone():
     loader = DataLoader(torch.arange(9.0), batch_size=2, shuffle=True)
     scores = cm.TaskScores({"a": loader}, lambda batch: torch.rand(()) + random.random())
     before = torch.get_rng_state().tolist(), random.getstate()
-    assert scores.measure() == scores.measure()
+    scores.measure()
+    scores.measure()
+    assert scores.matrix[0] == scores.matrix[1]
     assert (torch.get_rng_state().tolist(), random.getstate()) == before
 
 

@@ -107,9 +107,7 @@ class StreamingDataModule(LightningDataModule):
             if not isinstance(held_out, Real | None):
                 held_out = split_by_class(held_out, classes_per_task)
                 if list(held_out) != list(data):
-                    raise ValueError(
-                        f"held_out has the tasks {[*held_out]}, not {[*data]}. Give it the same classes."
-                    )
+                    raise ValueError(f"held_out has the tasks {list(held_out)}. Give it the data's classes.")
         batched = samples_per_stage is None
         self._rows = open_source(data, batched=batched, workers=workers)
         if not self._rows and first_row == 0:
@@ -131,10 +129,8 @@ class StreamingDataModule(LightningDataModule):
     def held_out_tasks(self) -> Mapping[Any, Iterable[Batch]]:
         """Each task's held-out batches, as ``TaskMonitor`` takes them."""
         if not (self._held_out and self._held_out.tasks):
-            raise ValueError(
-                "No tasks are held out. Give held_out as tasks, or as a share of the data's tasks."
-            )
-        return self._held_out.tasks
+            raise ValueError("No tasks are held out. Give held_out as tasks, or as a share of each task.")
+        return {name: HeldOutRows(rows) for name, rows in self._held_out.tasks.items()}
 
     def held_out_batches(self) -> Iterator[Batch]:
         """The held-out rows in batches of bounded size. There may be none."""
@@ -275,16 +271,18 @@ def note_new_rows(data: StreamingDataModule, optimizer: ContinualOptimizer) -> N
     data._last_stage_with_rows = optimizer.stage + 1
 
 
-def task_rows(data: StreamingDataModule | None) -> dict[Any, range]:
+def task_rows(trainer: Trainer) -> dict[Any, range]:
     """The numbers of each task's rows in the whole stream. Empty if there are no tasks."""
-    if data is None or not isinstance(data._rows, TaskRows):
+    if (data := find_data_module(trainer)) is None or not isinstance(data._rows, TaskRows):
         return {}
     ends = accumulate(map(len, data._rows.tasks.values()), initial=int(data._first_row))
     return dict(zip(data._rows.tasks, starmap(range, pairwise(ends)), strict=True))
 
 
-def has_extra_stages_left(data: StreamingDataModule | None, stage: int) -> bool:
-    return data is not None and stage < data._last_stage_with_rows + data._extra_stages
+def has_extra_stages_left(trainer: Any, optimizer: ContinualOptimizer) -> bool:
+    data = trainer.datamodule
+    has_all_rows = optimizer.samples == data._first_row + len(data._rows)
+    return has_all_rows and optimizer.stage < data._last_stage_with_rows + data._extra_stages
 
 
 def _is_file(data: Any) -> bool:

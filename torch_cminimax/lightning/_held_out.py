@@ -8,15 +8,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from torch_cminimax import _checks
 from torch_cminimax._history import Batch
-from torch_cminimax.lightning._sources import (
-    Cuts,
-    IterableRows,
-    Source,
-    TaskRows,
-    TensorRows,
-    count_batches,
-    open_source,
-)
+from torch_cminimax.lightning._sources import Cuts, IterableRows, Source, TaskRows, TensorRows, open_source
 
 _TENSOR_ROWS = 8192
 _ITEMS = 256
@@ -31,11 +23,10 @@ class HeldOutRows:
         rows = data if isinstance(data, Source) else open_source(data, batched=batched, workers=workers)
         self._cuts = Cuts(None if batched else _TENSOR_ROWS if isinstance(rows, TensorRows) else _ITEMS)
         self._rows = list(rows.batches(0, self._cuts)) if isinstance(rows, IterableRows) else rows
-        tasks = rows.tasks if isinstance(rows, TaskRows) else {}
-        self.tasks = {name: HeldOutRows(task) for name, task in tasks.items()}
+        self.tasks = rows.tasks if isinstance(rows, TaskRows) else {}
 
     def __len__(self) -> int:
-        return len(self._rows) if isinstance(self._rows, list) else count_batches(self._rows, 0, self._cuts)
+        return len(self._rows) if isinstance(self._rows, list) else self._cuts.batches_in(self._rows, 0)
 
     def __iter__(self) -> Iterator[Batch]:
         yield from self._rows if isinstance(self._rows, list) else self._rows.batches(0, self._cuts)
@@ -57,6 +48,8 @@ def split(rows: Source, held_out: Any) -> tuple[Source, Source]:
     if isinstance(rows, IterableRows):
         raise ValueError("An iterable has no last rows to hold out. Give held_out the rows themselves.")
     if isinstance(rows, TaskRows):
+        if held_out == 0:
+            return rows, rows.part(0, 0)
         parts = {name: split(task, held_out) for name, task in rows.tasks.items()}
         kept_tasks = {name: kept for name, (kept, _) in parts.items()}
         return TaskRows(kept_tasks), TaskRows({name: held for name, (_, held) in parts.items()})

@@ -37,6 +37,7 @@ class RevealBatch(Callback):
 
     _last_fit: tuple[Any, ...] = ()
     _gradients: list[tuple[Tensor, int]] | None = None
+    _growth: torch.utils.hooks.RemovableHandle | None = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         # No callback is shown a checkpoint before the module has loaded it.
@@ -50,7 +51,8 @@ class RevealBatch(Callback):
             trainer.fit_loop.max_epochs = 1
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._growth.remove()
+        if self._growth:
+            self._growth.remove()
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.global_step and not trainer.ckpt_path:
@@ -80,6 +82,7 @@ class RevealBatch(Callback):
         optimizer, data = require_optimizer(trainer, self), find_data_module(trainer)
         self._last_fit = pl_module, data, trainer.optimizers, trainer.lr_scheduler_configs
         self._workers = WorkerCheck()
+        self._shapes = [p.shape for p in pl_module.parameters()]
         if data is not None:
             begin_training(data, trainer, optimizer)
         elif isinstance(trainer.train_dataloader, Stream):
@@ -98,6 +101,7 @@ class RevealBatch(Callback):
         if data is None or stream.next_is_new():
             hook = getattr(pl_module, "rows_to_observe", None)
             rows = hook(batch) if hook else batch
+            self._follow_growth(trainer.strategy, pl_module)
             progressive, size = progressive_of(pl_module), stream.cuts.size if data else None
             try:
                 if size and stream.cuts.stages_per_step > 1 and not stream.is_first_load():
@@ -109,6 +113,13 @@ class RevealBatch(Callback):
             if progressive:
                 with torch.no_grad():
                     progressive.add(rows, progressive.predict(rows), optimizer.samples - count_rows(rows))
+
+    def _follow_growth(self, strategy: Any, module: LightningModule) -> None:
+        """DDP's wrapper holds the parameters' shapes, so a module that has grown needs a new one."""
+        if hasattr(strategy, "configure_ddp") and self._shapes != [p.shape for p in module.parameters()]:
+            self._shapes = [p.shape for p in module.parameters()]
+            strategy.model = module
+            strategy.configure_ddp()
 
     def _stream_all_but_last(
         self, trainer: Trainer, rows: Batch, size: int, progressive: Progressive | None
@@ -142,6 +153,7 @@ class RevealBatch(Callback):
             raise acts_on_grad("A hook after the backward pass, such as one that calls clip_grad_norm_,")
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        self.teardown(trainer, pl_module, "fit")
         if lacks_gradients(exception) and (trainer.evaluating or trainer.sanity_checking):
             exception.add_note(
                 "Lightning evaluates with gradients off. For a loss that takes gradients of its own, put "

@@ -12,15 +12,7 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 from lightning_utilities import apply_to_collection
 from torch import Tensor
-from torch.utils.data import (
-    ConcatDataset,
-    DataLoader,
-    Dataset,
-    IterableDataset,
-    Subset,
-    TensorDataset,
-    default_collate,
-)
+from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset, default_collate
 
 from torch_cminimax._history import Batch
 from torch_cminimax._history.schema import Schema
@@ -52,6 +44,10 @@ class Cuts:
         if self.stages_per_step > 1:
             return sum(1 for _ in self.spans(start, stop))
         return 1 + len(range(start + self.size_at(start), stop, self.size or 1)) if start < stop else 0
+
+    def batches_in(self, rows: "Indexable", start: int) -> int:
+        parts = rows.remaining(start, self) if isinstance(rows, TaskRows) else [(rows, start, self)]
+        return sum(cuts.count(first, len(part)) for part, first, cuts in parts)
 
     def spans(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
         while start < stop:
@@ -120,22 +116,23 @@ class TaskRows(DatasetRows):
     """Tasks one after another. Each is cut by itself, so that no batch straddles two."""
 
     def __init__(self, tasks: dict[Any, Any]) -> None:
+        if unfit := [name for name, rows in tasks.items() if isinstance(rows, IterableRows) or not rows]:
+            raise ValueError(f"Tasks {unfit} have no rows to index. Give Datasets, and samples_per_stage.")
+        super().__init__(torch.utils.data.ConcatDataset(rows.dataset for rows in tasks.values()), workers=0)
         self.tasks = tasks
-        self.dataset = ConcatDataset(rows.dataset for rows in tasks.values())
 
     def batches(self, start: int, cuts: Cuts) -> Iterator[Batch]:
-        for rows, own_cuts in self.remaining(start, cuts):
-            yield from rows.batches(own_cuts.start, own_cuts)
+        for rows, first, own_cuts in self.remaining(start, cuts):
+            yield from rows.batches(first, own_cuts)
 
-    def remaining(self, start: int, cuts: Cuts) -> Iterator[tuple["Indexable", Cuts]]:
-        """The tasks that have rows from ``start`` on, each with cuts that count from its own first row."""
+    def remaining(self, start: int, cuts: Cuts) -> Iterator[tuple["Indexable", int, Cuts]]:
+        """The tasks with rows from ``start`` on, each with its own start, and cuts that count its own rows."""
         for rows in self.tasks.values():
             if start < len(rows):
-                yield rows, replace(cuts, start=start)
-                stages = Cuts(cuts.size, cuts.first_size).count(start, len(rows))
-                cuts = replace(cuts, stages_done=cuts.stages_done + stages)
+                yield rows, start, replace(cuts, start=start)
+            stages = Cuts(cuts.size, cuts.first_size).count(start, len(rows))
+            cuts = replace(cuts, first_size=None, stages_done=cuts.stages_done + stages)
             start = max(start - len(rows), 0)
-            cuts = replace(cuts, first_size=None)
 
 
 class IterableRows:
@@ -213,17 +210,15 @@ class _InWorker(IterableDataset[Batch]):
 
 Indexable = TensorRows | DatasetRows
 Source = Indexable | IterableRows
+_TASK = Dataset | DataLoader | tuple | Mapping
 
 
 def open_source(data: Any, *, batched: bool, workers: int) -> Source:
-    if named := _named_tasks(data):
-        tasks = {name: open_source(rows, batched=batched, workers=workers) for name, rows in named.items()}
-        for name, rows in tasks.items():
-            if isinstance(rows, IterableRows) or not rows:
-                raise ValueError(
-                    f"Task {name!r} must be tensors or a map-style Dataset, not empty, cut by samples_per_stage."
-                )
-        return TaskRows(tasks)
+    if isinstance(data, list | tuple) and data and all(isinstance(x, Dataset | DataLoader) for x in data):
+        data = dict(enumerate(data))
+    # A dict of tensors is one table.
+    if isinstance(data, Mapping) and data and all(isinstance(x, _TASK) for x in data.values()):
+        return TaskRows({name: open_source(x, batched=batched, workers=workers) for name, x in data.items()})
     if type(data) is TensorDataset and not batched:
         data = data.tensors
     if _is_tensors(data) and not (batched and isinstance(data, list)):
@@ -242,12 +237,6 @@ def open_source(data: Any, *, batched: bool, workers: int) -> Source:
     )
 
 
-def count_batches(rows: Indexable, start: int, cuts: Cuts) -> int:
-    if isinstance(rows, TaskRows):
-        return sum(own.count(own.start, len(task)) for task, own in rows.remaining(start, cuts))
-    return cuts.count(start, len(rows))
-
-
 def too_short(rows: int, taken: int) -> ValueError:
     return ValueError(
         f"The data has {rows} rows, and the optimizer has already taken in {taken}. "
@@ -258,16 +247,6 @@ def too_short(rows: int, taken: int) -> ValueError:
 def count_rows(batch: Batch) -> int:
     schema = Schema.of(batch)
     return (batch if isinstance(batch, Tensor) else batch[schema.keys[0]]).shape[0]
-
-
-def _named_tasks(data: Any) -> dict[Any, Any]:
-    """Empty unless the data is tasks. A list of tuples is rows, and a dict of tensors is one table."""
-    if isinstance(data, list | tuple) and all(isinstance(item, Dataset | DataLoader) for item in data):
-        return dict(enumerate(data))
-    kinds = Dataset | DataLoader | tuple | Mapping
-    return (
-        dict(data) if isinstance(data, Mapping) and all(isinstance(x, kinds) for x in data.values()) else {}
-    )
 
 
 def _is_tensors(data: Any) -> bool:

@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch import Trainer
 
 from torch_cminimax._history import Batch
-from torch_cminimax.lightning._sources import Cuts, Indexable, Source, count_batches
+from torch_cminimax.lightning._sources import Cuts, Indexable, Source
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.optim._base import history_of
 
@@ -101,7 +101,7 @@ class SizedStream(Stream):
     rows: Indexable
 
     def __post_init__(self) -> None:
-        new = count_batches(self.rows, self.start, self.cuts)
+        new = self.cuts.batches_in(self.rows, self.start)
         extra = self.extra_stages if new else self._extra_stages_left
         self._length = self.place.steps + bool(self.place.waiting) + new + extra
 

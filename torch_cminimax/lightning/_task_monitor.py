@@ -1,53 +1,46 @@
 """What the model keeps of each task as the stream goes on."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
-from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
+import numpy as np
+from lightning.pytorch import Callback, LightningModule, Trainer, loggers
 from lightning.pytorch.utilities import rank_zero_info
-from torch import Tensor
 
-from torch_cminimax._history import Batch
 from torch_cminimax._learner.curves import next_point
 from torch_cminimax._learner.measures import evaluating, like_parameters
-from torch_cminimax._metrics.task_scores import TaskScores, current_scores
-from torch_cminimax.lightning._data_module import find_data_module, has_extra_stages_left, task_rows
+from torch_cminimax._metrics.task_scores import TaskScores, score_on
+from torch_cminimax.lightning._data_module import has_extra_stages_left, task_rows
 from torch_cminimax.lightning._trainer import curves_of, require_optimizer, starts_afresh
 
 _POINTS_PER_TASK = 10
+_MOST_NUMBERED_TASKS = 30
 
 
 class TaskMonitor(Callback):
-    """Keeps a ``TaskScores`` as ``scores``, adds a row when each task of the stream ends, and logs it.
+    """Keeps ``TaskScores(tasks, metric)`` as ``scores``, adds a row when each task of the stream ends, and logs it.
 
-    Each task's curve has about ten points for each task streamed, and "task_start" is 1 at a task's first step.
-    TensorBoard also gets the matrix as a picture. A stream without tasks gets one row, when the fit ends.
-
-    Args:
-        tasks: As for ``TaskScores``. If no name is one of the stream's, they are paired with those in order.
-        metric: A batch's mean score. The module is in eval mode, and the batch on its device.
+    The curves get about ten points for each task streamed, and "task_start" is 1 at its first step. If no name is
+    one of the stream's, they are paired in order. A stream without tasks gets one row, when the fit ends.
+    ``metric`` finds the module in eval mode, and the batch on its device.
     """
 
-    def __init__(self, tasks: Mapping[Any, Any], metric: Callable[[Batch], Tensor | float]) -> None:
+    def __init__(self, tasks: Mapping[Any, Any], metric: Callable[[Any], Any]) -> None:
         self.scores = TaskScores(tasks, metric)
         self._metric = metric
-        self._latest = {"stage": 0, "samples": 0}
+        self._logged = {"stage": 0, "samples": 0}
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self.scores.metric = partial(self._score, pl_module)
+        self._module = pl_module
+        self.scores.metric = self._score
         if starts_afresh(trainer, stage):
-            self.scores.records = []
-            self._latest = {"stage": 0, "samples": 0}
+            self.load_state_dict({"records": [], "logged": {"stage": 0, "samples": 0}})
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._rows = task_rows(find_data_module(trainer))
+        self._rows = task_rows(trainer)
         ours = list(self.scores.tasks)
         if not self._rows:
-            rank_zero_info(
-                "The stream has no tasks, so TaskMonitor's matrix gets one row, when the fit ends."
-            )
+            rank_zero_info("The stream has no tasks, so TaskMonitor's matrix gets one row, at the end.")
         elif unknown := [name for name in self._rows if name not in ours]:
             if not len(unknown) == len(self._rows) == len(ours):
                 raise ValueError(f"TaskMonitor has the tasks {ours}. Give it the stream's {unknown} too.")
@@ -59,51 +52,60 @@ class TaskMonitor(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         optimizer = require_optimizer(trainer, self)
-        if optimizer.waiting or optimizer.stage == self._latest["stage"]:
+        if optimizer.waiting or optimizer.stage == self._logged["stage"]:
             return
-        samples = optimizer.samples
-        measured = self._latest["samples"]
-        if not self._rows and samples >= next_point(measured):
-            self._log(trainer, current_scores(self.scores))
-        for name, rows in self._rows.items():
-            if samples - 1 in rows:
-                is_last = rows is next(reversed(self._rows.values()))
-                goes_on = is_last and has_extra_stages_left(find_data_module(trainer), optimizer.stage)
-                if samples == rows.stop and not goes_on:
-                    self._add_row(trainer, name)
-                elif measured <= rows.start or samples - measured >= len(rows) / _POINTS_PER_TASK:
-                    self._log(trainer, current_scores(self.scores))
+        logged = self._logged["samples"]
+        name = next((name for name, rows in self._rows.items() if optimizer.samples - 1 in rows), None)
+        rows = self._rows.get(name, range(0))
+        is_start = bool(rows) and logged <= rows.start
+        due = logged + len(rows) / _POINTS_PER_TASK if rows else next_point(logged)
+        if optimizer.samples == rows.stop and not has_extra_stages_left(trainer, optimizer):
+            self._add_row(trainer, name, is_start)
+        elif is_start or optimizer.samples >= due:
+            self._log(trainer, {name: score_on(self.scores, name) for name in self.scores.tasks}, is_start)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._rows:
-            self._add_row(trainer, None)
+            self._add_row(trainer, None, is_start=False)
 
     def state_dict(self) -> dict[str, Any]:
-        return self.scores.state_dict() | {"latest": self._latest}
+        return self.scores.state_dict() | {"logged": self._logged}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.scores.load_state_dict(state_dict)
-        self._latest = state_dict["latest"]
+        self._logged = state_dict["logged"]
 
-    def _score(self, module: LightningModule, batch: Batch) -> Tensor | float:
-        with evaluating(module):
-            return self._metric(like_parameters(batch, module))
+    def _score(self, batch: Any) -> Any:
+        with evaluating(self._module):
+            return self._metric(like_parameters(batch, self._module))
 
-    def _add_row(self, trainer: Trainer, after: Any) -> None:
-        from torch_cminimax.lightning._task_picture import draw_matrix  # Loads matplotlib.
+    def _log(self, trainer: Trainer, scores: dict[Any, float], is_start: bool) -> None:
+        optimizer = require_optimizer(trainer, self)
+        values = {f"task/{name}": score for name, score in scores.items()}
+        curves_of(trainer).by_stage(values | {"task_start": float(is_start)}, optimizer.stage)
+        self._logged = {"stage": optimizer.stage, "samples": optimizer.samples}
 
-        self._log(trainer, self.scores.measure(after))
-        stage = self._latest["stage"]
+    def _add_row(self, trainer: Trainer, after: Any, is_start: bool) -> None:
+        self.scores.measure(after)
+        self._log(trainer, self.scores.records[-1]["scores"], is_start)
+        stage = self._logged["stage"]
         names = ["average"] if after is None else ["average", "forgetting", "backward_transfer"]
         curves_of(trainer).by_stage({f"task_{name}": getattr(self.scores, name) for name in names}, stage)
         for logger in trainer.loggers:
-            if isinstance(logger, TensorBoardLogger) and trainer.is_global_zero:
-                logger.experiment.add_figure("task_matrix", draw_matrix(self.scores), stage)
+            if isinstance(logger, loggers.TensorBoardLogger) and trainer.is_global_zero:
+                logger.experiment.add_figure("task_matrix", _picture(self.scores), stage)
 
-    def _log(self, trainer: Trainer, scores: dict[Any, float]) -> None:
-        optimizer = require_optimizer(trainer, self)
-        values = {f"task/{name}": score for name, score in scores.items()}
-        starts = [rows.start for rows in self._rows.values()]
-        values["task_start"] = float(any(self._latest["samples"] <= x < optimizer.samples for x in starts))
-        curves_of(trainer).by_stage(values, optimizer.stage)
-        self._latest = {"stage": optimizer.stage, "samples": optimizer.samples}
+
+def _picture(scores: TaskScores) -> Any:
+    from matplotlib.figure import Figure
+
+    matrix = scores.matrix.numpy()
+    figure = Figure(figsize=np.clip(2 + 0.5 * np.array(matrix.T.shape), 4, 16), layout="constrained")
+    axes = figure.subplots(subplot_kw={"xlabel": "Score on task", "ylabel": "After task"})
+    axes.imshow(matrix, cmap="Blues", alpha=0.6)  # Pale enough for black text.
+    axes.set_xticks(range(len(scores.tasks)), map(str, scores.tasks), rotation=45, ha="right")
+    axes.set_yticks(range(len(matrix)), [str(record["after"]) for record in scores.records])
+    if max(matrix.shape) <= _MOST_NUMBERED_TASKS:
+        for (row, column), score in np.ndenumerate(matrix):
+            axes.text(column, row, f"{score:.2f}", ha="center", va="center")
+    return figure
