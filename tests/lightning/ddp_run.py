@@ -9,6 +9,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.utils.data import Subset, TensorDataset
 
 from tests.lightning.helpers import OwnModule, fit, minimax, outcome, rows
+from tests.lightning.task_run import run_on_two_ranks
 from torch_cminimax.lightning import RevealBatch, StreamingDataModule
 
 
@@ -39,3 +40,4 @@ if __name__ == "__main__":
     fit_on_two_ranks(folder / "resumed", minimax(), checkpoints(folder), ckpt_path=folder / "step=5.ckpt")
     fit_on_two_ranks(folder / "own", OwnModule(), RevealBatch())
     assert "torch_cminimax.data" not in sys.modules, "The readers were imported, though no file was read."
+    run_on_two_ranks(folder / "tasks")

@@ -1,7 +1,4 @@
-"""A stream of three tasks. ``python -m tests.lightning.task_run FOLDER`` runs it on two ranks, whole and resumed."""
-
-import sys
-from pathlib import Path
+"""A stream of three tasks, and a module whose output layer grows along it."""
 
 import lightning
 import torch
@@ -72,8 +69,7 @@ def checkpoints(folder):
     return ModelCheckpoint(folder, "{step}", every_n_train_steps=1, save_top_k=-1)
 
 
-if __name__ == "__main__":
-    folder = Path(sys.argv[1])
+def run_on_two_ranks(folder):
     ranks = {"devices": 2, "strategy": "ddp"}
     whole = run(stream(), checkpoints(folder), **ranks)
     resumed = run(stream(), checkpoints(folder), ckpt_path=folder / "step=6.ckpt", **ranks)

@@ -42,6 +42,11 @@ def test_two_ranks_agree_with_one_process_and_resume(tmp_path):
     assert found["own0"][0] == found["own1"][0] == whole
     assert records == [pytest.approx(record, rel=1e-4) for record in assert_agrees_with_one_process(whole)]
 
+    tasks = reports(tmp_path / "tasks")
+    grown, resumed = tasks["0"]
+    assert [record["after"] for record in grown[0]] == ["0-1", "2-3", "4-5"]
+    assert tasks["1"] == (grown, grown) == (resumed, resumed)
+
     history = torch.load(tmp_path / "step=5.ckpt")["optimizer_states"][0]["continual"]["history"]
     assert [len(shard[0]) for shard in history["shards"]] == [8, 7]
     alone = fit(minimax(), stream(), checkpoints(tmp_path), ckpt_path=tmp_path / "step=5.ckpt")

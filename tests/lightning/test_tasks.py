@@ -1,8 +1,6 @@
 """Streams of tasks, their monitor, and an output layer that grows along them."""
 
 import copy
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -16,7 +14,6 @@ from torch.utils.data import DataLoader, Subset, TensorDataset
 import torch_cminimax as cm
 from tests.lightning.helpers import fit, outcome, own_loader, trainer
 from tests.lightning.task_run import Growing, Points, checkpoints, run, stream
-from tests.lightning.test_ddp import loopback  # noqa: F401
 from torch_cminimax.lightning import RevealBatch, StreamingDataModule, TaskMonitor
 
 pytestmark = pytest.mark.filterwarnings(
@@ -232,11 +229,3 @@ def test_growth_keeps_the_old_rows_and_the_parameters():
     assert weight.grad.shape == (4, 3)
     with pytest.raises(TypeError, match="Linear"):
         cm.grow_outputs(nn.Sequential(layer), 5)
-
-
-def test_two_ranks_agree_and_resume(tmp_path):
-    command = [sys.executable, "-m", "tests.lightning.task_run", tmp_path]
-    subprocess.run(command, cwd=Path(__file__).parents[2], timeout=300, check=True)
-    whole, resumed = torch.load(tmp_path / "0.pt")
-    assert afters(whole[0]) == ["0-1", "2-3", "4-5"]
-    assert torch.load(tmp_path / "1.pt") == (whole, whole) == (resumed, resumed)

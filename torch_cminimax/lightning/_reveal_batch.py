@@ -117,6 +117,8 @@ class RevealBatch(Callback):
     def _follow_growth(self, strategy: Any, module: LightningModule) -> None:
         """DDP's wrapper holds the parameters' shapes, so a module that has grown needs a new one."""
         if hasattr(strategy, "configure_ddp") and self._shapes != [p.shape for p in module.parameters()]:
+            if hasattr(strategy.launcher, "get_extra_results"):  # It spawned or forked the ranks.
+                raise ValueError("A grown model would not fit the main process's copy. Use strategy='ddp'.")
             self._shapes = [p.shape for p in module.parameters()]
             strategy.model = module
             strategy.configure_ddp()
