@@ -6,7 +6,7 @@ DEVICE ?= cuda
 TORCH ?= torch==2.13.0
 NEWEST_PYTHON ?= 3.14
 
-.PHONY: run test test-data test-oldest test-newest test-gpu docs bench bench-tiny
+.PHONY: run test test-data test-pretrained test-oldest test-newest test-gpu docs bench bench-tiny
 
 run: $(VENV)/.installed
 	$(VENV)/bin/cminimax fit $(or $(ARGS),--config configs/diabetes.yaml)
@@ -20,6 +20,9 @@ test: $(VENV)/.installed
 test-data: $(VENV)/.installed
 	@test -d "$$CMINIMAX_DATA" || { echo "Set CMINIMAX_DATA to the folder of the data sets (docs/files.md)."; exit 1; }
 	$(VENV)/bin/pytest --numprocesses $(JOBS) --dist loadgroup -m real_data
+
+test-pretrained: $(VENV)/.with-text
+	$(VENV)/bin/pytest -m pretrained tests/test_manual.py
 
 test-oldest: .venv-oldest/.installed
 	.venv-oldest/bin/pytest --numprocesses $(JOBS) --dist loadgroup

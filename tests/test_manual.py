@@ -16,9 +16,10 @@ from torch_cminimax.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 TUTORIAL = ROOT / "docs/first-hour.md"
+EXTRAS = {"torchvision": pytest.mark.vision, "from_pretrained(": pytest.mark.pretrained}
 EXAMPLES = [
     pytest.param(
-        path, id=path.name, marks=[pytest.mark.vision] if "torchvision" in path.read_text("utf-8") else []
+        path, id=path.name, marks=[EXTRAS[sign] for sign in EXTRAS if sign in path.read_text("utf-8")]
     )
     for path in sorted(ROOT.glob("examples/*.py"))
 ]
@@ -70,10 +71,12 @@ def test_the_index_has_every_benchmark():
 def test_an_example_runs_and_reports(example, request, monkeypatch, capsys):
     if request.node.get_closest_marker("vision"):
         pytest.importorskip("torchvision")
+    if request.node.get_closest_marker("pretrained") and request.config.getoption("markexpr") != "pretrained":
+        pytest.skip("It downloads a model, so only `make test-pretrained` runs it.")
     monkeypatch.setattr(sys, "argv", [str(example)])
     runpy.run_path(str(example), run_name="__main__")
     printed = capsys.readouterr().out
-    assert re.search(r"(gradient.mapping|accuracy)\W+\d", printed, re.IGNORECASE), printed
+    assert re.search(r"(gradient.mapping|accuracy|loss)\W+\d", printed, re.IGNORECASE), printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

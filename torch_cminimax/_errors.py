@@ -8,6 +8,10 @@ class DivergenceError(RuntimeError):
     """A stage went non-finite. The optimizer and the parameters are as they were before it."""
 
 
+class NotAMeanError(ValueError):
+    """The loss of a batch is not the mean of its rows' losses, and the method or a part of ``losses`` needs that."""
+
+
 class EngineError(RuntimeError):
     """The engine that was asked for by name cannot run this loss."""
 

@@ -9,6 +9,7 @@ from torch_cminimax._errors import (
     DivergenceError,
     EngineError,
     EngineWarning,
+    NotAMeanError,
     ToleranceWarning,
 )
 from torch_cminimax._growth import grow_outputs
@@ -35,6 +36,7 @@ __all__ = [
     "L1Ball",
     "L2Ball",
     "NonNegativeBall",
+    "NotAMeanError",
     "NuclearBall",
     "OnDisk",
     "Reservoir",

@@ -107,6 +107,8 @@ def test_a_step_before_any_rows_says_what_is_missing(method):
     ("reduce", "message"), [(torch.sum, "sums over the rows"), (torch.clone, "not a scalar")]
 )
 def test_a_loss_that_is_no_mean_is_refused(method, reduce, message):
+    if method is cm.ReplayAdam and reduce is torch.sum:
+        pytest.skip("This method takes any scalar.")
     game = Game(method)
     optimizer = game.optimizer(lambda batch: reduce(game.row_losses(batch)))
     optimizer.observe(rows(1))

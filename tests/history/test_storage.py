@@ -43,7 +43,7 @@ def test_any_rows_can_be_taken_before_and_after_a_reload(on_disk, tmp_path, monk
     append(history, batch(7, 20))
     history.state()
     history.rewind(0, 100)
-    history = History.from_state(history.state(), storage, Ranks(), CPU)
+    history = History.from_state(history.state(), storage, Ranks(), CPU, None)
     for start in range(100, 300, 8):
         append(history, batch(start, start + 8))
     wanted = torch.randint(300, (500,), generator=torch.Generator().manual_seed(1))

@@ -32,15 +32,15 @@ def classifier(model, **options):
     return cm.ReplayAdam(model.parameters(), lambda b: F.cross_entropy(model(b[0]), b[1]), seed=0, **options)
 
 
-@pytest.mark.parametrize(("window", "most_steps"), [(None, 1000), (1, 20 / 4)])
-def test_on_one_row_it_is_the_moving_mean_of_torchs_adam(window, most_steps):
+@pytest.mark.parametrize(("window", "most_steps"), [(None, 1000), (2, 2 * 20 / 4)])
+def test_on_copies_of_a_row_it_is_the_moving_mean_of_torchs_adam(window, most_steps):
     mine, theirs, (a, label) = network().double(), network().double(), quadrants(1)
     optimizer = classifier(mine, lr=0.01, budget=20, batch_size=4, window=window, engine="eager")
-    optimizer.observe((a.double(), label))
+    optimizer.observe((a.double().repeat(2, 1), label.repeat(2)))
     for _ in range(4):
         optimizer.step()
     adam, mean = torch.optim.Adam(theirs.parameters(), lr=0.01, betas=(0.9, 0.99)), 0
-    for t in range(1, (20 + 3 * 22) // 4 + 1):
+    for t in range(1, (40 + 3 * 24) // 4 + 1):
         adam.zero_grad()
         F.cross_entropy(theirs(a.double()), label).backward()
         adam.step()

@@ -20,6 +20,8 @@ _MOST_NATIVE_WORK = 5_000_000
 
 def choose_engine(objective: Objective, wanted: str, batch_size: int) -> EagerEngine:
     name, reason = _fastest(objective, batch_size) if wanted == "auto" else (wanted, None)
+    if name in _TRACING and objective.history.schema.is_packed:
+        raise EngineError(f"The {name} engine cannot run a collate_fn. Pass engine='eager' or 'auto'.")
     if reason:
         _warn(f"Running on the {name} engine: {reason}. Pass engine={name!r} to silence this.")
     return (
@@ -43,6 +45,8 @@ def _warn(message: str) -> None:
 def _fastest(objective: Objective, batch_size: int) -> tuple[str, str | None]:
     """An engine's name, and why it is not the usual one for the device."""
     space, device = objective.space, objective.space.device.type
+    if objective.is_heavy or objective.autocast or objective.history.schema.is_packed:
+        return "eager", None
     is_small = space.size * batch_size <= _MOST_NATIVE_WORK
     if device == "cpu" and is_small:
         return "native", None

@@ -14,6 +14,7 @@ from torch_cminimax._engine.inputs import Argument, Step, Tensors, with_rows_on
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.weighting import Weighting
 from torch_cminimax._history import RowNumbers
+from torch_cminimax._history.batches import tensors_of
 
 
 class EagerOracle:
@@ -48,8 +49,8 @@ class EagerOracle:
         return ranks.sum(share * (len(mine) / len(rows))), ranks.sum(sizes * (len(mine) / len(rows)))
 
     def _weighted_local(self, z: Tensor, rows: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        batch = [self._objective.serve(field) for field in self._take(rows)]
-        weighting = Weighting(batch, weights)
+        batch = self._objective.batch(self._take(rows))
+        weighting = Weighting(tensors_of(batch), weights)
         with self._at(z, len(rows)), weighting:
             loss = self._objective.call(batch)
         return weighting.operator_and_sizes(self._objective, loss)
@@ -65,7 +66,7 @@ class EagerOracle:
         held = fields[0].shape[0]
         if held == 0:
             return torch.zeros_like(z)
-        batch = [self._objective.serve(field) for field in fields]
+        batch = self._objective.batch(fields)
         with watch:
             loss = self._objective.call(batch)
         operator = self._objective.space.operator(self._objective.gradients(loss))

@@ -11,14 +11,17 @@ from torch import Tensor
 
 from torch_cminimax._engine.checks.side_effects import SideEffects
 from torch_cminimax._engine.norms import Norms
+from torch_cminimax._engine.reentrant import gradients_by_backward, has_reentrant_checkpoint
 from torch_cminimax._engine.space import Space
 from torch_cminimax._engine.tracing.unsupported import Unsupported
 from torch_cminimax._history import Batch, History, RowNumbers, in_blocks
+from torch_cminimax._history.batches import tensors_of, with_each_tensor
 
 LossFn = Callable[[Batch], Tensor]
 ResultT = TypeVar("ResultT")
 
 _CHUNK_ROWS = 2048
+_HEAVY_CHUNK_ROWS = 64
 _CHUNK_BYTES = 16 << 20
 
 
@@ -31,6 +34,8 @@ class Objective:
     history: History
     projects: bool
     for_networks: bool = False
+    parts: Sequence[Any] = ()
+    """The modules of ``losses`` that it has been seen to call."""
     undoings: list[Callable[[], None]] = field(default_factory=list)
     """What to call, last first, if the stage that is running fails."""
     casts_rows: bool = False
@@ -39,6 +44,10 @@ class Objective:
     """Whether the loss calls a module whose sums over rows are to be traced with it."""
     emphasis: Callable[[range], Any] | None = None
     """``Survey.emphasis``, if the loss has parts."""
+    autocast: torch.dtype | None = None
+    """That of the stage's caller, which only a network's steps follow."""
+    is_heavy: bool = False
+    """Whether it is a network that is too much work for a compiled loop to gain, frozen parts included."""
     uses: int = 0
     vetted_at: tuple[int, int] = (0, 0)
     """The uses and the rows when the loss was last checked."""
@@ -51,21 +60,38 @@ class Objective:
     def __post_init__(self) -> None:
         self.norms = Norms(are_allowed=self.for_networks)
         self._flat_params: list[Tensor] = []
+        self._reentrant_at = -1, False
+
+    @property
+    def needs_mean(self) -> bool:
+        return not self.for_networks or bool(self.parts)
 
     def loss(self, fields: Sequence[Tensor]) -> Tensor:
         """The mean loss of these rows at what the parameters now hold. It trains no BatchNorm layer."""
         with self.norms.resting():
-            return self.call([self.serve(field) for field in fields])
+            return self.call(self.batch(fields))
 
     def loss_of_served(self, fields: Sequence[Tensor]) -> Tensor:
         """The loss for a trace."""
         if self.norms.are_training:
             raise Unsupported("it has BatchNorm in training mode")
-        return self.call(fields)
+        return self.call(self.history.schema.build(fields))
 
-    def call(self, fields: Sequence[Tensor]) -> Tensor:
-        """The loss of rows that have been served, with the model in whatever mode it is."""
-        return self.side_effects.muted(self.loss_fn, self.history.schema.build(fields))
+    def call(self, batch: Batch) -> Tensor:
+        """The loss with the model in whatever mode it is."""
+        if self.autocast is None:
+            return self.side_effects.muted(self.loss_fn, batch)
+        with torch.autocast(self.space.device.type, self.autocast):
+            return self.side_effects.muted(self.loss_fn, batch)
+
+    def batch(self, fields: Sequence[Tensor]) -> Batch:
+        """Rows of the history as the loss takes them."""
+        schema = self.history.schema
+        if not schema.is_packed:
+            return schema.build([self.serve(field) for field in fields])
+        batch = schema.build(fields)
+        is_ready = not self.casts_rows and all(x.device == self.space.device for x in tensors_of(batch))
+        return batch if is_ready else with_each_tensor(batch, self.serve)
 
     def serve(self, field: Tensor) -> Tensor:
         if field.device != self.space.device:
@@ -79,7 +105,11 @@ class Objective:
     def gradients(self, loss: Tensor, *others: Tensor) -> list[Tensor]:
         """With respect to each parameter, and then to each of ``others``."""
         inputs = [*self.params, *others]
-        found = torch.autograd.grad(loss, inputs, allow_unused=True) if loss.requires_grad else [None]
+        found: Sequence[Tensor | None] = [None]
+        if loss.requires_grad and self._is_reentrant(loss):
+            found = gradients_by_backward(loss, inputs)
+        elif loss.requires_grad:
+            found = torch.autograd.grad(loss, inputs, allow_unused=True)
         if all(gradient is None for gradient in found[: len(self.params)]):
             raise ValueError(
                 "The loss does not depend on any of the optimizer's parameters. loss_fn must compute it from "
@@ -89,6 +119,11 @@ class Objective:
             torch.zeros_like(p) if g is None else g if g.layout == torch.strided else g.to_dense()
             for g, p in zip(found, inputs, strict=True)
         ]
+
+    def _is_reentrant(self, loss: Tensor) -> bool:
+        if self._reentrant_at[0] != self.uses:  # The graph is searched once in a stage.
+            self._reentrant_at = self.uses, has_reentrant_checkpoint(loss)
+        return self._reentrant_at[1]
 
     def operator(self, fields: Sequence[Tensor]) -> Tensor:
         return self.space.operator(self.gradients(self.loss(fields)))
@@ -119,7 +154,7 @@ class Objective:
         """Rows of this rank's shard in pieces of bounded size, each with its number of rows."""
         fitting = _CHUNK_BYTES // max(self.history.schema.row_bytes, 1)
         size = _CHUNK_ROWS if self.takes_sparse and not dense else max(1, min(_CHUNK_ROWS, fitting))
-        for indices in in_blocks(held, size):
+        for indices in in_blocks(held, min(size, _HEAVY_CHUNK_ROWS) if self.is_heavy else size):
             yield len(indices), self.history.shard.take(indices)
 
 
@@ -146,15 +181,21 @@ def _autocast_type(device: torch.device) -> str | None:
 
 
 class FullPrecision:
-    """Gradients on, and the caller's inference mode and autocast off: differences of gradients need every digit."""
+    """Gradients on, and the caller's inference mode and autocast off: differences of gradients need every digit.
+
+    Attributes:
+        callers_autocast: The dtype that it has turned off, if any.
+    """
 
     def __init__(self, device: torch.device) -> None:
+        self.callers_autocast: torch.dtype | None = None
         self._contexts: list[torch.inference_mode | torch.enable_grad | torch.autocast] = []
         if torch.is_inference_mode_enabled():
             self._contexts.append(torch.inference_mode(False))
         if not torch.is_grad_enabled():
             self._contexts.append(torch.enable_grad())
         if (kind := _autocast_type(device)) and torch.is_autocast_enabled(kind):
+            self.callers_autocast = torch.get_autocast_dtype(kind)
             self._contexts.append(torch.autocast(kind, enabled=False))
 
     def __enter__(self) -> None:

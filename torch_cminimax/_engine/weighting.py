@@ -4,7 +4,8 @@ Tensors that come from the batch are followed through the loss. Where one is red
 that flows back into each row is multiplied by that row's weight. No value changes.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -14,8 +15,9 @@ from torch.nn import Parameter
 from torch.overrides import TorchFunctionMode
 
 from torch_cminimax._engine import randomness
-from torch_cminimax._engine.objective import Objective
+from torch_cminimax._engine.objective import Objective, without_a_graph
 from torch_cminimax._engine.tracing.recording import tensors_in
+from torch_cminimax._history.batches import tensors_of
 
 _LAYERS = {"linear", "bilinear", "matmul", "__matmul__", "mm", "mv", "addmm", "einsum"}
 _LAYERS |= {f"conv{kind}{n}d" for kind in ("", "_transpose") for n in (1, 2, 3)}
@@ -28,7 +30,7 @@ CHECKS = 3
 class Weighting(TorchFunctionMode):
     """Around one call of the loss on ``fields``. It sees every call of every step, so it does little."""
 
-    def __init__(self, fields: Sequence[Tensor], weights: Tensor, is_traced: bool = False) -> None:
+    def __init__(self, fields: Iterable[Tensor], weights: Tensor, is_traced: bool = False) -> None:
         super().__init__()
         self._weights, self._rows, self._is_traced = weights, weights.shape[0], is_traced
         # The tensors met, by id: those made from the rows, and the others. Held, their ids stay theirs.
@@ -127,8 +129,8 @@ def obeys_weights(objective: Objective, z: Tensor, rows: Tensor) -> bool:
     counts = places % 2 == 0
 
     def operator(weight: float, order: Tensor) -> Tensor:
-        batch = [objective.serve(field[order]) for field in fields]
-        weighting = Weighting(batch, (weight * counts).clamp(min=_NO_WEIGHT).to(z))
+        batch = objective.batch([field[order] for field in fields])
+        weighting = Weighting(tensors_of(batch), (weight * counts).clamp(min=_NO_WEIGHT).to(z))
         with randomness.seeded(0, z.device), objective.norms.resting(), weighting:
             loss = objective.call(batch)
         return weighting.operator_and_sizes(objective, loss)[0]
@@ -143,3 +145,18 @@ def obeys_weights(objective: Objective, z: Tensor, rows: Tensor) -> bool:
         )
     tolerance = max(1e-3, 4 * torch.finfo(objective.space.model_dtype).eps)
     return not torch.dist(none + twice, 2 * once) > tolerance * once.norm() + 1000 * _NO_WEIGHT
+
+
+def is_plain_mean(objective: Objective, rows: Tensor) -> bool:
+    """Whether the loss of these rows is the mean of those of their two halves. A random loss is taken not to be."""
+    fields = objective.history.take_dense(rows)
+
+    def value(half: slice) -> float:
+        with randomness.seeded(0, objective.space.device):
+            return float(
+                without_a_graph(lambda: objective.loss([field[half].clone() for field in fields])).detach()
+            )
+
+    middle = len(rows) // 2
+    halves = value(slice(middle)) + value(slice(middle, 2 * middle))
+    return math.isclose(halves / 2, value(slice(2 * middle)), rel_tol=1e-5)

@@ -24,6 +24,9 @@ class Array(Protocol):
 
     def take(self, indices: Tensor) -> Tensor: ...
 
+    def stretch(self, start: int, stop: int) -> Tensor:
+        """Consecutive rows, perhaps without a copy."""
+
     def state(self, length: int) -> Any: ...
 
     def load(self, state: Any, length: int) -> None: ...
@@ -80,6 +83,9 @@ class MemoryArray:
     def take(self, indices: Tensor) -> Tensor:
         return self.buffer.index_select(0, indices.to(self.buffer.device, non_blocking=True))
 
+    def stretch(self, start: int, stop: int) -> Tensor:
+        return self.buffer[start:stop]
+
     def state(self, length: int) -> Tensor:
         return self.buffer[:length].to("cpu", copy=True)
 
@@ -125,7 +131,7 @@ class FileArray:
             )
         numbers = indices.cpu().numpy()
         if (numbers[1:] - numbers[:-1] == 1).all():  # As in a pass over all rows.
-            return self._read_into(rows, int(numbers[0]))
+            return self.stretch(int(numbers[0]), int(numbers[-1]) + 1)
         indices, order = indices.cpu().sort()
         counts = (
             (indices * self._row_bytes // _WINDOW_BYTES).unique_consecutive(return_counts=True)[1].tolist()
@@ -135,9 +141,10 @@ class FileArray:
                 rows[places] = self._read_window(file.fileno(), wanted)
         return rows
 
-    def _read_into(self, rows: Tensor, first: int) -> Tensor:
+    def stretch(self, start: int, stop: int) -> Tensor:
+        rows = torch.empty((stop - start, *self._shape), dtype=self._dtype, device="cpu")
         with self._path.open("rb") as file:
-            file.seek(first * self._row_bytes)
+            file.seek(start * self._row_bytes)
             if file.readinto(raw_bytes(rows)) < rows.nbytes:
                 raise OSError(f"{self._path} has been cut short. Restore it from a copy.")
         return rows

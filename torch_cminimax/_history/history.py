@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,13 @@ from torch import Tensor
 
 from torch_cminimax._errors import CheckpointError
 from torch_cminimax._history.arrays import raw_bytes
+from torch_cminimax._history.batches import Batch
 from torch_cminimax._history.numbering import NONE, Numbering
+from torch_cminimax._history.packed import PackedRows
 from torch_cminimax._history.places import Places
 from torch_cminimax._history.ranks import Ranks
 from torch_cminimax._history.reservoir import Reservoir, classes_of
-from torch_cminimax._history.schema import Batch, Schema
+from torch_cminimax._history.schema import Schema
 from torch_cminimax._history.sparse import select_rows
 from torch_cminimax._history.storage import InMemory, Storage, open_store
 from torch_cminimax._history.stores import ArrayStore, Store
@@ -156,8 +159,9 @@ class History:
     def store(self, batch: Batch) -> int:
         """Keep rows for ``reveal``, and return their number. A write that fails changes nothing."""
         if self.places and (by := self.places.reservoir.by):
-            rows = self.schema.flatten(batch)[0].shape[0]
-            self.places.classes[self._stored :] = classes_of(batch, rows, by)
+            fields = self.schema.flatten(batch)
+            given = self.schema.build(fields) if self.schema.is_packed else batch
+            self.places.classes[self._stored :] = classes_of(given, fields[0].shape[0], by)
         if (
             type(self.shard) is ArrayStore
             and self.ranks.size == 1
@@ -365,15 +369,18 @@ class History:
         arrivals = self._numbering.numbers(self._positions(indices))
         return torch.from_numpy(arrivals % self.ranks.size == self.ranks.rank)
 
-    def _merge(self, field: Tensor, mine: Tensor) -> Tensor:
+    def _merge(self, field: Any, mine: Tensor) -> Any:
+        if self.schema.is_packed:
+            shares = self.ranks.gather(list(zip(mine.nonzero()[:, 0].tolist(), field.items, strict=True)))
+            return PackedRows([item for _, item in sorted(chain(*shares))])
         rows = field.new_zeros((len(mine), *field.shape[1:]))
         rows[mine] = field
         # Summing bytes is exact and serves every dtype, as all ranks but one add zeros.
         return self.ranks.sum(rows.view(-1).view(torch.uint8)).view(field.dtype).view(rows.shape)
 
-    def _require_same_on_all_ranks(self, fields: list[Tensor]) -> None:
+    def _require_same_on_all_ranks(self, fields: list[Any]) -> None:
         checksum = self.arrivals
-        for field in fields:
+        for field in [fields[0].joined()] if self.schema.is_packed else fields:
             checksum = zlib.crc32(
                 raw_bytes(field if field.layout == torch.strided else field.values()), checksum
             )

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from torch_cminimax import _checks
-from torch_cminimax._history.schema import Batch
+from torch_cminimax._history.batches import Batch
 
 
 @dataclass(frozen=True)

@@ -2,19 +2,25 @@
 
 import math
 from collections import namedtuple
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset
 
+from torch_cminimax._history.batches import Batch, NamedFields
+from torch_cminimax._history.packed import PackedRows, pack
 from torch_cminimax._history.sparse import as_csr, is_well_formed
 from torch_cminimax._tensors import is_finite, small_array
 
-Batch = Any
-"""A tensor, or a tuple, list or dict of tensors with a common first dimension."""
+CollateFn = Callable[[list[Any]], Batch]
+
+_FOR_ANY_ROWS = "ReplayAdam(collate_fn=...) takes rows of any length or structure."
+_CONTAINERS = {kind.__name__: kind for kind in (Tensor, dict, NamedFields, tuple, list, PackedRows)}
+_USUAL_PACKED_BYTES = 1 << 16
 
 _USUAL_ENTRIES = 2048
 """What a sparse row is taken to have at most, where sizes are only guessed."""
@@ -34,12 +40,21 @@ class Schema:
     container: type
     keys: tuple[Any, ...]
     fields: tuple[Field, ...]
+    collate_fn: CollateFn | None = None
+    """It is code, which the optimizer gives again after loading."""
 
     @classmethod
-    def of(cls, batch: Batch) -> "Schema":
+    def of(cls, batch: Batch, collate_fn: CollateFn | None = None) -> "Schema":
+        if collate_fn is not None:
+            return cls(PackedRows, (0,), (Field((_USUAL_PACKED_BYTES,), torch.uint8, False),), collate_fn)
         container, items = _open(batch)
         fields = (Field(tuple(x.shape[1:]), x.dtype, x.layout != torch.strided) for x in items.values())
         return cls(container, tuple(items), tuple(fields))
+
+    @property
+    def is_packed(self) -> bool:
+        """Whether the only field is ``PackedRows``, whose shape is then a guess."""
+        return self.container is PackedRows
 
     @property
     def row_bytes(self) -> int:
@@ -54,8 +69,10 @@ class Schema:
         )
         return max(1, int(size // max(row, 1)))
 
-    def flatten(self, batch: Batch) -> list[Tensor]:
+    def flatten(self, batch: Batch) -> list[Any]:
         """The fields of ``batch``, in order. Raises unless all of it can join the history."""
+        if self.is_packed:
+            return [pack(listed(batch))]
         container, items = _open(batch)
         if _family(container) is not _family(self.container) or items.keys() != set(self.keys):
             raise ValueError(
@@ -96,11 +113,13 @@ class Schema:
                 size += float(np.vdot(values, values))
         return (arrays, size) if size < math.inf else None
 
-    def build(self, fields: Sequence[Tensor]) -> Batch:
+    def build(self, fields: Sequence[Any]) -> Batch:
         if self.container is Tensor:
             return fields[0]
-        if self.container is dict:
-            return dict(zip(self.keys, fields, strict=True))
+        if self.container in (dict, NamedFields):
+            return self.container(zip(self.keys, fields, strict=True))
+        if self.collate_fn:
+            return self.collate_fn(fields[0].unpacked())
         return self.container(fields) if self.container in (tuple, list) else self.container(*fields)
 
     def state(self) -> dict[str, Any]:
@@ -113,8 +132,7 @@ class Schema:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Schema":
         kind = state["container"]
-        plain = {"Tensor": Tensor, "dict": dict, "tuple": tuple, "list": list}
-        container = plain[kind] if isinstance(kind, str) else namedtuple("Rows", kind)
+        container = _CONTAINERS[kind] if isinstance(kind, str) else namedtuple("Rows", kind)
         fields = (
             Field(tuple(shape), getattr(torch, dtype), sparse) for shape, dtype, sparse in state["fields"]
         )
@@ -122,6 +140,18 @@ class Schema:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Schema.from_state, (self.state(),)
+
+
+def listed(rows: Any) -> Sequence[Any]:
+    """What an optimizer with a ``collate_fn`` is given."""
+    if isinstance(rows, Tensor | Mapping | str | tuple) or not isinstance(rows, Sequence | Dataset):
+        raise TypeError(
+            f"With collate_fn, give a list of rows as a Dataset gives them, not {type(rows).__name__}. "
+            "A DataLoader makes such lists with collate_fn=list."
+        )
+    if not (count := len(rows)):  # type: ignore[arg-type]
+        raise ValueError("The batch has no rows. Skip empty batches.")
+    return rows if isinstance(rows, list) else [rows[row] for row in range(count)]
 
 
 def _open(batch: Batch) -> tuple[type, dict[Any, Tensor]]:
@@ -134,12 +164,12 @@ def _open(batch: Batch) -> tuple[type, dict[Any, Tensor]]:
         container = Tensor
         items = {0: batch}
     elif isinstance(batch, Mapping):
-        container = dict
+        container = dict if type(batch) is dict else NamedFields
         items = dict(batch)
     else:
         raise TypeError(
             f"A batch is a tensor, or a tuple, list or dict of tensors, not {type(batch).__name__}. "
-            "Convert arrays with torch.as_tensor."
+            f"Convert arrays with torch.as_tensor. {_FOR_ANY_ROWS}"
         )
     if not items:
         raise ValueError("The batch has no fields. Give it at least one tensor.")
@@ -147,7 +177,7 @@ def _open(batch: Batch) -> tuple[type, dict[Any, Tensor]]:
         if not isinstance(value, Tensor):
             raise TypeError(
                 f"Field {key!r} of the batch is {type(value).__name__}, not a tensor. "
-                "Convert it with torch.as_tensor, or leave it out. Batches cannot be nested."
+                f"Convert it with torch.as_tensor, or leave it out. Batches cannot be nested. {_FOR_ANY_ROWS}"
             )
         if value.ndim == 0:
             raise ValueError(f"Field {key!r} of the batch has no row dimension. Add one with unsqueeze(0).")
@@ -156,11 +186,11 @@ def _open(batch: Batch) -> tuple[type, dict[Any, Tensor]]:
 
 def _family(container: type) -> type:
     # A DataLoader turns tuples into lists, so the two count as one structure.
-    return container if container is Tensor or container is dict else tuple
+    return Tensor if container is Tensor else dict if issubclass(container, dict) else tuple
 
 
 def _describe(container: type, keys: tuple[Any, ...]) -> str:
-    if container is dict:
+    if issubclass(container, dict):
         return f"a dict with keys {list(keys)}"
     return "one tensor" if container is Tensor else f"a {container.__name__} of {len(keys)} tensors"
 
@@ -171,12 +201,12 @@ def _accept(key: Any, value: Tensor, field: Field, rows: int) -> Tensor:
     if shape[0] != rows:
         raise ValueError(
             f"Field {key!r} of the batch has {shape[0]} rows, but the first field has {rows}. "
-            "The first dimension of every field counts the rows; for one row, use unsqueeze(0)."
+            f"The first dimension of every field counts the rows; for one row, use unsqueeze(0). {_FOR_ANY_ROWS}"
         )
     if shape[1:] != field.shape or value.dtype != field.dtype or sparse != field.sparse:
         raise ValueError(
             f"Field {key!r} of the batch has {Field(tuple(shape[1:]), value.dtype, sparse)}, but the first "
-            f"batch had {field}. Give every batch the same width and dtype."
+            f"batch had {field}. Give every batch the same width and dtype. {_FOR_ANY_ROWS}"
         )
     if value.requires_grad:
         value = value.detach()

@@ -67,7 +67,9 @@ def with_width(rows: Tensor, width: int) -> Tensor:
 
 
 def select_rows(rows: Tensor, indices: Tensor) -> Tensor:
-    """``rows[indices]`` for a dense or CSR tensor."""
+    """``rows[indices]`` for any field."""
+    if not isinstance(rows, Tensor):
+        return rows[indices]
     indices = indices.to(rows.device)
     if rows.layout == torch.strided:
         return rows.index_select(0, indices)

@@ -48,4 +48,4 @@ def open_store(storage: Storage, schema: Schema, ranks: Ranks, model_device: tor
         return DatasetStore(schema, storage.dataset, ranks.rank, ranks.size, model_device)
     if isinstance(storage, OnDisk):
         return FileStore(schema, Path(storage.folder).absolute(), ranks.rank)
-    return ArrayStore(schema, torch.device(storage.device or model_device))
+    return ArrayStore(schema, torch.device("cpu" if schema.is_packed else storage.device or model_device))

@@ -10,8 +10,9 @@ from torch import Tensor
 from torch.utils.data import default_collate
 
 from torch_cminimax._errors import CheckpointError
-from torch_cminimax._history.arrays import Array, FileArray, MemoryArray, foreign_rows
+from torch_cminimax._history.arrays import Array, FileArray, MemoryArray, foreign_rows, raw_bytes
 from torch_cminimax._history.numbering import Numbering
+from torch_cminimax._history.packed import PackedRows, pack
 from torch_cminimax._history.schema import Field, Schema
 from torch_cminimax._history.sparse import as_arrays, csr_from_parts, entry_positions, with_width
 
@@ -83,6 +84,35 @@ class SparseArray:
         self._values.load(state[2], self._entries(length))
 
 
+class PackedArray:
+    """Packed rows as two arrays: each row's span of bytes, and the bytes."""
+
+    def __init__(self, name: str, make: MakeArray) -> None:
+        self._spans = make(f"{name}-spans", (2,), torch.int64)
+        self._bytes = make(f"{name}-bytes", (), torch.uint8)
+
+    def _end(self, length: int) -> int:
+        return int(self._spans.take(torch.tensor([length - 1], device="cpu"))[0, 1]) if length else 0
+
+    def write(self, start: int, rows: PackedRows) -> None:
+        end = self._end(start)
+        edges = torch.tensor([end, *map(len, rows.items)], device="cpu").cumsum(0)
+        self._bytes.write(end, rows.joined())
+        self._spans.write(start, torch.stack([edges[:-1], edges[1:]], dim=1))
+
+    def take(self, indices: Tensor) -> PackedRows:
+        return PackedRows(
+            [bytes(raw_bytes(self._bytes.stretch(*span))) for span in self._spans.take(indices).tolist()]
+        )
+
+    def state(self, length: int) -> list[Any]:
+        return [self._spans.state(length), self._bytes.state(self._end(length))]
+
+    def load(self, state: list[Any], length: int) -> None:
+        self._spans.load(state[0], length)
+        self._bytes.load(state[1], self._end(length))
+
+
 class ArrayStore:
     """Rows in memory."""
 
@@ -102,7 +132,7 @@ class ArrayStore:
         return [array.take(indices) for array in self._arrays]
 
     def arrays(self) -> list[Tensor] | None:
-        return [part.buffer for part in self._parts]
+        return None if self._schema.is_packed else [part.buffer for part in self._parts]
 
     def keeping(self, indices: Tensor, numbering: Numbering) -> "ArrayStore":
         return self.copied(indices, self._schema)
@@ -209,6 +239,8 @@ class FileStore(ArrayStore):
 
 
 def _arrays_for(schema: Schema, make: MakeArray) -> list[Any]:
+    if schema.is_packed:
+        return [PackedArray("field0", make)]
     return [
         SparseArray(f"field{k}", field, make) if field.sparse else make(f"field{k}", field.shape, field.dtype)
         for k, field in enumerate(schema.fields)
@@ -226,7 +258,7 @@ class DatasetStore:
 
     def write(self, start: int, fields: list[Tensor]) -> None:
         last = start + len(fields[0]) - 1
-        if last >= start and not self._holds(last, [field[-1:] for field in fields]):
+        if last >= start and not self._holds(last, self._comparable([field[-1:] for field in fields])):
             raise ValueError(
                 f"The batch does not match item {self._item(last)} of the data set given "
                 "to FromDataset. Observe that data set's items in order, without shuffling; "
@@ -249,17 +281,22 @@ class DatasetStore:
         if self._item(index) >= len(self._dataset):
             return False
         with self._own_draws():
-            once, twice = (self.take(torch.tensor([index], device="cpu")) for _ in range(2))
+            once, twice = (self._comparable(self.take(torch.tensor([index], device="cpu"))) for _ in range(2))
         # Items that are augmented at random cannot be compared.
         return _equal(once, row) or not _equal(once, twice)
 
-    def take(self, indices: Tensor) -> list[Tensor]:
-        if len(indices) == 0:
+    def _comparable(self, fields: list[Any]) -> list[Tensor]:
+        return [fields[0].joined()] if self._schema.is_packed else fields
+
+    def take(self, indices: Tensor) -> list[Any]:
+        items = [self._dataset[item] for item in self._item(indices.numpy()).tolist()]
+        if self._schema.is_packed:
+            return [pack(items)]
+        if not items:
             return [
                 torch.empty((0, *field.shape), dtype=field.dtype, device="cpu")
                 for field in self._schema.fields
             ]
-        items = [self._dataset[item] for item in self._item(indices.numpy()).tolist()]
         return self._schema.flatten(default_collate(items))
 
     def arrays(self) -> None:
@@ -276,7 +313,7 @@ class DatasetStore:
     def state(self, length: int) -> list[Tensor]:
         """The last row, by which the data set is recognized."""
         with self._own_draws():
-            return self.take(torch.arange(length, device="cpu")[-1:])
+            return self._comparable(self.take(torch.arange(length, device="cpu")[-1:]))
 
     def load(self, state: list[Tensor], length: int, numbering: Numbering) -> None:
         self._numbering = numbering

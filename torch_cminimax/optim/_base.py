@@ -82,7 +82,9 @@ class ContinualOptimizer(Persistence, Readings):
     projects: ClassVar[bool] = True
     """False in a method that touches the constraints only through ``linear_minimizer``."""
     _for_networks: ClassVar[bool] = False
-    """True in a method that takes no differences of gradients, and so can train BatchNorm."""
+    """True in a method that takes no differences of gradients, and so takes BatchNorm and losses that are no mean."""
+    _group_keys: ClassVar[tuple[str, ...]] = ()
+    """The method's own options that a group may set."""
 
     def __init__(
         self,
@@ -326,7 +328,7 @@ class ContinualOptimizer(Persistence, Readings):
     # What torch calls.
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        group = check_group(self.defaults | param_group, type(self))
+        group = check_group(self.defaults | param_group, type(self), self._group_keys)
         _torch_internals.without_compiler(torch.optim.Optimizer.add_param_group)(self, group)
         drop_repeated_params(group)
 

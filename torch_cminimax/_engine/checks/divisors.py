@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_cminimax._engine.checks.watch import NotAMeanError, Watch
+from torch_cminimax._engine.checks.watch import Watch
 from torch_cminimax._engine.tracing.recording import converts_to_python, tensors_in
 from torch_cminimax._engine.tracing.unsupported import users_call, users_frame
+from torch_cminimax._errors import NotAMeanError
 
 IGNORED = -100
 """torch's default ``ignore_index``."""

@@ -1,4 +1,4 @@
-"""Checks that the loss is a mean of row losses, which every method here relies on."""
+"""Checks that the loss is a mean of row losses, where a method or a part of the loss relies on that."""
 
 import math
 from contextlib import suppress
@@ -9,8 +9,11 @@ from torch import Tensor
 
 from torch_cminimax._engine import randomness
 from torch_cminimax._engine.checks.divisors import IGNORED, Divisors, Site
-from torch_cminimax._engine.checks.watch import NotAMeanError, Watch
+from torch_cminimax._engine.checks.watch import Watch
+from torch_cminimax._engine.checks.workload import Workload
 from torch_cminimax._engine.objective import Objective, without_a_graph
+from torch_cminimax._errors import NotAMeanError
+from torch_cminimax._history.batches import tensors_of
 from torch_cminimax._history.sparse import as_csr
 from torch_cminimax._tensors import holds, row_numbers
 
@@ -18,6 +21,8 @@ _ROWS = 8
 _MOST_BYTES = 8 << 20
 _COPIES = 16
 _BLOCK_ROWS = 256
+_NETWORKS_WAIT = 64
+"""A network's calls are dear, so it is tried again only when the stages have grown so many times."""
 
 
 class _Gauge(Watch):
@@ -46,7 +51,11 @@ def vet(objective: Objective, z: Tensor) -> None:
     (uses_then, rows_then) = objective.vetted_at
     held = len(history)
     objective.uses += 1
-    if objective.uses >= 2 * uses_then or held >= 2 * rows_then:
+    if objective.for_networks:
+        is_due = objective.uses >= _NETWORKS_WAIT * uses_then
+    else:
+        is_due = objective.uses >= 2 * uses_then or held >= 2 * rows_then
+    if is_due:
         with randomness.seeded(0, z.device), objective.borrowed(), objective.norms.searching():
             _try_a_few_rows(objective, z, is_first=not rows_then)
         objective.vetted_at = objective.uses, held
@@ -68,19 +77,32 @@ def _try_a_few_rows(objective: Objective, z: Tensor, is_first: bool) -> None:
         # Away from the start, where a loss is often zero or the same for all rows.
         objective.move_to(objective.space.project(z + 0.1 * torch.rand_like(z) / math.sqrt(len(z))))
 
+    # A network's loss may compare the rows of a batch, and so needs two.
+    tried = [0, len(spread) - 1] if objective.for_networks else [0]
+
     def first_value() -> float:
         with randomness.seeded(0, z.device):
-            return _choose_dtype(objective, fields) if is_first else _value(objective, fields, [0], Watch())
+            return (
+                _choose_dtype(objective, fields, tried)
+                if is_first
+                else _value(objective, fields, tried, Watch())
+            )
 
     objective.side_effects.find(first_value)
+    if objective.needs_mean:
+        if not objective.history.schema.is_packed:
+            _study_divisors(objective, fields)
+        _require_mean(objective, fields)
+    if is_first and any(field.sparse for field in objective.history.schema.fields):
+        _choose_layout(objective, objective.first_row)
+
+
+def _study_divisors(objective: Objective, fields: list[Tensor]) -> None:
     once, twice = (_divisors(objective, _copies(objective.first_row, count)) for count in (1, 2))
     objective.per_row_divisors = once.per_row(twice)
     objective.telling_fields = twice.telling_fields(objective.per_row_divisors)
     if objective.telling_fields != ():
         _require_equal_divisors(objective, fields)
-    _require_mean(objective, fields)
-    if is_first and any(field.sparse for field in objective.history.schema.fields):
-        _choose_layout(objective, objective.first_row)
 
 
 def _try_new_rows(objective: Objective, rows: range) -> None:
@@ -152,29 +174,37 @@ def _value(objective: Objective, fields: list[Tensor], rows: list[int], watch: W
     return float(loss.detach())
 
 
-def _choose_dtype(objective: Objective, fields: list[Tensor]) -> float:
+def _choose_dtype(objective: Objective, fields: list[Tensor], rows: list[int]) -> float:
     """Float64 rows are cast to a float32 model's dtype, and others only if the loss cannot take them as they are.
 
-    Returns the first row's loss.
+    Returns the loss of ``rows``, and notes how much work it was.
     """
     wanted = objective.space.model_dtype
-    others = {field.dtype for field in fields if field.is_floating_point()} - {wanted}
+    tensors = list(tensors_of(objective.history.schema.build([field[rows] for field in fields])))
+    others = {tensor.dtype for tensor in tensors if tensor.is_floating_point()} - {wanted}
+
+    def value() -> float:
+        loss = _value(objective, fields, rows, workload := Workload())
+        objective.is_heavy = objective.for_networks and workload.is_heavy
+        return loss
+
     preferred = wanted == torch.float32 and torch.float64 in others
     objective.casts_rows = preferred
     if others:
         try:
-            return _value(objective, fields, [0], Watch())
+            return value()
         except NotAMeanError:
             raise
         except (RuntimeError, ValueError, IndexError):
             objective.casts_rows = not preferred
     try:
-        return _value(objective, fields, [0], Watch())
+        return value()
     except (RuntimeError, ValueError, IndexError) as error:
         if not isinstance(error, NotAMeanError):
-            shapes = ", ".join(str((1, *field.shape[1:])) for field in fields)
+            shapes = ", ".join(str(tuple(tensor.shape)) for tensor in tensors)
+            which = "one row" if len(rows) == 1 else "two rows"
             error.add_note(
-                f"loss_fn failed on one row, given as {shapes}. It must take any number of rows, so use "
+                f"loss_fn failed on {which}, given as {shapes}. It must take any number of rows, so use "
                 "squeeze(-1) and not squeeze(). If the rows are wrong, call optimizer.discard_waiting()."
             )
         raise

@@ -7,9 +7,7 @@ from typing import Any
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-
-class NotAMeanError(ValueError):
-    """The loss of a batch is not the mean of its rows' losses."""
+from torch_cminimax._errors import NotAMeanError
 
 
 def refuse_what_cannot_work(func: Callable[..., Any], kwargs: dict[str, Any]) -> None:

@@ -10,7 +10,7 @@ from types import FrameType, TracebackType
 import torch
 
 from torch_cminimax import _torch_internals
-from torch_cminimax._engine.checks.watch import NotAMeanError
+from torch_cminimax._errors import NotAMeanError
 
 _LIBRARIES = (
     *(f"{folder}{os.sep}" for folder in (Path(torch.__file__).parent, Path(__file__).parents[1])),

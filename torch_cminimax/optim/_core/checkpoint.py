@@ -80,6 +80,11 @@ def unpack(
     history = saved_rows and History.from_state(
         saved_rows, run.storage, run.ranks(), device, settings["memory"]
     )
+    if history is not None:
+        if history.schema.is_packed != (run.collate_fn is not None):
+            has = "had" if history.schema.is_packed else "had no"
+            raise CheckpointError(f"The saved run {has} collate_fn. Build the optimizer as it was built.")
+        history.schema.collate_fn = run.collate_fn
     run = dataclasses.replace(run, generator=generator, history=history, progress=progress)
     return constraints, settings, run
 

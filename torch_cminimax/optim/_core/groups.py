@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cache
 from typing import Any
 
@@ -93,12 +93,14 @@ def _without_effect(method: type) -> set[str]:
     return (options | {"momentum", "weight_decay"}) - _OF_EVERY_GROUP
 
 
-def check_group(group: dict[str, Any], method: Any) -> dict[str, Any]:
-    for key in group:
+def check_group(group: dict[str, Any], method: Any, own_keys: Collection[str]) -> dict[str, Any]:
+    """``own_keys`` are the options that this method lets a group set, besides those of every method."""
+    for key in group.keys() - own_keys:
         if key in _without_effect(method) or isinstance(getattr(method, key, None), Setting):
+            decay = "" if "weight_decay" in own_keys else ", and put weight decay into the loss"
             raise ValueError(
-                f"A parameter group cannot set {key!r}; it takes lr, maximize and constraint. Give settings "
-                "to the optimizer itself, and put weight decay into the loss."
+                f"A parameter group cannot set {key!r}; it takes {', '.join(['lr', *own_keys])}, maximize and "
+                f"constraint. Give settings to the optimizer itself{decay}."
             )
         if key in ("maximise", "maximized", "max", "constraints", "learning_rate"):
             raise ValueError(

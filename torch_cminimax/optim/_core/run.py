@@ -12,7 +12,7 @@ from torch_cminimax._engine.objective import LossFn, Objective
 from torch_cminimax._engine.space import Space
 from torch_cminimax._engine.survey import Survey
 from torch_cminimax._history import Batch, History, InMemory, Ranks, Retention, Storage
-from torch_cminimax._history.schema import Schema
+from torch_cminimax._history.schema import CollateFn, Schema
 from torch_cminimax.optim._core.stage import Progress
 
 Groups = list[dict[str, Any]]
@@ -29,6 +29,7 @@ class Run:
     projects: bool
     generator: torch.Generator
     for_networks: bool = False
+    collate_fn: CollateFn | None = None
     history: History | None = None
     progress: Progress = field(default_factory=Progress)
     originals: dict[Tensor, Tensor] = field(default_factory=dict)
@@ -44,6 +45,8 @@ class Run:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, survey=Survey())  # It meets the loss's parts anew.
+        if self.history is not None:
+            self.history.schema.collate_fn = self.collate_fn
 
     def ranks(self) -> Ranks:
         return Ranks.current() if self.sharded else Ranks()
@@ -71,7 +74,8 @@ class Run:
     def observe(self, batch: Batch, groups: Groups, retention: Retention) -> None:
         history = self.history
         if history is None:
-            history = History(Schema.of(batch), self.storage, self.ranks(), groups[0]["params"][0].device)
+            schema = Schema.of(batch, self.collate_fn)
+            history = History(schema, self.storage, self.ranks(), groups[0]["params"][0].device)
         history.follow(retention)
         history.reveal(history.store(batch))
         if self.history is None:
@@ -121,7 +125,7 @@ class Run:
         space = Space(groups)
         params = [self.originals.get(p, p) for p in space.params]
         self._objective = Objective(
-            self.loss_fn, params, space, self.history, self.projects, self.for_networks
+            self.loss_fn, params, space, self.history, self.projects, self.for_networks, self.survey.parts
         )
         self.engine = None
         return self._objective

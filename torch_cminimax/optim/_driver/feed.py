@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_cminimax._history import Batch
-from torch_cminimax._history.schema import Schema
+from torch_cminimax._history.schema import Schema, listed
 from torch_cminimax._history.sparse import as_csr, slice_rows
 from torch_cminimax.optim._core.run import Run
 
@@ -23,12 +24,10 @@ class Feed:
         self.size = size
         self.predict = predict
         self._run = run
-        self._schema = Schema.of(batch)
-        fields = [batch] if isinstance(batch, Tensor) else [batch[key] for key in self._schema.keys]
-        self._fields = [field if field.layout == torch.strided else as_csr(field) for field in fields]
-        self.rows = fields[0].shape[0]
-        if not self.rows or any(field.shape[0] != self.rows for field in fields):
-            self._schema.flatten(batch)  # It says what is wrong.
+        self._schema = Schema.of(batch, run.collate_fn)
+        self._listed = listed(batch) if run.collate_fn else None
+        self._fields = [] if run.collate_fn else _fields_of(batch, self._schema)
+        self.rows = len(self._listed) if self._listed else self._fields[0].shape[0]
         self.start = run.samples
         self.may_predict_natively = True
         self._latest: Any = None
@@ -60,15 +59,18 @@ class Feed:
 
     def next_rows(self, stages: int = 1) -> Batch:
         stop = min(self.done + stages * self.size, self.rows)
+        if self._listed:
+            return self._listed[self.done : stop]
         return self._schema.build([slice_rows(field, self.done, stop) for field in self._fields])
 
     def predict_next(self) -> None:
         """Call ``predict`` on the next stage's rows."""
         if self.predict is not None:
+            rows = self.next_rows()
+            if collate_fn := self._run.collate_fn:
+                rows = collate_fn(deepcopy(rows))  # It may edit them.
             with torch.no_grad():
-                self._latest = _each_tensor(
-                    self.predict(self.next_rows()), Tensor.clone
-                )  # It may view a parameter.
+                self._latest = _each_tensor(self.predict(rows), Tensor.clone)  # It may view a parameter.
             self._predictions.append(
                 (self._run.progress.stage + 1, _each_tensor(self._latest, torch.atleast_1d))
             )
@@ -107,6 +109,14 @@ class Feed:
         while self._refreshes and self._refreshes[-1][0] > progress.stage:
             self._refreshes.pop()
         self.refreshed = progress.counts["refreshes"]
+
+
+def _fields_of(batch: Batch, schema: Schema) -> list[Tensor]:
+    fields = [batch] if isinstance(batch, Tensor) else [batch[key] for key in schema.keys]
+    rows = fields[0].shape[0]
+    if not rows or any(field.shape[0] != rows for field in fields):
+        schema.flatten(batch)  # It says what is wrong.
+    return [field if field.layout == torch.strided else as_csr(field) for field in fields]
 
 
 def _each_tensor(result: Any, function: Callable[[Tensor], Tensor]) -> Any:

@@ -61,7 +61,9 @@ def _attempt(run: Run, method: MethodHooks, objective: Objective, work: _Work) -
     draws = run.generator.get_state()
     held = history.first, history.stop
     objective.undoings = [history.places.restorer()] if history.places else []
-    with FullPrecision(space.device), run.survey.watching():
+    precision = FullPrecision(space.device)
+    objective.autocast = precision.callers_autocast if objective.for_networks else None
+    with precision, run.survey.watching():
         z = space.read()
         try:
             work(_ready_engine(run, objective, z, method.settings["batch_size"]), z)
@@ -74,6 +76,8 @@ def _attempt(run: Run, method: MethodHooks, objective: Objective, work: _Work) -
             history.first, history.stop = held
             run.generator.set_state(draws)
             raise
+        finally:
+            objective.autocast = None
 
 
 def _ready_engine(run: Run, objective: Objective, z: Tensor, batch_size: Any) -> EagerEngine:

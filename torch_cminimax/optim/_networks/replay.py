@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cminimax._engine.objective import Objective
-from torch_cminimax._engine.weighting import CHECKS, obeys_weights
+from torch_cminimax._engine.weighting import CHECKS, is_plain_mean, obeys_weights
 from torch_cminimax._errors import EngineWarning
 from torch_cminimax.optim._core import Memory, Stage
 from torch_cminimax.optim._networks.row_table import RowTable, overwrite
@@ -18,6 +17,7 @@ _KEPT = 0.9
 """A size falls to no less than this share at a draw, since a row that is fitted once may not stay so."""
 _CANDIDATES_PER_DRAW = 4
 _CHECKED_ROWS = 14
+_FEWEST_CHECKED_ROWS = 4
 _UNKNOWN = -1.0
 
 
@@ -25,7 +25,7 @@ SIZES = RowTable("sizes", "first_size", _UNKNOWN)
 """Of each row's gradient."""
 
 
-class _Weighting(Memory):
+class _Checked(Memory):
     takes_weights: bool | None = None  # Whether the loss does. It is unknown while there are few rows.
     checked_at: int = 0  # The step at which that was tried.
 
@@ -35,16 +35,23 @@ class Replay:
 
     Attributes:
         is_weighted: Whether the steps are to weight their rows, and to ``note`` their sizes.
+        free_calls: Those of a check that the budget does not pay for.
     """
 
-    def __init__(self, stage: Stage, objective: Objective, z: Tensor, steps: int) -> None:
-        self._stage, self._objective = stage, objective
-        memory = self._memory = _Weighting(stage.memory)
+    def __init__(self, stage: Stage, z: Tensor, steps: int, batch_size: int) -> None:
+        self._stage = stage
+        objective = self._objective = stage.objective
+        self.free_calls = 0
+        memory = self._memory = _Checked(stage.memory)
         self._sizes = SIZES.opened(stage)
         # BatchNorm would take its statistics from the favoured rows.
-        may_weight = not objective.norms.are_training
+        may_weight = not objective.norms.are_training and memory.takes_weights is not False
         if may_weight and len(stage.rows) >= _CHECKED_ROWS and steps >= 10 * memory.checked_at:
-            self._check_the_loss(z)
+            # A large model has small batches and a small budget, and a check must not outgrow either.
+            is_dear = objective.is_heavy or stage.history.schema.is_packed
+            rows = min(max(batch_size, _FEWEST_CHECKED_ROWS), _CHECKED_ROWS) if is_dear else _CHECKED_ROWS
+            self._check_the_loss(z, rows)
+            self.free_calls = CHECKS * rows * is_dear
             memory.checked_at = max(steps, 1)
         self.is_weighted = may_weight and memory.takes_weights is not False
 
@@ -75,12 +82,13 @@ class Replay:
         jitter = torch.rand(shape, dtype=torch.float64, generator=self._stage.generator, device="cpu")
         return (jitter.numpy() + np.arange(shape[-1])) / shape[-1]
 
-    def _check_the_loss(self, z: Tensor) -> None:
+    def _check_the_loss(self, z: Tensor, count: int) -> None:
         stage, memory = self._stage, self._memory
-        rows = torch.from_numpy(_among(len(stage.rows), self._spread(_CHECKED_ROWS)))
+        rows = torch.from_numpy(_among(len(stage.rows), self._spread(count)))
         takes_weights = obeys_weights(self._objective, z, rows)
-        stage.counts["ifo"] += CHECKS * _CHECKED_ROWS
-        if not takes_weights and memory.takes_weights is not False:
+        stage.counts["ifo"] += CHECKS * count
+        # Where rows count together, as in a contrastive loss or a mean over tokens, no weights could be right.
+        if not takes_weights and is_plain_mean(self._objective, rows):
             warnings.warn(
                 "ReplayAdam cannot give weights to the rows of this loss, so it draws them uniformly, "
                 "which fits more slowly. Keep the rows in the first dimension until one call makes a scalar of "

@@ -1,15 +1,15 @@
 """What SPFW, MPCGS and MPSCGS share: their checks and their start."""
 
 from collections.abc import Callable
-from typing import Any, Literal, Unpack
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from torch_cminimax._constraints import is_built_in
+from torch_cminimax._history import Reservoir, Storage
 from torch_cminimax.optim._base import ContinualOptimizer, progress_of
 from torch_cminimax.optim._core import LossFn, ParamsT, Stage, State
-from torch_cminimax.optim._core.options import MachineOptions
 from torch_cminimax.optim._projection_free.conditional_gradient import bounded_set
 from torch_cminimax.optim._projection_free.players import Game
 
@@ -32,9 +32,24 @@ class ProjectionFreeMethod(ContinualOptimizer):
         *,
         lr: float | Literal["auto"] = "auto",
         inner_steps: int | Callable[[int], int] = 20,
-        **options: Unpack[MachineOptions],
+        engine: str = "auto",
+        seed: int | None = None,
+        history: Storage | None = None,
+        sharded: bool = True,
+        window: int | None = None,
+        memory: Reservoir | None = None,
     ) -> None:
-        super().__init__(params, loss_fn, lr=lr, **options)
+        super().__init__(
+            params,
+            loss_fn,
+            lr=lr,
+            engine=engine,
+            seed=seed,
+            history=history,
+            sharded=sharded,
+            window=window,
+            memory=memory,
+        )
         self.inner_steps = inner_steps
 
     @property
