@@ -21,11 +21,13 @@ def widest_float(device: torch.device) -> torch.dtype:
         return torch.float32
 
 
-@torch.library.custom_op("cminimax::simplex_shift", mutates_args=())
-def simplex_shift(x: Tensor, total: Tensor) -> Tensor:
+def shift_by_sorting(x: Tensor, total: Tensor) -> Tensor:
     """The number s for which the entries of ``max(x - s, 0)`` sum to ``total``. ``x`` is a vector."""
     descending = x.sort(descending=True).values.cumsum(0)
     return ((descending - total) / torch.arange(1, len(x) + 1, device=x.device)).max()
+
+
+simplex_shift = torch.library.custom_op("cminimax::simplex_shift", shift_by_sorting, mutates_args=())
 
 
 @simplex_shift.register_fake
@@ -33,7 +35,8 @@ def _(x: Tensor, total: Tensor) -> Tensor:
     return x.new_empty(())
 
 
-@torch.library.custom_op("cminimax::singular_factors", mutates_args=())
+# It waits for the device, which a CUDA graph cannot record.
+@torch.library.custom_op("cminimax::singular_factors", mutates_args=(), tags=[torch.Tag.cudagraph_unsafe])
 def singular_factors(x: Tensor) -> tuple[Tensor, Tensor]:
     """``(U, B)`` with ``x = U @ B``, U orthogonal, and B's rows orthogonal. ``x`` is no taller than wide.
 
