@@ -31,6 +31,7 @@ def dispatch_mode(
 def _with_a_handler(base: Any) -> Any:
     class Mode(base):
         handler: Any
+        supports_higher_order_operators = True
 
         @classmethod
         def _should_skip_dynamo(cls) -> bool:
