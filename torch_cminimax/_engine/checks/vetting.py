@@ -11,6 +11,7 @@ from torch_cminimax._engine import randomness
 from torch_cminimax._engine.checks.divisors import IGNORED, Divisors, Site
 from torch_cminimax._engine.checks.watch import Watch
 from torch_cminimax._engine.checks.workload import Workload
+from torch_cminimax._engine.indices import guarding_indices, require_valid_indices
 from torch_cminimax._engine.objective import Objective, without_a_graph
 from torch_cminimax._errors import NotAMeanError
 from torch_cminimax._history.batches import tensors_of
@@ -56,9 +57,11 @@ def vet(objective: Objective, z: Tensor) -> None:
     else:
         is_due = objective.uses >= 2 * uses_then or held >= 2 * rows_then
     if is_due:
-        with randomness.seeded(0, z.device), objective.borrowed(), objective.norms.searching():
+        searching = objective.norms.searching()
+        with guarding_indices(z.device), randomness.seeded(0, z.device), objective.borrowed(), searching:
             _try_a_few_rows(objective, z, is_first=not rows_then)
         objective.vetted_at = objective.uses, held
+    require_valid_indices(objective, range(history.vetted, held))
     if objective.telling_fields != ():
         for start in range(history.vetted, held, _BLOCK_ROWS):
             _try_new_rows(objective, range(start, min(start + _BLOCK_ROWS, held)))
