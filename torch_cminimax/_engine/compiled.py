@@ -1,7 +1,9 @@
 """The compile engine: the traced step under ``torch.compile``, for CUDA and for large models."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +14,12 @@ from torch_cminimax._engine.space import Space
 from torch_cminimax._engine.tracing.engine import Arguments, Loop, TracingEngine
 from torch_cminimax._engine.tracing.step import TracedStep
 from torch_cminimax._engine.tracing.unsupported import failing_as_unsupported
+from torch_cminimax._primitives import shift_by_sorting
 from torch_cminimax._tensors import uploaded
+
+_SIMPLEX_SHIFT = torch.ops.cminimax.simplex_shift.default
+_MOST_FUSED_ENTRIES = 512
+"""Inductor sorts no more in one kernel, and its long cumulative sums use atomics even in deterministic mode."""
 
 
 @dataclass
@@ -55,8 +62,23 @@ class CompileEngine(TracingEngine):
     rebuilding_cost = 5000
 
     def _build(self, traced: TracedStep, arguments: Arguments) -> Loop:
+        for node in traced.graph.nodes:  # The compiler cannot fuse a custom operator with its neighbours.
+            if node.target is _SIMPLEX_SHIFT and node.args[0].meta["shape"][0] <= _MOST_FUSED_ENTRIES:
+                node.target = shift_by_sorting
         graph = fx.GraphModule(torch.nn.Module(), traced.graph)
         # A table grows, so its height has to become symbolic.
         grows = any(argument.kind == "table" for argument in arguments.values())
-        step = torch.compile(graph.forward, fullgraph=True, dynamic=None if grows else False)
+        # A CUDA graph works on copies of its inputs, and a table has to be changed in place.
+        replays = os.environ.get("CMINIMAX_CUDA_GRAPHS") == "1" and not grows
+        options: dict[str, Any] = {"triton.cudagraphs": replays}
+        if torch.__version__ < "2.13":  # On CUDA, it would warn of every softmax over a few classes.
+            options["online_softmax"] = False
+        step = torch.compile(graph.forward, fullgraph=True, dynamic=None if grows else False, options=options)
+        if replays:
+            step = partial(_replay, step)
         return CompiledLoop(graph.code, step, traced, self._objective.space)
+
+
+def _replay(step: Callable[..., list[Tensor]], *inputs: Tensor) -> list[Tensor]:
+    torch.compiler.cudagraph_mark_step_begin()
+    return [tensor.clone() for tensor in step(*inputs)]  # The next replay writes over the graph's own.
