@@ -12,12 +12,14 @@ from contextlib import nullcontext
 import pytest
 import torch
 from torch import nn
+from torch.nn.functional import cross_entropy, one_hot
 from torch.utils.data import TensorDataset
 
 import torch_cminimax as cm
 from tests.conformance.methods import METHODS, Game, rows, stream, takes
 from tests.losses.streams import TERMS, Model, batches, feed, table
 from torch_cminimax import losses
+from torch_cminimax._engine import indices
 
 IS_SIMULATED = "CMINIMAX_TEST_DEVICE" not in os.environ
 if IS_SIMULATED:
@@ -48,6 +50,9 @@ STORAGES = {
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")  # From within torch.compile.
 needs_simulation = pytest.mark.skipif(not IS_SIMULATED, reason="Only the simulated device can show this.")
+needs_compiling = pytest.mark.skipif(
+    DEVICE.type not in ("sim", "cuda"), reason="There is no compile engine here."
+)
 
 
 def each(name, values):
@@ -179,7 +184,7 @@ def test_augmentation_on_the_device_leaves_the_users_generator_alone():
     assert torch.equal(generators.get_rng_state(DEVICE), before)
 
 
-@pytest.mark.skipif(not IS_SIMULATED and DEVICE.type != "cuda", reason="There is no compile engine here.")
+@needs_compiling
 @pytest.mark.usefixtures("traces_run_as_they_are")
 def test_a_loss_may_compute_on_the_host():
     class Scaled(nn.Module):
@@ -188,6 +193,15 @@ def test_a_loss_may_compute_on_the_host():
 
     here = play(cm.CSVRG, DEVICE, between=Scaled(), engine="compile")
     assert_alike(here, play(cm.CSVRG, "cpu", between=Scaled()))
+
+
+@needs_compiling
+@pytest.mark.usefixtures("traces_run_as_they_are")
+@pytest.mark.parametrize(("method", "name"), [(cm.CSVRE, "l1"), (cm.CSVRG, "nuclear")])
+def test_cuda_graphs_follow_the_cpu(method, name, monkeypatch):
+    monkeypatch.setenv("CMINIMAX_CUDA_GRAPHS", "1")
+    here = play(method, DEVICE, CONSTRAINTS[name], engine="compile")
+    assert_alike(here, play(method, "cpu", CONSTRAINTS[name]))
 
 
 def test_a_network_with_batch_norm_follows_the_cpu():
@@ -207,6 +221,75 @@ def test_a_network_with_batch_norm_follows_the_cpu():
         stream(optimizer, rows(16), 0, 16, rows_per_stage=8)
         states.append({name: value.cpu() for name, value in model.state_dict().items()})
     torch.testing.assert_close(*states, rtol=0, atol=1e-4)
+
+
+def tagger(method, engine, device=DEVICE):
+    """A model that indexes by each of three fields, all of which go from 0 to 2."""
+    torch.manual_seed(0)
+    words = nn.Embedding(3, 3).to(device)
+
+    def loss(batch):
+        word, label, other = batch
+        scores = words(word)
+        return cross_entropy(scores, label) + (scores * one_hot(other, 3)).square().mean()
+
+    options = {"budget": 1} if method is cm.ReplayAdam else {"lr": 0.1, "inner_steps": 2}
+    return words, method(words.parameters(), loss, engine=engine, seed=0, batch_size=8, **options)
+
+
+def tagged(count):
+    return [torch.arange(count) % 3 for _ in range(3)]
+
+
+@pytest.mark.usefixtures("traces_run_as_they_are")
+@pytest.mark.parametrize(
+    ("method", "engine", "field", "stages", "row"),
+    [
+        pytest.param(
+            cm.CSVRG, "compile", 0, 0, 0, marks=needs_compiling
+        ),  # The check of the mean takes row 0.
+        pytest.param(cm.CSVRG, "compile", 1, 2, 1, marks=needs_compiling),
+        (cm.CSVRG, "eager", 2, 0, 1),
+        (cm.ReplayAdam, "eager", 0, 2, 17),
+        (cm.ReplayAdam, "eager", 1, 1, 19),  # And the last row, when the rows have doubled.
+    ],
+)
+def test_a_bad_index_is_found_before_the_device_uses_it(method, engine, field, stages, row):
+    words, optimizer = tagger(method, engine)
+    stream(optimizer, tagged(40), 0, 20 * stages, rows_per_stage=20)
+    before = words.weight.tolist()
+    bad = tagged(20)
+    bad[field][row] = 3
+    optimizer.observe(tuple(bad))
+    for _ in range(2):
+        with pytest.raises(IndexError, match="discard_waiting"):
+            optimizer.step()
+    assert words.weight.tolist() == before
+    optimizer.discard_waiting()
+    stream(optimizer, tagged(20), 0, 20, rows_per_stage=20)
+    expected, unbroken = tagger(method, "eager", "cpu")
+    stream(unbroken, tagged(40), 0, 20 * stages, rows_per_stage=20)
+    stream(unbroken, tagged(20), 0, 20, rows_per_stage=20)
+    torch.testing.assert_close(words.weight.cpu(), expected.weight, rtol=0, atol=1e-4)
+
+
+@needs_simulation
+def test_a_bad_index_would_otherwise_be_the_end_of_the_device(monkeypatch):
+    monkeypatch.setattr(simulated.traits, "has_asserted", False)  # So that it is put back.
+    monkeypatch.setattr(indices, "_UNCHECKED_DEVICES", {"sim"})
+    _, optimizer = tagger(cm.CSVRG, "eager")
+    optimizer.observe(tuple(field + 3 for field in tagged(2)))
+    with pytest.raises(RuntimeError, match="device-side assert"):
+        optimizer.step()
+
+
+@needs_simulation
+def test_the_check_of_indices_waits_once():
+    _, optimizer = tagger(cm.ReplayAdam, "eager")
+    stream(optimizer, tagged(40), 0, 40, rows_per_stage=40)
+    with simulated.traffic() as heard:
+        indices.require_valid_indices(optimizer._run.engine._objective, range(40))
+    assert sum(kind == "wait" for kind, _ in heard) == 1, heard
 
 
 def steps_and_traffic(monkeypatch, method, constraint, engine, **settings):

@@ -1,7 +1,8 @@
 """A second device, "sim", whose memory is the host's. It patches torch, so it needs a process of its own.
 
 Like CUDA it refuses mixed devices (but for host scalars and host indices), ``numpy()`` and a host generator. It
-notes every "wait", which is a read or a blocking upload, and every "upload".
+notes every "wait", which is a read or a blocking upload, and every "upload". After an index that is out of range,
+every call fails.
 """
 
 import sys
@@ -18,7 +19,7 @@ VIEWS = {"as_strided", "view", "_reshape_alias", "unfold"}
 INDEXING = {"index", "index_put_", "_index_put_impl_"}
 CHECKED_ON_HOST = {"_linalg_eigh", "_linalg_svd"}
 
-traits = SimpleNamespace(has_float64=True)
+traits = SimpleNamespace(has_float64=True, has_asserted=False)
 _random, _storages, _listeners = torch.Generator(), {}, []
 
 _setup_privateuseone_for_python_backend(
@@ -128,6 +129,8 @@ def _own_generator():
 
 
 def _run(operator, *args, **kwargs):
+    if traits.has_asserted:
+        raise RuntimeError("device-side assert triggered")
     name, tags = _facts(operator)
     if name in VIEWS:
         return operator.redispatch(ON_HOST, *args, **kwargs)
@@ -145,7 +148,11 @@ def _run(operator, *args, **kwargs):
     views, options = _map(moved_out, args), {key: _map(moved_out, value) for key, value in kwargs.items()}
     _inspect(operator, args, kwargs, on_host)
     with _own_generator() if "nondeterministic_seeded" in tags else nullcontext():
-        result = operator(*views, **options)
+        try:
+            result = operator(*views, **options)
+        except (IndexError, RuntimeError) as error:
+            traits.has_asserted = "out of bounds" in str(error) or "out of range" in str(error)
+            raise
 
     def moved_back(value):
         if not torch.is_tensor(value):
