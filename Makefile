@@ -6,7 +6,7 @@ DEVICE ?= cuda
 TORCH ?= torch==2.13.0
 NEWEST_PYTHON ?= 3.14
 
-.PHONY: run test test-data test-pretrained test-oldest test-newest test-gpu docs bench bench-tiny
+.PHONY: run test test-data test-pretrained test-oldest test-kernels test-newest test-gpu docs bench bench-tiny
 
 run: $(VENV)/.installed
 	$(VENV)/bin/cminimax fit $(or $(ARGS),--config configs/diabetes.yaml)
@@ -26,6 +26,10 @@ test-pretrained: $(VENV)/.with-text
 
 test-oldest: .venv-oldest/.installed
 	.venv-oldest/bin/pytest --numprocesses $(JOBS) --dist loadgroup
+
+# On x86 Linux the oldest torch is a CUDA build, with Triton. No GPU is needed.
+test-kernels: .venv-oldest/.installed
+	.venv-oldest/bin/pytest tests/devices/kernels.py
 
 test-newest: .venv-newest/.installed
 	.venv-newest/bin/python -c "import sys, torch; print('Python', sys.version.split()[0], 'torch', torch.__version__)"
