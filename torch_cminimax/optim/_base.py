@@ -159,6 +159,8 @@ class ContinualOptimizer(Persistence, Readings):
             with torch.enable_grad():
                 value = closure()
         self._driver.step(self._as_method())
+        for follow in self._run.followers:
+            follow()
         return value
 
     def stream(
@@ -382,6 +384,22 @@ def restorer_of(optimizer: ContinualOptimizer) -> Callable[[], None]:
 
 def history_of(optimizer: ContinualOptimizer) -> History | None:
     return optimizer._run.history
+
+
+def followers_of(optimizer: ContinualOptimizer) -> dict[Callable[..., None], Callable[[int], int]]:
+    return optimizer._run.followers
+
+
+def settings_of(optimizer: ContinualOptimizer) -> dict[str, Any]:
+    """The method's name, its settings and its groups' options, with ``lr`` as it was given."""
+    settings = {"method": type(getattr(optimizer, "optimizer", optimizer)).__name__} | optimizer._settings
+    if "budget" in settings:  # Such a method chooses its own steps.
+        del settings["inner_steps"], settings["lr_schedule"]
+    for number, group in enumerate(optimizer.param_groups):
+        options = {key: group[key] for key in optimizer.defaults if key in group}
+        lr = "auto" if group["auto_lr"] else group.get("initial_lr", group["lr"])
+        settings[f"group_{number}"] = options | {"lr": lr}
+    return settings
 
 
 def survey_of(optimizer: ContinualOptimizer) -> Survey:

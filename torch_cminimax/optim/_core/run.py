@@ -35,15 +35,18 @@ class Run:
     originals: dict[Tensor, Tensor] = field(default_factory=dict)
     """In a deep copy whose loss is a closure, the tensor that the loss reads for each parameter."""
     survey: Survey = field(default_factory=Survey)
+    followers: dict[Callable[..., None], Callable[[int], int]] = field(default_factory=dict)
+    """Each is called after a stage, or with a stream's refreshes after many. It maps to its next stage to see."""
     engine: EagerEngine | None = None
     _objective: Objective | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         if isinstance(self.storage, InMemory):
             self.drop_departed()
-        return vars(self) | {"engine": None, "_objective": None, "survey": None}
+        return vars(self) | {"engine": None, "_objective": None, "survey": None, "followers": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        self.followers = {}  # Release 0.2.0 pickled none.
         vars(self).update(state, survey=Survey())  # It meets the loss's parts anew.
         if self.history is not None:
             self.history.schema.collate_fn = self.collate_fn

@@ -7,7 +7,7 @@ import torch
 from torch.optim import Optimizer
 
 from torch_cminimax import _torch_internals
-from torch_cminimax.optim._core import checkpoint
+from torch_cminimax.optim._core import accelerate, checkpoint
 from torch_cminimax.optim._core.run import Run
 from torch_cminimax.optim._core.setting import HasSettings, former_values
 
@@ -55,6 +55,12 @@ class Persistence(Optimizer, HasSettings):
     def _unwrapped(self) -> Self:
         """The optimizer itself, where ``self`` is Lightning's wrapper."""
         return getattr(self, "optimizer", self)
+
+    @property
+    def _is_accelerate_prepared(self) -> bool:
+        """Accelerate asks this just before it wraps an optimizer."""
+        accelerate.extend_wrapper()
+        return False
 
     @property
     def _method(self) -> str:

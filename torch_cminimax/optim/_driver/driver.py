@@ -58,6 +58,8 @@ class Driver:
             while feed.done < feed.rows:
                 if feed.done >= singly_until and feed.stages_to_store > 1 and self._is_queueing(method, feed):
                     singly_until = self._stream_stored(method, feed)
+                    for follow in run.followers:
+                        follow(feed.refreshes)
                 else:
                     feed.predict_next()
                     run.observe(feed.next_rows(), method.groups, method.retention())

@@ -46,7 +46,9 @@ class Feed:
     def stages_to_store(self) -> int:
         """The whole stages that are left, as far as they should be kept at once."""
         rows = min(self.rows - self.done, self._schema.rows_in(_MOST_BYTES))
-        return min(rows // self.size, _MOST_STAGES)
+        stage = self._run.progress.stage
+        before_stops = (next_stop(stage) - 1 - stage for next_stop in self._run.followers.values())
+        return min(rows // self.size, _MOST_STAGES, *before_stops)
 
     @property
     def predictions(self) -> Any:
