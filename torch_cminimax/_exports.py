@@ -14,6 +14,7 @@ from torch_cminimax._errors import (
 )
 from torch_cminimax._growth import grow_outputs
 from torch_cminimax._history import FromDataset, InMemory, OnDisk, Reservoir
+from torch_cminimax._learner.watch import watch
 from torch_cminimax._metrics.duality_gap import duality_gap
 from torch_cminimax._metrics.evaluation import mean_loss
 from torch_cminimax._metrics.frank_wolfe_gap import frank_wolfe_gap
@@ -51,6 +52,7 @@ __all__ = [
     "load_run",
     "mean_loss",
     "split_by_class",
+    "watch",
 ]
 
 EXPORTS = {name: globals()[name] for name in __all__} | {

@@ -18,7 +18,7 @@ class _Counts(NamedTuple):
 
 
 class Costs:
-    """Logs an optimizer's counters, and marks each refresh with a spike."""
+    """Logs an optimizer's counters, step sizes and gradient norm, and marks each refresh with a spike."""
 
     def __init__(self) -> None:
         self.refreshes: list[dict[str, int]] = []
@@ -28,6 +28,8 @@ class Costs:
         self, curves: Curves, optimizer: ContinualOptimizer, refreshes: list[tuple[int, int]]
     ) -> None:
         """Take in stages that ran within one step, given the stage and the calls of each that refreshed."""
+        noted = self.refreshes[-1]["stage"] if self.refreshes else 0
+        refreshes = [(stage, ifo) for stage, ifo in refreshes if stage > noted]
         stages = {stage for stage, _ in refreshes}
         for stage, ifo in refreshes:
             self.refreshes.append({"stage": stage, "ifo": ifo})
@@ -54,13 +56,13 @@ class Costs:
         if self._is_on_spike(now.stage):
             _mark(curves, now)
         if curves.logs_counters_at(now.stage) or now.stage > before.stage + 1:
-            _log(curves, now)
+            _log(curves, now, optimizer)
         self._latest = now
 
-    def finish(self, curves: Curves) -> None:
+    def finish(self, curves: Curves, optimizer: ContinualOptimizer) -> None:
         last = self._latest
         if last.stage and not curves.logs_counters_at(last.stage):
-            _log(curves, last)
+            _log(curves, last, optimizer)
         if not self._is_on_spike(last.stage):
             _mark(curves, last)
 
@@ -75,9 +77,12 @@ class Costs:
         self._latest = _Counts(*state_dict["latest"])
 
 
-def _log(curves: Curves, counts: _Counts) -> None:
+def _log(curves: Curves, counts: _Counts, optimizer: ContinualOptimizer) -> None:
     totals = {"ifo": counts.ifo, "samples": counts.samples, "refreshes": counts.refreshes}
-    curves.by_stage(totals | {"ifo_per_stage": counts.ifo / counts.stage}, counts.stage)
+    sizes = {f"step_size_{group}": size for group, size in enumerate(optimizer.step_sizes)}
+    if (norm := getattr(optimizer, "gradient_norm", None)) is not None:
+        sizes["gradient_norm"] = norm
+    curves.by_stage(totals | {"ifo_per_stage": counts.ifo / counts.stage} | sizes, counts.stage)
     curves.at_a_glance({"ifo": counts.ifo}, counts.stage)
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import count
+from typing import Any
 
 Log = Callable[[dict[str, float], int], None]
 """Takes values by name, and their step."""
@@ -28,6 +29,8 @@ class Curves:
     others: Sequence[Log] = ()
     interval: int = 50
     """The stages between two points of the counters. Zero means never."""
+    writers: Sequence[Any] = ()
+    """The boards' ``SummaryWriter`` objects, for what is not a curve."""
 
     def logs_counters_at(self, stage: int) -> bool:
         return stage == 1 or (self.interval > 0 and stage % self.interval == 0)

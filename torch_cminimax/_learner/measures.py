@@ -14,18 +14,19 @@ from torch_cminimax._history import Batch
 from torch_cminimax._learner.fields import name_fields, problem_batch
 from torch_cminimax._learner.held_out_loss import HeldOutLoss
 from torch_cminimax._lookup import predicts
-from torch_cminimax._metrics.evaluation import mean_loss, measuring
+from torch_cminimax._metrics.evaluation import full_loss, full_operator, measuring
 from torch_cminimax._metrics.frank_wolfe_gap import frank_wolfe_gap
-from torch_cminimax._metrics.gradient_mapping import gradient_mapping
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.problems import Problem
 
 COUNTERS = ("stage", "samples", "ifo", "refreshes")
 
 
-def on_rows_held(optimizer: ContinualOptimizer, tau: float = 0.1) -> dict[str, float]:
-    values = {"gradient_mapping": gradient_mapping(optimizer, tau), "loss": mean_loss(optimizer)}
-    return values | losses.report(optimizer)
+def on_rows_held(optimizer: ContinualOptimizer, tau: float, sample: Tensor | None = None) -> dict[str, float]:
+    with measuring(optimizer, recounts=sample is None) as (objective, z):
+        distance = objective.space.gradient_mapping(z, full_operator(objective, z, sample), tau)
+        values = {"gradient_mapping": distance, "loss": full_loss(objective, z, sample)}
+    return values | (losses.report(optimizer) if sample is None else {"measured_rows": len(sample)})
 
 
 def on_held_out_rows(problem: Problem, batches: Iterable[Batch]) -> dict[str, float]:

@@ -17,7 +17,7 @@ from torch_cminimax.optim._base import objective_of, survey_of
 @contextmanager
 def measuring(optimizer: ContinualOptimizer, recounts: bool = True) -> Iterator[tuple[Objective, Tensor]]:
     """The optimizer's objective and current point, with gradients on. Unless it ``recounts``, statistics may lag."""
-    if not isinstance(optimizer, ContinualOptimizer):
+    if not isinstance(getattr(optimizer, "optimizer", optimizer), ContinualOptimizer):  # It may be wrapped.
         raise TypeError(f"The metrics take a torch_cminimax optimizer, got {type(optimizer).__name__}.")
     objective = objective_of(optimizer)
     survey = survey_of(optimizer)
@@ -30,20 +30,21 @@ def measuring(optimizer: ContinualOptimizer, recounts: bool = True) -> Iterator[
         yield objective, z
 
 
-def full_operator(objective: Objective, z: Tensor) -> Tensor:
-    history = objective.history
-    total = EagerEngine(objective).total(z, range(len(history)), seed=0)
-    return history.ranks.sum(total) / len(history)
+def full_operator(objective: Objective, z: Tensor, sample: Tensor | None = None) -> Tensor:
+    rows = range(len(objective.history)) if sample is None else sample
+    total = EagerEngine(objective).total(z, rows, seed=0)
+    return objective.history.ranks.sum(total) / len(rows)
 
 
-def full_loss(objective: Objective, z: Tensor) -> float:
+def full_loss(objective: Objective, z: Tensor, sample: Tensor | None = None) -> float:
     history = objective.history
+    rows = range(len(history)) if sample is None else sample
     total = torch.zeros((), dtype=objective.space.wide_dtype, device=z.device)
     with objective.borrowed(), randomness.seeded(0, z.device):
         objective.move_to(z)
-        for rows, fields in objective.chunks(history.held(range(len(history)))):
-            total += rows * objective.loss(fields).detach().reshape(()).to(total)
-    return float(history.ranks.sum(total)) / len(history)
+        for count, fields in objective.chunks(history.held(rows)):
+            total += count * objective.loss(fields).detach().reshape(()).to(total)
+    return float(history.ranks.sum(total)) / len(rows)
 
 
 def mean_loss(optimizer: ContinualOptimizer) -> float:

@@ -20,11 +20,11 @@ class Events:
         self._writer = RecordWriter(path.open("xb"))
         self.flush = self._writer.flush
         self.close = self._writer.close
-        self._write(file_version="brain.Event:2")
+        self.write(file_version="brain.Event:2")
 
     def log(self, values: dict[str, float], step: int) -> None:
         points = [Summary.Value(tag=name, simple_value=value) for name, value in values.items()]
-        self._write(step=step, summary=Summary(value=points))
+        self.write(step=step, summary=Summary(value=points))
 
-    def _write(self, **fields: Any) -> None:
+    def write(self, **fields: Any) -> None:
         self._writer.write(Event(wall_time=time.time(), **fields).SerializeToString())

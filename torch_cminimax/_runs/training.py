@@ -15,13 +15,8 @@ from torch import Tensor
 from torch_cminimax._learner.costs import Costs
 from torch_cminimax._learner.curves import Curves, next_point
 from torch_cminimax._learner.learner import Learner
-from torch_cminimax._learner.measures import (
-    COUNTERS,
-    closing_measures,
-    evaluating,
-    on_held_out_rows,
-    on_rows_held,
-)
+from torch_cminimax._learner.measures import closing_measures, evaluating, on_held_out_rows, on_rows_held
+from torch_cminimax._learner.monitor import Monitor, hparams_summary
 from torch_cminimax._learner.progressive import Progressive
 from torch_cminimax._runs.events import Events
 from torch_cminimax._runs.files import write_tensors
@@ -45,12 +40,8 @@ class Listener(Protocol):
         """Keep them for good, since the next checkpoint will have learned those rows."""
 
 
-class Training:
-    """It saves between steps: now and then, on a failure, after the last full stage, and at the end.
-
-    Attributes:
-        records: One dict of measures for each point of the curves.
-    """
+class Training(Monitor):
+    """It saves between steps: now and then, on a failure, after the last full stage, and at the end."""
 
     def __init__(
         self,
@@ -59,12 +50,12 @@ class Training:
         checkpoint: dict[str, Any] | None,
         listener: Listener | None,
     ) -> None:
+        super().__init__()
         self._run = run
         self.learner = learner
         self._listener = listener
         self._costs = Costs()
         self._progressive = Progressive.of(learner.problem)
-        self.records: list[dict[str, float]] = []
         self._started = time.monotonic()
         self._save_due = self._flush_due = 0.0
         if checkpoint is not None:
@@ -88,6 +79,8 @@ class Training:
         with closing(Events(run.folder.path)) as self._events, _noting_sigterm() as is_terminated:
             self._curves = Curves([self._events.log], interval=min(Curves.interval, run.stream.stages))
             self.learner.grow(run.sizes)
+            own = {"problem": run.settings.problem}
+            self._events.write(summary=hparams_summary(self.learner.optimizer, own))
             try:
                 self._note_step()  # A failure may have come between the last stage and its measures.
                 while self.stage < run.stream.stages and not is_terminated():
@@ -101,7 +94,7 @@ class Training:
                     with suppress(OSError):
                         self._save(run.folder.checkpoint)
                 raise
-            self._costs.finish(self._curves)
+            self._costs.finish(self._curves, self.learner.optimizer)
             self._save(run.folder.checkpoint)
             if is_terminated():
                 raise SystemExit(128 + signal.SIGTERM)
@@ -146,15 +139,10 @@ class Training:
         optimizer = self.learner.optimizer
         self._costs.count(self._curves, optimizer)
         is_due = self.stage in (_next_point(self.stage - 1), self._run.stream.stages)
-        if (
-            is_due
-            and self.stage > (self.records[-1]["stage"] if self.records else 0)
-            and not optimizer.waiting
-        ):
-            values = on_rows_held(optimizer) | self._on_held_out_rows()
+        if is_due and self.stage > self._measured_stage and not optimizer.waiting:
+            values = on_rows_held(optimizer, self.tau) | self._on_held_out_rows()
             values |= self._progressive.measures() if self._progressive else {}
-            self.records.append({name: getattr(optimizer, name) for name in COUNTERS} | values)
-            self._curves.add_measures(values, self.stage, optimizer.ifo)
+            self._add_record(self._curves, optimizer, values, drawn=None)
         if time.monotonic() >= self._flush_due:
             self._events.flush()
             self._flush_due = time.monotonic() + _SECONDS_PER_FLUSH

@@ -7,6 +7,7 @@ from torch_cminimax.lightning._reveal_batch import RevealBatch
 from torch_cminimax.lightning._saddle_monitor import SaddleMonitor
 from torch_cminimax.lightning._snapshot_refresh import SnapshotRefresh
 from torch_cminimax.lightning._task_monitor import TaskMonitor
+from torch_cminimax.lightning._training_loss import training_loss
 
 __all__ = [
     "IFOLogger",
@@ -16,4 +17,5 @@ __all__ = [
     "SnapshotRefresh",
     "StreamingDataModule",
     "TaskMonitor",
+    "training_loss",
 ]

@@ -14,6 +14,7 @@ from torch.utils.data import Dataset
 from torch_cminimax import _checks
 from torch_cminimax._class_split import split_by_class
 from torch_cminimax._history import Batch
+from torch_cminimax.lightning._collating import RowList
 from torch_cminimax.lightning._held_out import HeldOutRows, split, training_rows
 from torch_cminimax.lightning._refusals import refuse_tuners
 from torch_cminimax.lightning._sources import Cuts, IterableRows, TaskRows, TensorRows, open_source, too_short
@@ -25,7 +26,7 @@ from torch_cminimax.lightning._stream import (
     ask_for_the_loader_again,
     reopen_epoch,
 )
-from torch_cminimax.lightning._trainer import find_optimizer, logging_interval, overrides
+from torch_cminimax.lightning._trainer import collate_fn_of, find_optimizer, logging_interval, overrides
 from torch_cminimax.optim import ContinualOptimizer
 
 
@@ -114,9 +115,9 @@ class StreamingDataModule(LightningDataModule):
             raise ValueError("The data has no rows. Give it at least one.")
         if isinstance(held_out, Real):
             self._rows, held_out = split(self._rows, held_out)
-        self._held_out = (
-            HeldOutRows(held_out, batched=batched, workers=workers) if held_out is not None else None
-        )
+        self._held_out = None
+        if held_out is not None:
+            self._held_out = HeldOutRows(held_out, self._collate_fn, batched=batched, workers=workers)
 
     @property
     def dataset(self) -> Dataset[Batch]:
@@ -130,7 +131,7 @@ class StreamingDataModule(LightningDataModule):
         """Each task's held-out batches, as ``TaskMonitor`` takes them."""
         if not (self._held_out and self._held_out.tasks):
             raise ValueError("No tasks are held out. Give held_out as tasks, or as a share of each task.")
-        return {name: HeldOutRows(rows) for name, rows in self._held_out.tasks.items()}
+        return {name: HeldOutRows(rows, self._collate_fn) for name, rows in self._held_out.tasks.items()}
 
     def held_out_batches(self) -> Iterator[Batch]:
         """The held-out rows in batches of bounded size. There may be none."""
@@ -191,7 +192,9 @@ class StreamingDataModule(LightningDataModule):
         start = 0 if self._first_row == "next" else max(place.samples - self._first_row, 0)
         without_rows = max(place.stage - self._last_stage_with_rows, 0)
         cuts = replace(self._cuts, start=start, stages_done=place.stage + bool(place.waiting))
-        plan = cuts, start, place, optimizer, self._extra_stages, without_rows
+        if collate_fn := self._collate_fn():
+            cuts = replace(cuts, collate_fn=RowList)
+        plan = cuts, start, place, optimizer, self._extra_stages, without_rows, collate_fn
         if isinstance(self._rows, IterableRows):
             return UnsizedStream(self._rows, *plan)
         if start > len(self._rows):
@@ -217,6 +220,9 @@ class StreamingDataModule(LightningDataModule):
         """Do what Lightning would otherwise ask the user to do, in a warning."""
         self._trainer_settings.setdefault(setting, getattr(self.trainer, setting))
         setattr(self.trainer, setting, value)
+
+    def _collate_fn(self) -> Any:
+        return collate_fn_of(self.trainer)
 
     def _place(self) -> Place:
         trainer, optimizer = self.trainer, find_optimizer(self.trainer)
@@ -262,7 +268,8 @@ def begin_training(data: StreamingDataModule, trainer: Trainer, optimizer: Conti
         )
     data._saved_place = None
     stream: Any = trainer.train_dataloader
-    if stream.place != data._place() or (optimizer.samples and stream.optimizer is not optimizer):
+    needs_optimizer = optimizer.samples or data._collate_fn()
+    if stream.place != data._place() or (needs_optimizer and stream.optimizer is not optimizer):
         ask_for_the_loader_again(trainer)
 
 

@@ -1,6 +1,7 @@
 """The rows that are evaluated on and never trained on."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -17,7 +18,10 @@ _ITEMS = 256
 class HeldOutRows:
     """Batches of bounded size, which can be read many times over."""
 
-    def __init__(self, data: Any, *, batched: bool = False, workers: int = 0) -> None:
+    def __init__(
+        self, data: Any, collate_fn_now: Callable[[], Any], *, batched: bool = False, workers: int = 0
+    ) -> None:
+        self._collate_fn_now = collate_fn_now
         can_hold_batches = isinstance(data, list | Iterator | IterableDataset)
         batched = isinstance(data, DataLoader) or (batched and can_hold_batches)
         rows = data if isinstance(data, Source) else open_source(data, batched=batched, workers=workers)
@@ -29,7 +33,8 @@ class HeldOutRows:
         return len(self._rows) if isinstance(self._rows, list) else self._cuts.batches_in(self._rows, 0)
 
     def __iter__(self) -> Iterator[Batch]:
-        yield from self._rows if isinstance(self._rows, list) else self._rows.batches(0, self._cuts)
+        cuts = replace(self._cuts, collate_fn=self._collate_fn_now())
+        yield from self._rows if isinstance(self._rows, list) else self._rows.batches(0, cuts)
 
 
 def training_rows(rows: int, held_out: Any) -> int:

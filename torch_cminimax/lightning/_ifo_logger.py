@@ -9,7 +9,7 @@ from torch_cminimax.lightning._trainer import curves_of, require_optimizer, star
 
 
 class IFOLogger(Callback):
-    """Logs the optimizer's counters every ``log_every_n_steps`` stages, and marks each refresh with a spike."""
+    """Logs the counters, step sizes and gradient norm every ``log_every_n_steps`` stages, and marks each refresh."""
 
     def __init__(self) -> None:
         self._costs = Costs()
@@ -30,7 +30,7 @@ class IFOLogger(Callback):
         self._costs.count(curves_of(trainer), require_optimizer(trainer, self))
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._costs.finish(curves_of(trainer))
+        self._costs.finish(curves_of(trainer), require_optimizer(trainer, self))
 
     def catch_up(self, trainer: Trainer, refreshes: list[tuple[int, int]]) -> None:
         """Take in stages that ran within one step, given the stage and the calls of each that refreshed."""

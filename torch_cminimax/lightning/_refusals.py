@@ -24,8 +24,8 @@ def refuse_settings(trainer: Trainer, module: LightningModule) -> None:
             f"{type(strategy).__name__} cannot work: every rank needs the whole model and its own optimizer. "
             "Use one device, or strategy='ddp'."
         )
-    if trainer.gradient_clip_val or overrides(module, "configure_gradient_clipping"):
-        raise acts_on_grad("Gradient clipping (gradient_clip_val, configure_gradient_clipping)")
+    if overrides(module, "configure_gradient_clipping"):
+        raise acts_on_grad("configure_gradient_clipping")
     if trainer.accumulate_grad_batches != 1 or find_callback(
         trainer, callbacks.GradientAccumulationScheduler
     ):
@@ -48,7 +48,7 @@ def refuse_settings(trainer: Trainer, module: LightningModule) -> None:
             raise ValueError(f"{type(callback).__name__} {problem}")
 
 
-def acts_on_grad(subject: str, instead: str = "lower lr or give the group a constraint") -> ValueError:
+def acts_on_grad(subject: str, instead: str = "lower lr or give ReplayAdam a max_grad_norm") -> ValueError:
     return ValueError(
         f"{subject} acts on .grad, which these optimizers do not read. Remove it, and {instead} instead."
     )

@@ -21,8 +21,8 @@ from torch_cminimax.lightning._data_module import (
 from torch_cminimax.lightning._ifo_logger import IFOLogger
 from torch_cminimax.lightning._refusals import acts_on_grad, refuse_settings, refuse_what_never_comes
 from torch_cminimax.lightning._sources import TensorRows, count_rows
-from torch_cminimax.lightning._stream import Stream, running_iterators
-from torch_cminimax.lightning._trainer import find_callback, progressive_of, require_optimizer
+from torch_cminimax.lightning._stream import Stream, collate_own_loader, running_iterators
+from torch_cminimax.lightning._trainer import collate_fn_of, find_callback, progressive_of, require_optimizer
 from torch_cminimax.lightning._workers import WorkerCheck
 from torch_cminimax.optim._base import feed_of, run_feed
 
@@ -37,6 +37,7 @@ class RevealBatch(Callback):
 
     _last_fit: tuple[Any, ...] = ()
     _gradients: list[tuple[Tensor, int]] | None = None
+    _clip_norm: float | None = None
     _growth: torch.utils.hooks.RemovableHandle | None = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -53,6 +54,9 @@ class RevealBatch(Callback):
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if self._growth:
             self._growth.remove()
+        if self._clip_norm:
+            trainer.gradient_clip_val = self._clip_norm
+            self._clip_norm = None
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.global_step and not trainer.ckpt_path:
@@ -65,6 +69,18 @@ class RevealBatch(Callback):
                 "Every fit builds a new optimizer, which would have none of the rows that this Trainer has "
                 "streamed. To go on with them, call trainer.save_checkpoint(path) and pass ckpt_path=path."
             )
+        if trainer.gradient_clip_val:
+            self._take_over_clipping(trainer, require_optimizer(trainer, self))
+        if (collate_fn := collate_fn_of(trainer)) and find_data_module(trainer) is None:
+            collate_own_loader(trainer, collate_fn)
+
+    def _take_over_clipping(self, trainer: Trainer, optimizer: Any) -> None:
+        if not hasattr(optimizer, "max_grad_norm") or trainer.gradient_clip_algorithm == "value":
+            raise acts_on_grad("Except by norm under ReplayAdam, gradient_clip_val")
+        if optimizer.max_grad_norm not in (None, trainer.gradient_clip_val):
+            raise ValueError("gradient_clip_val differs from the optimizer's max_grad_norm. Give only one.")
+        self._clip_norm = trainer.gradient_clip_val
+        trainer.gradient_clip_val = None  # Or Lightning would clip .grad, and refuse to in mixed precision.
 
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
@@ -81,6 +97,8 @@ class RevealBatch(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         optimizer, data = require_optimizer(trainer, self), find_data_module(trainer)
         self._last_fit = pl_module, data, trainer.optimizers, trainer.lr_scheduler_configs
+        if self._clip_norm:  # Not sooner, or a checkpoint's would replace it.
+            optimizer.max_grad_norm = self._clip_norm  # type: ignore[attr-defined]
         self._workers = WorkerCheck()
         self._shapes = [p.shape for p in pl_module.parameters()]
         if data is not None:
@@ -99,6 +117,7 @@ class RevealBatch(Callback):
         if data is None:
             self._workers.see(batch, running_iterators(trainer))
         if data is None or stream.next_is_new():
+            batch = stream.lists.pop(batch_idx) if collate_fn_of(trainer) else batch
             hook = getattr(pl_module, "rows_to_observe", None)
             rows = hook(batch) if hook else batch
             self._follow_growth(trainer.strategy, pl_module)
@@ -127,11 +146,12 @@ class RevealBatch(Callback):
         self, trainer: Trainer, rows: Batch, size: int, progressive: Progressive | None
     ) -> Batch:
         """Run the batch's stages but the last, which is the Trainer's step. Gives that one's rows."""
-        optimizer, whole = require_optimizer(trainer, self), TensorRows(rows)
-        if not (early := (len(whole) - 1) // size * size):
+        optimizer = require_optimizer(trainer, self)
+        part = (lambda start, stop: rows[start:stop]) if collate_fn_of(trainer) else TensorRows(rows).batch
+        if not (early := (count_rows(rows) - 1) // size * size):
             return rows
         first_row = optimizer.samples
-        feed = feed_of(optimizer, whole.batch(0, early), size, progressive.predict if progressive else None)
+        feed = feed_of(optimizer, part(0, early), size, progressive.predict if progressive else None)
         try:
             run_feed(optimizer, feed)
         finally:
@@ -139,7 +159,7 @@ class RevealBatch(Callback):
                 progressive.add(rows, predictions, first_row)
             if logger := find_callback(trainer, IFOLogger):
                 logger.catch_up(trainer, feed.refreshes)
-        return whole.batch(early, len(whole))
+        return part(early, count_rows(rows))
 
     def on_after_backward(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.global_step == 0 and pl_module.automatic_optimization:

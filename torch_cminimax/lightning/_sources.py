@@ -15,9 +15,10 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset, default_collate
 
 from torch_cminimax._history import Batch
-from torch_cminimax._history.schema import Schema
+from torch_cminimax._history.schema import CollateFn, Schema
 from torch_cminimax._history.sparse import as_csr, slice_rows
 from torch_cminimax._learner.curves import next_point
+from torch_cminimax.lightning._collating import RowList, row_lists
 from torch_cminimax.lightning._workers import checked
 
 
@@ -31,6 +32,7 @@ class Cuts:
     start: int = 0
     stages_done: int = 0
     """At the row ``start``."""
+    collate_fn: CollateFn | None = None
 
     def size_at(self, position: int) -> int:
         if position == 0 and self.first_size:
@@ -66,7 +68,7 @@ class TensorRows(Dataset[Batch]):
         self._fields = [field if field.layout == torch.strided else as_csr(field) for field in fields]
         lengths = [field.shape[0] for field in self._fields]
         if len(set(lengths)) > 1:
-            raise ValueError(f"The tensors have {lengths} rows. Give them a common first dimension.")
+            raise ValueError(f"The tensors have {lengths} rows. Give equally many, or a Dataset of rows.")
 
     def __len__(self) -> int:
         return self._fields[0].shape[0]
@@ -88,6 +90,8 @@ class TensorRows(Dataset[Batch]):
         return TensorRows(self.batch(start, stop))
 
     def batches(self, start: int, cuts: Cuts) -> Iterator[Batch]:
+        if cuts.collate_fn:
+            return DatasetRows(self, workers=0).batches(start, cuts)
         return (self.batch(*span) for span in cuts.spans(start, len(self)))
 
     def batch(self, start: int, stop: int) -> Batch:
@@ -109,7 +113,7 @@ class DatasetRows:
 
     def batches(self, start: int, cuts: Cuts) -> Iterator[Batch]:
         indices = (list(range(*span)) for span in cuts.spans(start, len(self)))
-        return iter(_loader(self.dataset, self.workers, batch_sampler=indices))
+        return iter(_loader(self.dataset, self.workers, batch_sampler=indices, collate_fn=cuts.collate_fn))
 
 
 class TaskRows(DatasetRows):
@@ -160,9 +164,13 @@ class IterableRows:
         """Any number of readers may take turns, as when the user looks at a batch during a fit."""
         while (batch := self._batch_at(start, cuts)) is not None:
             start += count_rows(batch)
-            yield batch
+            yield (cuts.collate_fn or default_collate)(batch) if cuts.size else batch
 
     def _batch_at(self, start: int, cuts: Cuts) -> Batch | None:
+        wants_lists = cuts.collate_fn and not cuts.size
+        if wants_lists and not self._reads_once and any(type(x) is not RowList for _, x in self._recent):
+            self._recent.clear()  # They were read before there was an optimizer.
+            self._iterator = None
         if start in (recent := dict(self._recent)):
             return recent[start]
         if self._reads_once and start < self._position:
@@ -172,7 +180,8 @@ class IterableRows:
             )
         items, self._iterator = self._iterator, None  # One that ends or fails is not read on.
         if items is None or start < self._position:
-            items, self._position = checked(self._items), self._position if self._reads_once else 0
+            items = checked(row_lists(self._items) if wants_lists else self._items)
+            self._position = self._position if self._reads_once else 0
         self._skip_to(start, items, cuts)
         if (batch := _next_batch(items, cuts, start)) is not None:
             self._recent.append((start, batch))
@@ -245,6 +254,8 @@ def too_short(rows: int, taken: int) -> ValueError:
 
 
 def count_rows(batch: Batch) -> int:
+    if isinstance(batch, RowList):
+        return len(batch)
     schema = Schema.of(batch)
     return (batch if isinstance(batch, Tensor) else batch[schema.keys[0]]).shape[0]
 
@@ -263,7 +274,7 @@ def _next_batch(items: Iterator[Any], cuts: Cuts, position: int) -> Batch | None
     ]
     if not taken:
         return None
-    return default_collate(taken) if cuts.size else taken[0]
+    return RowList(taken) if cuts.size else taken[0]
 
 
 def _copy(values: Tensor | np.ndarray) -> Tensor:

@@ -10,6 +10,8 @@ import torch
 from lightning.pytorch import Trainer
 
 from torch_cminimax._history import Batch
+from torch_cminimax._history.schema import CollateFn
+from torch_cminimax.lightning._collating import CollatedLoader, collated
 from torch_cminimax.lightning._sources import Cuts, Indexable, Source
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.optim._base import history_of
@@ -41,6 +43,8 @@ class Stream:
     extra_stages: int
     stages_without_rows: int
     """Stages that the optimizer has run since its last new rows."""
+    collate_fn: CollateFn | None
+    lists: dict[int, Any] = field(default_factory=dict, init=False)
     _revealed: int = field(default=0, init=False)
     _rows_end_at: float = field(default=math.inf, init=False)
 
@@ -49,7 +53,10 @@ class Stream:
         if self.place.waiting:
             batches += 1
             yield latest
-        for latest in self.rows.batches(self.start, self.cuts):
+        new = self.rows.batches(self.start, self.cuts)
+        if self.collate_fn:
+            new = collated(new, self.collate_fn, self.lists, first=self.place.steps + batches)
+        for latest in new:
             extra, batches = self.extra_stages, batches + 1
             yield latest
         self._rows_end_at = batches
@@ -113,6 +120,12 @@ class SizedStream(Stream):
 def ask_for_the_loader_again(trainer: Trainer) -> None:
     trainer.fit_loop._combined_loader = None
     trainer.fit_loop.setup_data()
+
+
+def collate_own_loader(trainer: Trainer, collate_fn: CollateFn) -> None:
+    source = trainer.fit_loop._data_source
+    source.instance = CollatedLoader(source.dataloader(), collate_fn)
+    trainer.fit_loop._combined_loader = None
 
 
 def running_iterators(trainer: Trainer) -> object:

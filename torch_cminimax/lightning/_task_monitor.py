@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from lightning.pytorch import Callback, LightningModule, Trainer, loggers
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
 from torch_cminimax._learner.curves import next_point
@@ -91,9 +91,8 @@ class TaskMonitor(Callback):
         stage = self._logged["stage"]
         names = ["average"] if after is None else ["average", "forgetting", "backward_transfer"]
         curves_of(trainer).by_stage({f"task_{name}": getattr(self.scores, name) for name in names}, stage)
-        for logger in trainer.loggers:
-            if isinstance(logger, loggers.TensorBoardLogger) and trainer.is_global_zero:
-                logger.experiment.add_figure("task_matrix", _picture(self.scores), stage)
+        for writer in curves_of(trainer).writers:
+            writer.add_figure("task_matrix", _picture(self.scores), stage)
 
 
 def _picture(scores: TaskScores) -> Any:

@@ -5,6 +5,7 @@ from typing import TypeVar
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from torch_cminimax._history.schema import CollateFn
 from torch_cminimax._learner.curves import Curves
 from torch_cminimax._learner.progressive import Progressive
 from torch_cminimax.optim import ContinualOptimizer
@@ -21,11 +22,18 @@ def logging_interval(trainer: Trainer) -> int:
     return trainer.log_every_n_steps  # type: ignore[attr-defined]
 
 
+def boards_of(trainer: Trainer) -> list[TensorBoardLogger]:
+    """Only the first rank writes."""
+    loggers = trainer.loggers if trainer.is_global_zero else []
+    return [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
+
+
 def curves_of(trainer: Trainer) -> Curves:
     """Straight to the loggers: ``self.log`` would round steps and counts to float32."""
-    boards = [logger.log_metrics for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
+    boards = boards_of(trainer)
     others = [logger.log_metrics for logger in trainer.loggers if not isinstance(logger, TensorBoardLogger)]
-    return Curves(boards, others, logging_interval(trainer))
+    writers = [board.experiment for board in boards]
+    return Curves([board.log_metrics for board in boards], others, logging_interval(trainer), writers)
 
 
 def starts_afresh(trainer: Trainer, stage: str) -> bool:
@@ -45,6 +53,10 @@ def progressive_of(module: LightningModule) -> Progressive | None:
 def find_optimizer(trainer: Trainer | None) -> ContinualOptimizer | None:
     optimizers = trainer.optimizers if trainer else []
     return next((found for found in optimizers if isinstance(found, ContinualOptimizer)), None)
+
+
+def collate_fn_of(trainer: Trainer | None) -> CollateFn | None:
+    return getattr(find_optimizer(trainer), "collate_fn", None)
 
 
 def require_optimizer(trainer: Trainer, needed_by: object) -> ContinualOptimizer:
