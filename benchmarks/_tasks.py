@@ -2,6 +2,9 @@
 
 import gzip
 import os
+import random
+import re
+import subprocess
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -16,6 +19,8 @@ from torch_cminimax.data import Encoding, read
 
 FEATURES = Path("build/continual")
 ROWS, PERMUTATIONS = 10_000, 5
+SENTENCE_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
+SECTIONS = ["admin", "doc", "games", "gnu-r", "java", "net", "perl", "science", "sound", "x11"]
 Rows = tuple[Tensor, Tensor]
 
 
@@ -74,14 +79,43 @@ def news() -> Rows:
     return functional.normalize(torch.tensor(reduced, dtype=torch.float32)), rows.target
 
 
+def packages() -> Rows:
+    """Debian's one-line descriptions of packages by section, as MiniLM's embeddings of unit length."""
+    from transformers import AutoModel, AutoTokenizer
+
+    listing = subprocess.run(
+        ["apt-cache", "dumpavail"], capture_output=True, check=True, encoding="utf-8"
+    ).stdout
+    entries = (
+        dict(re.findall(r"^(Section|Description): (.*)", entry, re.MULTILINE))
+        for entry in listing.split("\n\n")
+    )
+    sections = {
+        entry["Description"]: entry["Section"] for entry in entries if entry.get("Section") in SECTIONS
+    }
+    texts = random.Random(0).sample(sorted(sections), min(ROWS, len(sections)))
+    tokenizer = AutoTokenizer.from_pretrained(SENTENCE_MODEL)
+    model = AutoModel.from_pretrained(SENTENCE_MODEL).requires_grad_(False)
+    texts.sort(key=len)
+    parts = []
+    for start in range(0, len(texts), 100):
+        tokens = tokenizer(texts[start : start + 100], padding=True, return_tensors="pt")
+        parts.append((model(**tokens).last_hidden_state * tokens.attention_mask[..., None]).sum(1))
+    return functional.normalize(torch.cat(parts)), torch.tensor(
+        [SECTIONS.index(sections[text]) for text in texts]
+    )
+
+
 @cache
-def encoded(encode: Callable[[], Rows]) -> Rows:
-    """Centred, with a mean square of 1, and kept on disk. No label is used for the features."""
+def encoded(encode: Callable[[], Rows], is_standardized: bool = True) -> Rows:
+    """Kept on disk. Standardized features are centred, with a mean square of 1. No label is used for them."""
     if not (path := FEATURES / f"{encode.__name__}.pt").exists():
         features, labels = encode()
-        features = features - features.mean(0)
+        if is_standardized:
+            features = features - features.mean(0)
+            features = features / features.std()
         FEATURES.mkdir(parents=True, exist_ok=True)
-        torch.save((features / features.std(), labels), path)
+        torch.save((features, labels), path)
     return torch.load(path)
 
 
@@ -116,5 +150,6 @@ STREAMS = {
     "permuted-digits": partial(permuted, digits),
     "split-fashion": partial(split, partial(encoded, fashion)),
     "split-news": partial(split, partial(encoded, news)),
+    "split-packages": partial(split, partial(encoded, packages, is_standardized=False)),
 }
 """Each draws from torch's global generator."""

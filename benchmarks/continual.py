@@ -4,8 +4,8 @@ The figure is the final accuracy on rows held out from all tasks, with one outpu
 are tuned for each stream and memory on seeds of their own, and all are judged on others. The peers' runs are
 kept in build/continual, with the encoded features. Delete that folder to measure them anew.
 
-split-fashion needs the packages huggingface_hub and safetensors, and Fashion-MNIST's files: Debian's
-dataset-fashion-mnist, or a folder named by FASHION_MNIST.
+The peers get at most as many gradient calls as ReplayAdam makes. split-fashion needs Fashion-MNIST's files: Debian's
+dataset-fashion-mnist, or a folder named by FASHION_MNIST. split-packages needs Debian's lists of packages.
 """
 
 import json
@@ -23,8 +23,9 @@ from torch.nn import functional
 import torch_cminimax as cm
 from benchmarks._common import parser
 from benchmarks._tasks import FEATURES, STREAMS, Rows
+from torch_cminimax.optim._networks.pace import pace_for
 
-ROWS_PER_STAGE, WIDTH, MOST_CALLS = 50, 100, 200
+ROWS_PER_STAGE, WIDTH = 50, 100
 LADDERS = {
     "lr": [0.001 * 2.0**rung for rung in range(-6, 7)],
     "alpha": [0.1 * 3.0**rung for rung in range(-5, 6)],
@@ -172,7 +173,7 @@ def tuned_peer(stream: str, size: int, matches: bool, given: Any, record: Record
     return climb(
         lambda setting: mean(record.run(setting, stream, size, seed)[0] for seed in seeds),
         guess | ({"alpha": 0.1} if matches else {}),
-        given.calls,
+        pace_for(cm.Reservoir(size)).budget,
         given.sweeps,
     )
 
@@ -198,9 +199,6 @@ def main() -> None:
     options.add_argument("--contenders", nargs="+", choices=contenders, default=contenders)
     options.add_argument("--sizes", nargs="+", type=int, default=[200, 2000], help="rows held")
     options.add_argument("--seeds", type=int, default=5)
-    options.add_argument(
-        "--calls", type=int, default=MOST_CALLS, help="the peers' most gradient calls for a row"
-    )
     options.add_argument("--sweeps", type=int, default=10, help="the most rounds of tuning")
     given = options.parse_args()
     if given.tiny:

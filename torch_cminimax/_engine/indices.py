@@ -33,7 +33,8 @@ def require_valid_indices(objective: Objective, rows: range) -> None:
     most = history.schema.rows_in(_BLOCK_BYTES, objective.takes_sparse and history.ranks.size == 1)
     with randomness.seeded(0, device), guarding_indices(device):
         for block in in_blocks(rows, min(most, _NETWORK_ROWS if objective.for_networks else _BLOCK_ROWS)):
-            without_a_graph(partial(objective.loss, history.take(block)))
+            is_alone = objective.for_networks and len(block) == 1  # Its loss may compare rows.
+            without_a_graph(partial(objective.loss, history.take(block.repeat(1 + is_alone))))
 
 
 @contextmanager

@@ -2,8 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 
 import torch
 from lightning_utilities import apply_to_collection
@@ -62,18 +61,6 @@ def of_one_group(outputs: Tensor, target: Tensor, weight: Tensor | None) -> dict
         found = {"rate": _mean(outputs.argmax(1), weight)} if outputs.shape[1] == 2 else {}
         found["accuracy"] = _mean(outputs.argmax(1) == target, weight)
     return {"held_out_rows": len(target)} | held_out_names(found)
-
-
-@contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
-    modes = {part: part.training for part in module.modules()}
-    try:
-        with torch.no_grad():
-            module.eval()
-            yield
-    finally:
-        for part, training in modes.items():
-            part.training = training
 
 
 class HeldOutMeasures:

@@ -12,10 +12,11 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
+from torch_cminimax._engine.norms import evaluating
 from torch_cminimax._learner.costs import Costs
 from torch_cminimax._learner.curves import Curves, next_point
 from torch_cminimax._learner.learner import Learner
-from torch_cminimax._learner.measures import closing_measures, evaluating, on_held_out_rows, on_rows_held
+from torch_cminimax._learner.measures import closing_measures, on_held_out_rows, on_rows_held
 from torch_cminimax._learner.monitor import Monitor, hparams_summary
 from torch_cminimax._learner.progressive import Progressive
 from torch_cminimax._runs.events import Events

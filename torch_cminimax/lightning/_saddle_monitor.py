@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from torch_cminimax._engine.norms import evaluating
 from torch_cminimax._learner.held_out_loss import HeldOutLoss
 from torch_cminimax._learner.measures import (
     COUNTERS,
-    evaluating,
     held_out_names,
     like_parameters,
     on_held_out_rows,

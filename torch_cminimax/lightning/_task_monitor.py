@@ -7,8 +7,9 @@ import numpy as np
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
+from torch_cminimax._engine.norms import evaluating
 from torch_cminimax._learner.curves import next_point
-from torch_cminimax._learner.measures import evaluating, like_parameters
+from torch_cminimax._learner.measures import like_parameters
 from torch_cminimax._metrics.task_scores import TaskScores, score_on
 from torch_cminimax.lightning._data_module import has_extra_stages_left, task_rows
 from torch_cminimax.lightning._trainer import curves_of, require_optimizer, starts_afresh

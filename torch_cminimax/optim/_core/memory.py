@@ -155,6 +155,15 @@ class State(Memory):
         self._stored = stored
         self._unsaved = {}
 
+    @classmethod
+    def _carried_over(cls, memory: dict[str, Any], space: Any) -> dict[str, Any]:
+        return {}
+
+
+def carried_over(kind: type[State], memory: dict[str, Any], space: Any) -> dict[str, Any]:
+    """What stays of a memory that was made for other trainable parameters."""
+    return kind._carried_over(memory, space)
+
 
 def saved_keys(kind: type[State]) -> set[str]:
     return {variable.key for variable in kind._variables.values() if variable.is_saved}

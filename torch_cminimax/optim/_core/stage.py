@@ -15,7 +15,7 @@ from torch_cminimax._engine.objective import Objective
 from torch_cminimax._history import RowNumbers
 from torch_cminimax._tensors import row_numbers
 from torch_cminimax.optim._core.draws import MOST_BLOCK_STEPS, Draws, Favoured, most_steps
-from torch_cminimax.optim._core.memory import State, require_only_fields
+from torch_cminimax.optim._core.memory import State, carried_over, require_only_fields
 from torch_cminimax.optim._core.queue import Queue
 from torch_cminimax.optim._core.state_steps import example_of, state_step
 
@@ -74,7 +74,10 @@ class Stage:
         self.engine = engine
         self.objective = objective
         self._generator = generator
-        self._memory = dict(progress.memory) if progress.layout == self.space.layout else {}
+        fits = progress.layout == self.space.layout
+        self._memory = (
+            dict(progress.memory) if fits else carried_over(state_type, progress.memory, self.space)
+        )
         self._helpers: dict[Any, Any] = {}
         self.state = state_type(self._memory)
         self.queue = Queue(self.state, objective, engine, self.counts)

@@ -11,8 +11,6 @@ from torch_cminimax._constraints import Box
 from torch_cminimax._engine.space import Group
 from torch_cminimax.optim._core import Oracle, PerGroup, PerStep
 
-BETAS = 0.9, 0.99
-"""The second is below Adam's usual 0.999, which answers a new class too late and lets the steps overshoot."""
 EPS = 1e-8
 
 Iterates = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]
@@ -20,7 +18,7 @@ Iterates = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]
 
 
 class AdamOptions(NamedTuple):
-    betas: tuple[float, float] = BETAS
+    betas: tuple[float, float]
     eps: float = EPS
     weight_decay: float = 0.0
 
@@ -38,7 +36,7 @@ class AdamOptions(NamedTuple):
 
 
 def inputs_of_steps(groups: list[Group], sizes: Sequence[float], steps: range) -> dict[str, Any]:
-    """What ``update`` takes from the groups, for the steps of these numbers."""
+    """What a step takes from the groups, for the steps of these numbers."""
     options = [AdamOptions.of(group.options) for group in groups]
     kept = [1 - size * each.weight_decay for size, each in zip(sizes, options, strict=True)]
     joint = [group.span for group in groups if not isinstance(group.constraint, Box | None)]
@@ -51,11 +49,6 @@ def inputs_of_steps(groups: list[Group], sizes: Sequence[float], steps: range) -
         "joint": tuple((span.start, span.stop) for span in joint),
         "is_free": all(group.constraint is None for group in groups),
     }
-
-
-def rescaling(before: Sequence[float], now: Sequence[float], steps: int) -> list[float]:
-    """For each group's moment when its beta changes. torch corrects the bias as if it had always been the new one."""
-    return [(1 - old**steps) / (1 - new**steps) for old, new in zip(before, now, strict=True)]
 
 
 def _by_group(values: Sequence[float]) -> float | PerGroup:
@@ -98,6 +91,7 @@ def _update(
     eps: Tensor | float,
     kept: Tensor | float | None,
     max_norm: float | None,
+    pull: float | None,
     of_m: Tensor,
     of_v: Tensor,
     of_mean: Tensor,
@@ -115,6 +109,7 @@ def _update(
         )
     m = m.lerp(h, of_m)
     v = v.lerp(squares, of_v)
+    z = z if pull is None else z.lerp(mean, pull)
     z = z if kept is None else kept * z
     z = z.addcdiv(lr * m, v.sqrt() + eps, value=-1)
     z = z if is_free else oracle.project(z)

@@ -42,6 +42,7 @@ class Replay:
         self._stage = stage
         objective = self._objective = stage.objective
         self.free_calls = 0
+        self._turns: Tensor | None = None
         memory = self._memory = _Checked(stage.memory)
         self._sizes = SIZES.opened(stage)
         # BatchNorm would take its statistics from the favoured rows.
@@ -55,10 +56,23 @@ class Replay:
             memory.checked_at = max(steps, 1)
         self.is_weighted = may_weight and memory.takes_weights is not False
 
-    def draw(self, steps: int, batch_size: int) -> tuple[Tensor, Tensor]:
-        """Row numbers and their weights, each shaped (steps, batch size)."""
+    def draw(self, steps: int, batch_size: int, for_new_rows: int) -> tuple[Tensor, Tensor]:
+        """Row numbers and their weights, each shaped (steps, batch size). The new rows take so many places in turn."""
+        rows, weights = self._draw_by_size(steps, batch_size - for_new_rows)
+        if not for_new_rows:
+            return rows, weights
+        new = self._stage.new
+        if self._turns is None:
+            self._turns = new.start + torch.randperm(len(new), generator=self._stage.generator, device="cpu")
+        taken = self._turns[torch.arange(steps * for_new_rows, device="cpu") % len(new)].view(steps, -1)
+        self._turns = self._turns.roll(-taken.numel())
+        return torch.cat([rows, taken], 1), torch.cat(
+            [weights, torch.ones_like(taken, dtype=weights.dtype)], 1
+        )
+
+    def _draw_by_size(self, steps: int, batch_size: int) -> tuple[Tensor, Tensor]:
         rows, places = len(self._stage.rows), self._spread(steps, batch_size)
-        if not (self.is_weighted and self._memory.takes_weights):
+        if not (self.is_weighted and self._memory.takes_weights and batch_size):
             return torch.from_numpy(_among(rows, places)), torch.from_numpy(np.ones_like(places))
         # The candidates are few, so that a stage's cost does not grow with the rows.
         most = _CANDIDATES_PER_DRAW * steps * batch_size

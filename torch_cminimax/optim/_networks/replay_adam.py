@@ -1,15 +1,17 @@
 """ReplayAdam: Adam on rows drawn from all those held, for neural networks."""
 
 import math
-from typing import Any, Literal, Unpack
+from typing import Any, Literal, NamedTuple, Unpack
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_cminimax import _checks
-from torch_cminimax._engine.inputs import RowWeights
+from torch_cminimax._engine.inputs import RowWeights, Step
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.space import Group
+from torch_cminimax._engine.tracing.unsupported import Unsupported
+from torch_cminimax._history.reservoir import check_memory
 from torch_cminimax._history.schema import CollateFn
 from torch_cminimax._tensors import restorer
 from torch_cminimax.optim._base import ContinualOptimizer, progress_of
@@ -21,42 +23,36 @@ from torch_cminimax.optim._core import (
     PerStep,
     Setting,
     Stage,
-    State,
 )
 from torch_cminimax.optim._core.groups import step_sizes
-from torch_cminimax.optim._core.options import RunOptions
-from torch_cminimax.optim._networks.adam import (
-    BETAS,
-    EPS,
-    AdamOptions,
-    Iterates,
-    inputs_of_steps,
-    plain_step,
-    rescaling,
-    weighted_step,
-)
+from torch_cminimax.optim._core.options import MachineOptions
+from torch_cminimax.optim._networks.adam import EPS, AdamOptions, inputs_of_steps, plain_step, weighted_step
+from torch_cminimax.optim._networks.distillation import OUTPUTS, Distillation, distilling_step
+from torch_cminimax.optim._networks.pace import Pace, pace_for
 from torch_cminimax.optim._networks.replay import SIZES, Replay
+from torch_cminimax.optim._networks.state import AdamState
 
 _LR = 0.05
 _WARMING_STEPS = 100
 _MOST_ASCENT = 0.01
 """A multiplier that outruns the network's answer to it sets the two circling."""
-_AVERAGING = 150
 _AVERAGING_IN_A_GAME = 30
-"""The mean spans about one in so many of the steps taken. In a game it has to span the players' circles."""
+"""The mean has to span the players' circles."""
 _ROUND = 32
 """Steps whose rows are drawn together. Between rounds the rows' sizes come back from the device."""
+_SHARE_OF_NEW_ROWS = 1 / 8
 
 
-class _Adam(State):
-    iterate: Tensor
-    mean: Tensor  # What the last stage left in the parameters.
-    first_moment: Tensor
-    second_moment: Tensor
-    steps: int = 0
-    credit: int = 0  # Calls left over, too few for a step.
-    gradient_norm: Tensor | None = None
-    betas: list[list[float]] | None = None  # Of the last steps: each group's first, and each group's second.
+class _Batches(NamedTuple):
+    steps: int
+    size: int
+    for_new_rows: int = 0
+
+
+def _check_module(name: str, value: Any) -> nn.Module | None:
+    if not isinstance(value, nn.Module | None):
+        raise TypeError(f"{name} must be a module that the loss calls, such as the model, got {value!r}.")
+    return value
 
 
 class ReplayAdam(ContinualOptimizer):
@@ -73,6 +69,9 @@ class ReplayAdam(ContinualOptimizer):
     The parameters hold z̄ between stages, and the steps go on from z unless you have changed them. A group whose
     constraint is not a ``Box`` has one v for all its entries, or Π would lead to the wrong point.
 
+    With a ``Reservoir``, the new rows take an eighth of each batch in turn, and each step first moves z a hundredth of
+    the way to z̄. A smaller memory has a smaller ``budget`` and a smaller c, down to 20 and 10 at 400 rows.
+
     It is the one method that takes a loss which is no mean of its rows' own losses, as with ``nn.BatchNorm``, a mean
     over tokens or a contrastive loss. Rows are then drawn uniformly.
 
@@ -80,17 +79,21 @@ class ReplayAdam(ContinualOptimizer):
         params: Parameters, or groups of them. A group may set ``lr``, ``maximize``, ``constraint``, ``betas``,
             ``eps`` and ``weight_decay``.
         loss_fn: Gives the loss of a batch, as a scalar.
-        budget: Gradient calls for each new row. A stage with no new rows gets ``budget`` and two calls a row held.
-        batch_size: Rows drawn for each step. Calls that do not fill a batch are saved for the next stage.
+        budget: Gradient calls for each new row: 300 by default, or fewer in a reservoir of under 6,000 rows. A stage
+            with no new rows gets ``budget`` and two calls a row held.
+        batch_size: Rows drawn for each step: 128 by default, and 40 to 64 in a reservoir. Calls that do not fill a
+            batch are saved for the next stage. In a reservoir every stage with new rows takes a step.
         lr: Adam's step size. "auto" is 0.05 / √(the most inputs of any unit in the group), and at most 0.01
             for the max player. It is reached over the first 100 steps, and suits weights that start at random.
             Give a number to fine-tune.
-        betas: As in ``torch.optim.AdamW``, whose second is 0.999 by default.
+        betas: As in ``torch.optim.AdamW``. By default (0.9, 0.99), and (0.9, 0.999) in a reservoir.
         eps: As in ``torch.optim.AdamW``.
         weight_decay: As in ``torch.optim.AdamW``, whose default is 0.01.
         max_grad_norm: With a number, each step's gradient is clipped to that length, as by ``clip_grad_norm_``.
         collate_fn: With a function, ``observe`` and ``stream`` take a list of rows of any length or structure, as a
             ``Dataset`` gives them. The loss gets ``collate_fn(drawn_rows)``, on the model's device.
+        distill: A module that the loss calls, such as the model or its head. Its outputs for a row are stored when
+            the row has first been learned, and are matched when it is replayed. It needs the eager engine.
         window: With a number, the loss is the mean over only so many latest rows.
         memory: With a ``Reservoir``, it is the mean over a sample of all rows seen.
         engine: "native", "compile", "eager", or "auto": native for a small, plain network, and else eager.
@@ -115,43 +118,49 @@ class ReplayAdam(ContinualOptimizer):
         True
 
     Reference: "Adam: A Method for Stochastic Optimization", and for the sizes "Not All Samples Are Created Equal:
-    Deep Learning with Importance Sampling".
+    Deep Learning with Importance Sampling". ``distill`` is after "Dark Experience for General Continual Learning".
     """
 
-    state_type = _Adam
+    state_type = AdamState
+    distill: Setting[nn.Module | None] = Setting(_check_module, formerly=None)
     budget: Setting[int] = Setting(_checks.count)
     max_grad_norm: Setting[float | None] = Setting(_checks.either(None, _checks.positive), formerly=None)
     _for_networks = True
     _group_keys = AdamOptions._fields
 
-    def __init__(  # type: ignore[misc]
+    def __init__(
         self,
         params: ParamsT,
         loss_fn: LossFn,
         *,
-        budget: int = 300,
-        batch_size: int = 128,
+        budget: int | None = None,
+        batch_size: int | None = None,
         lr: float | Literal["auto"] = "auto",
-        betas: tuple[float, float] = BETAS,
+        betas: tuple[float, float] | None = None,
         eps: float = EPS,
         weight_decay: float = 0.0,
         max_grad_norm: float | None = None,
         collate_fn: CollateFn | None = None,
-        **options: Unpack[RunOptions],
+        distill: nn.Module | None = None,
+        **options: Unpack[MachineOptions],
     ) -> None:
         if given := options.keys() & {"inner_steps", "lr_schedule"}:
             raise TypeError(
                 f"ReplayAdam takes no {min(given)}. Set budget, and change lr between stages with a scheduler."
             )
+        pace = pace_for(check_memory("memory", options.get("memory")))
+        batch_size = pace.batch_size if batch_size is None else batch_size
+        betas = pace.betas if betas is None else betas
         super().__init__(params, loss_fn, lr=lr, batch_size=batch_size, **options)
-        self.budget = budget
+        self.budget = pace.budget if budget is None else budget
+        self.distill = distill
         self.max_grad_norm = max_grad_norm
         self._run.collate_fn = _checks.either(None, _checks.function)("collate_fn", collate_fn)
         self._fill_groups(AdamOptions.of({"betas": betas, "eps": eps, "weight_decay": weight_decay}))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._fill_groups(AdamOptions())  # Release 0.2.0 saved none.
+        self._fill_groups(AdamOptions(Pace().betas))  # Release 0.2.0 saved none.
 
     def _fill_groups(self, options: AdamOptions) -> None:
         for group in (self.defaults, *self.param_groups):
@@ -166,61 +175,87 @@ class ReplayAdam(ContinualOptimizer):
     @property
     def gradient_norm(self) -> float | None:
         """The length of the last step's gradient, before it was clipped."""
-        norm = _Adam(progress_of(self).memory).gradient_norm
+        norm = AdamState(progress_of(self).memory).gradient_norm
         return None if norm is None else float(norm)
 
-    def prepare_state(self, stage: Stage, state: _Adam) -> None:
+    def prepare_state(self, stage: Stage, state: AdamState) -> None:
         if not state.exists:
             state.first_moment = state.second_moment = torch.zeros_like(state.z)
 
-    def update_state(self, stage: Stage, state: _Adam) -> None:
+    def update_state(self, stage: Stage, state: AdamState) -> None:
+        if self.distill is not None and stage.engine.name != "eager":
+            raise Unsupported("distill follows a module's calls")
         if not state.exists or not torch.equal(state.z, stage.space.rounded(state.mean)):
             state.iterate = state.mean = stage.project(state.z)
+        state.follow(stage.space)
         calls = self.budget * len(stage.new) or self.budget + 2 * len(stage.rows)
         limit = stage.counts["ifo"] + state.credit + calls
         replay = Replay(stage, state.iterate, state.steps, self.batch_size)
         limit += replay.free_calls
+        distillation = self._distillation(stage)
         stage.on_failure(restorer(stage.objective.norms.statistics()))
 
-        _follow_betas(stage, state)
-        while (steps := min(_ROUND, (limit - stage.counts["ifo"]) // self.batch_size)) > 0:
-            iterates = (
-                state.iterate,
-                state.mean,
-                state.first_moment,
-                state.second_moment,
-                state.z.new_zeros(()),
-            )
-            iterates = self._take_round(
-                stage, replay, iterates, range(state.steps + 1, state.steps + steps + 1)
-            )
-            state.iterate, state.mean, state.first_moment, state.second_moment, state.gradient_norm = iterates
-            state.steps += steps
+        batches = self._batches(stage, limit - stage.counts["ifo"])
+        for done in range(0, batches.steps, _ROUND):
+            one_round = batches._replace(steps=min(_ROUND, batches.steps - done))
+            self._take_round(stage, state, one_round, replay, distillation)
+        if distillation:
+            distillation.finish(state.iterate, self.batch_size)
         state.credit = limit - stage.counts["ifo"]
         state.z = state.mean
         _share_statistics(stage.objective)
 
     def drop_rows(self, stage: Stage) -> None:
         SIZES.drop_rows(stage)
+        OUTPUTS.drop_rows(stage)
 
-    def _take_round(self, stage: Stage, replay: Replay, state: Iterates, steps: range) -> Iterates:
+    def _distillation(self, stage: Stage) -> Distillation | None:
+        if self.distill is None:
+            stage.memory.pop(OUTPUTS.name, None)  # The table would no longer follow the rows.
+            return None
+        return Distillation(stage, self.distill)
+
+    def _batches(self, stage: Stage, calls: int) -> _Batches:
+        new = len(stage.new)
+        if not (self.memory and new):
+            return _Batches(calls // self.batch_size, self.batch_size)
+        # A new row may get no place, so this stage has to learn from each, whatever the budget.
+        size = min(self.batch_size, max(self.budget * new, 2))
+        steps = max(calls // size, math.ceil(new / size))
+        return _Batches(steps, size, math.ceil(max(_SHARE_OF_NEW_ROWS * size, new / steps)))
+
+    def _take_round(
+        self,
+        stage: Stage,
+        state: AdamState,
+        batches: _Batches,
+        replay: Replay,
+        distillation: Distillation | None,
+    ) -> None:
         groups = stage.space.groups
+        steps = range(state.steps + 1, state.steps + batches.steps + 1)
         warmth = min(1.0, steps[-1] / _WARMING_STEPS)
         stage.step_sizes = step_sizes(groups, lambda: [warmth * _automatic_lr(group) for group in groups])
-        rows, weights = replay.draw(len(steps), self.batch_size)
+        rows, weights = replay.draw(*batches)
+        step: Step = plain_step
         inputs = inputs_of_steps(groups, stage.step_sizes, steps) | {
             "rows": Drawn(rows),
             "max_norm": self.max_grad_norm,
+            "pull": pace_for(self.memory).pull or None,
             "of_mean": PerStep(self._shares_of_mean(stage, steps)),
         }
-        if not replay.is_weighted:
-            return stage.repeat(plain_step, state, len(steps), **inputs)
-        sizes = state[0].new_zeros(rows.shape)
-        slots = torch.arange(len(steps), device="cpu")[:, None]
-        inputs |= {"weights": RowWeights(weights), "sizes": InPlace(sizes), "slot": PerStep(slots)}
-        state = stage.repeat(weighted_step, state, len(steps), **inputs)
-        replay.note(rows, sizes)
-        return state
+        if replay.is_weighted:
+            step = weighted_step
+            sizes = state.z.new_zeros(rows.shape)
+            slots = torch.arange(len(steps), device="cpu")[:, None]
+            inputs |= {"weights": RowWeights(weights), "sizes": InPlace(sizes), "slot": PerStep(slots)}
+        if distillation:
+            inputs |= {"inner": step, "distillation": distillation}
+            step = distilling_step
+        state.iterates = stage.repeat(step, state.iterates, len(steps), **inputs)
+        state.steps = steps[-1]
+        if replay.is_weighted:
+            replay.note(rows, sizes)
 
     def _shares_of_mean(self, stage: Stage, steps: range) -> Tensor:
         """What each step contributes to z̄."""
@@ -229,19 +264,8 @@ class ReplayAdam(ContinualOptimizer):
         most = self.budget * self.window / self.batch_size if self.window else math.inf
         if len(stage.rows) == 1 and not is_game:
             most = 0  # The draws have no noise to even out.
-        c = _AVERAGING_IN_A_GAME if is_game else _AVERAGING
+        c = min(pace_for(self.memory).averaging, _AVERAGING_IN_A_GAME if is_game else math.inf)
         return torch.tensor([c / (c + min(t - 1, most)) for t in steps], dtype=torch.float64, device="cpu")
-
-
-def _follow_betas(stage: Stage, state: _Adam) -> None:
-    """A scheduler such as ``OneCycleLR`` changes them."""
-    by_group = [AdamOptions.of(group.options).betas for group in stage.space.groups]
-    betas = [list(moments) for moments in zip(*by_group, strict=True)]
-    if state.steps and state.betas not in (None, betas):
-        first, second = (rescaling(*pair, state.steps) for pair in zip(state.betas or (), betas, strict=True))
-        state.first_moment = stage.space.spread(first) * state.first_moment
-        state.second_moment = stage.space.spread(second) * state.second_moment
-    state.betas = betas
 
 
 def _automatic_lr(group: Group) -> float:

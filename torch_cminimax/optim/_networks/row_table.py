@@ -23,7 +23,7 @@ class RowTable:
         """The entries of this stage's rows, each of this shape if the table is new. Call it once in every stage."""
         memory = stage.memory
         table = memory[self.name].cpu() if self.name in memory else torch.from_numpy(self._blanks(0, shape))
-        first = memory.get(self.first_name, 0)
+        first = memory.get(self.first_name, 0) if len(table) else 0
         if len(table) and (swaps := stage.swaps()):
             here, there = swaps
             known = table.numpy()[first:]
@@ -38,6 +38,14 @@ class RowTable:
             first = 0
         memory.update({self.name: table, self.first_name: first})
         return table.numpy()[first:]
+
+    def widened(self, stage: Stage, width: int) -> np.ndarray:
+        """The entries that ``opened`` gave, in a new table with more columns."""
+        table = stage.memory[self.name]
+        table = stage.memory[self.name] = torch.nn.functional.pad(
+            table, (0, width - table.shape[1]), value=self.blank
+        )
+        return table.numpy()[stage.memory[self.first_name] :]
 
     def _blanks(self, rows: int, shape: Sequence[int]) -> np.ndarray:
         return np.full((rows, *shape), self.blank, np.float32)
