@@ -86,10 +86,8 @@ def packages() -> Rows:
     listing = subprocess.run(
         ["apt-cache", "dumpavail"], capture_output=True, check=True, encoding="utf-8"
     ).stdout
-    entries = (
-        dict(re.findall(r"^(Section|Description): (.*)", entry, re.MULTILINE))
-        for entry in listing.split("\n\n")
-    )
+    field = re.compile(r"^(Section|Description): (.*)", re.MULTILINE)
+    entries = (dict(field.findall(entry)) for entry in listing.split("\n\n"))
     sections = {
         entry["Description"]: entry["Section"] for entry in entries if entry.get("Section") in SECTIONS
     }

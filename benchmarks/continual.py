@@ -102,13 +102,17 @@ def ours(model: nn.Module, size: int, seed: int, distill: bool) -> cm.ReplayAdam
     return cm.ReplayAdam(model.parameters(), loss_fn, memory=cm.Reservoir(size), seed=seed, **options)
 
 
+def network(features: Tensor, labels: Tensor) -> nn.Module:
+    return nn.Sequential(
+        nn.Linear(features.shape[1], WIDTH), nn.ReLU(), nn.Linear(WIDTH, int(labels.max()) + 1)
+    )
+
+
 def run(method: Callable[..., Any], stream: str, size: int, seed: int) -> tuple[float, float]:
     """The accuracy, and the gradient calls for each row. A seed gives every method the same rows and weights."""
     torch.manual_seed(seed)
     (features, labels), unseen = STREAMS[stream]()
-    model = nn.Sequential(
-        nn.Linear(features.shape[1], WIDTH), nn.ReLU(), nn.Linear(WIDTH, int(labels.max()) + 1)
-    )
+    model = network(features, labels)
     optimizer = method(model, size, seed)
     for batch in zip(features.split(ROWS_PER_STAGE), labels.split(ROWS_PER_STAGE), strict=True):
         optimizer.observe(batch)
@@ -193,11 +197,42 @@ def compare(stream: str, size: int, given: Any, record: Record) -> None:
         )
 
 
+def by_class(stream: str, size: int, seed: int, is_robust: bool) -> Tensor:
+    """Each class's accuracy, when the classes share the memory equally."""
+    torch.manual_seed(seed)
+    (features, labels), unseen = STREAMS[stream]()
+    model = network(features, labels)
+    worst = cm.losses.GroupDRO(int(labels.max()) + 1)
+
+    def loss_fn(batch: Rows) -> Tensor:
+        each = functional.cross_entropy(model(batch[0]), batch[1], reduction="none")
+        return worst(each, batch[1]) if is_robust else each.mean()
+
+    groups = [{"params": model.parameters()}, *(worst.param_groups() if is_robust else ())]
+    optimizer = cm.ReplayAdam(
+        groups, loss_fn, memory=cm.Reservoir(size, by=lambda batch: batch[1]), seed=seed
+    )
+    optimizer.stream((features, labels), samples_per_stage=ROWS_PER_STAGE)
+    with torch.no_grad():
+        return unseen[1].bincount((model(unseen[0]).argmax(1) == unseen[1]).double()) / unseen[1].bincount()
+
+
+def worst_class(stream: str, size: int, given: Any, record: Record) -> None:
+    for name in ("mean", "GroupDRO"):
+        found = torch.stack([by_class(stream, size, 1 + k, name != "mean") for k in range(given.seeds)])
+        worst = found.amin(1)
+        error = worst.std() / math.sqrt(given.seeds)
+        print(f"  {name:9}worst class {worst.mean():.1%} ± {error:.1%}, all {found.mean():.1%}", flush=True)
+
+
 def main() -> None:
     options, contenders = parser(__doc__), ["er", "der++", "ours", "distill"]
     options.add_argument("--streams", nargs="+", choices=list(STREAMS), default=list(STREAMS))
     options.add_argument("--contenders", nargs="+", choices=contenders, default=contenders)
     options.add_argument("--sizes", nargs="+", type=int, default=[200, 2000], help="rows held")
+    options.add_argument(
+        "--worst-class", action="store_true", help="compare GroupDRO with the mean loss instead"
+    )
     options.add_argument("--seeds", type=int, default=5)
     options.add_argument("--sweeps", type=int, default=10, help="the most rounds of tuning")
     given = options.parse_args()
@@ -209,7 +244,7 @@ def main() -> None:
     for stream in given.streams:
         for size in given.sizes:
             print(f"{stream}, {size} rows held")
-            compare(stream, size, given, record)
+            (worst_class if given.worst_class else compare)(stream, size, given, record)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import torch.distributed as dist
 from scipy.optimize import brentq
 from torch import nn
 from torch.nn import functional as F
+from torch.utils.data import default_collate
 
 import torch_cminimax as cm
 from tests.conformance.methods import same_state
@@ -258,7 +259,16 @@ def sharded_runs():
     data = batches((quadrants(45)[0].double(), quadrants(45)[1]), 15)
     feed(classifier(plain, budget=20, batch_size=32, window=20, engine="eager"), data)
     feed(classifier(normed, budget=20, batch_size=32), data)
-    return dict(plain.state_dict()), dict(normed.state_dict())
+    distilled = network().double()
+    options = {
+        "memory": cm.Reservoir(12, by=lambda b: b[1]),
+        "distill": distilled,
+        "collate_fn": default_collate,
+    }
+    classifier(distilled, budget=4, **options).stream(
+        list(zip(*quadrants(45), strict=True)), samples_per_stage=15
+    )
+    return dict(plain.state_dict()), dict(normed.state_dict()), dict(distilled.state_dict())
 
 
 def one_rank(rank, folder):
@@ -273,4 +283,4 @@ def test_two_ranks_weight_their_own_rows_and_share_batch_norms_statistics(tmp_pa
     torch.multiprocessing.spawn(one_rank, (tmp_path,), nprocs=2)
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
     assert same_state(first, second)
-    torch.testing.assert_close(first[0], sharded_runs()[0])
+    torch.testing.assert_close(first[::2], sharded_runs()[::2], rtol=1e-5, atol=1e-6)

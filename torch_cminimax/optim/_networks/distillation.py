@@ -67,8 +67,7 @@ class Distillation:
             nonlocal is_matched
             if output.requires_grad and not is_matched:
                 is_matched = True
-                by_row = self._by_row(output.detach().clone(), len(stored))
-                output.register_hook(partial(self._with_pull, by_row, stored, weights))
+                output.register_hook(partial(self._with_pull, output.detach().clone(), stored, weights))
 
         with self._hearing(match):
             yield
@@ -78,8 +77,9 @@ class Distillation:
                 "the model or its head, and call it as module(...), not as module.forward(...)."
             )
 
-    def _with_pull(self, outputs: Tensor, stored: Tensor, weights: Tensor | None, gradient: Tensor) -> Tensor:
-        rows = len(outputs)
+    def _with_pull(self, output: Tensor, stored: Tensor, weights: Tensor | None, gradient: Tensor) -> Tensor:
+        rows = len(stored)
+        outputs = self._by_row(output, rows)
         self._gradients.append(self._by_row(gradient, rows).norm(dim=1).sum())
         stored = stored.to(outputs.device, non_blocking=True)
         targets = nn.functional.pad(stored[:, 1:], (0, outputs.shape[1] + 1 - stored.shape[1]))

@@ -1,11 +1,13 @@
 """How hard ReplayAdam trains. A small memory is soon learned by heart, and then holds nothing in place."""
 
+import math
 from typing import NamedTuple
 
 from torch_cminimax._history import Reservoir
 
 _AMPLE_ROWS = 6000
 _FEWEST_ROWS = 400
+_MOST_PULL = 0.005
 
 
 class Pace(NamedTuple):
@@ -19,6 +21,8 @@ class Pace(NamedTuple):
     """The mean spans about one in so many of the steps taken."""
     pull: float = 0.0
     """Each step takes the iterate this share of the way back to the mean."""
+    share_of_new_rows: float = 0.0
+    """Of a batch's places. The new rows take those in turn, besides being drawn like all others."""
 
 
 def pace_for(memory: Reservoir | None) -> Pace:
@@ -28,4 +32,12 @@ def pace_for(memory: Reservoir | None) -> Pace:
         return usual
     share = min(max(memory.size, _FEWEST_ROWS) / _AMPLE_ROWS, 1.0)
     budget = round(share * usual.budget)
-    return Pace(budget, min(2 * budget, 64), (0.9, 0.999), share * usual.averaging, pull=0.01)
+    scarcity = math.sqrt(_FEWEST_ROWS / (share * _AMPLE_ROWS))
+    return Pace(
+        budget=budget,
+        batch_size=min(2 * budget, usual.batch_size),
+        betas=(0.9, 0.999),
+        averaging=share * usual.averaging,
+        pull=scarcity * _MOST_PULL,
+        share_of_new_rows=max(scarcity / 4, 1 / 8),
+    )

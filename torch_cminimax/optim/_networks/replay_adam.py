@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from torch_cminimax import _checks
 from torch_cminimax._engine.inputs import RowWeights, Step
 from torch_cminimax._engine.objective import Objective
-from torch_cminimax._engine.space import Group
 from torch_cminimax._engine.tracing.unsupported import Unsupported
 from torch_cminimax._history.reservoir import check_memory
 from torch_cminimax._history.schema import CollateFn
@@ -29,18 +28,14 @@ from torch_cminimax.optim._core.options import MachineOptions
 from torch_cminimax.optim._networks.adam import EPS, AdamOptions, inputs_of_steps, plain_step, weighted_step
 from torch_cminimax.optim._networks.distillation import OUTPUTS, Distillation, distilling_step
 from torch_cminimax.optim._networks.pace import Pace, pace_for
+from torch_cminimax.optim._networks.rates import automatic_rates, measure_inputs
 from torch_cminimax.optim._networks.replay import SIZES, Replay
 from torch_cminimax.optim._networks.state import AdamState
 
-_LR = 0.05
-_WARMING_STEPS = 100
-_MOST_ASCENT = 0.01
-"""A multiplier that outruns the network's answer to it sets the two circling."""
 _AVERAGING_IN_A_GAME = 30
 """The mean has to span the players' circles."""
 _ROUND = 32
 """Steps whose rows are drawn together. Between rounds the rows' sizes come back from the device."""
-_SHARE_OF_NEW_ROWS = 1 / 8
 
 
 class _Batches(NamedTuple):
@@ -69,8 +64,8 @@ class ReplayAdam(ContinualOptimizer):
     The parameters hold z̄ between stages, and the steps go on from z unless you have changed them. A group whose
     constraint is not a ``Box`` has one v for all its entries, or Π would lead to the wrong point.
 
-    With a ``Reservoir``, the new rows take an eighth of each batch in turn, and each step first moves z a hundredth of
-    the way to z̄. A smaller memory has a smaller ``budget`` and a smaller c, down to 20 and 10 at 400 rows.
+    With a ``Reservoir``, the new rows take part of each batch in turn, and each step first moves z a little
+    toward z̄. A smaller memory has a smaller ``budget`` and a smaller c, down to 20 and 10 at 400 rows.
 
     It is the one method that takes a loss which is no mean of its rows' own losses, as with ``nn.BatchNorm``, a mean
     over tokens or a contrastive loss. Rows are then drawn uniformly.
@@ -81,11 +76,11 @@ class ReplayAdam(ContinualOptimizer):
         loss_fn: Gives the loss of a batch, as a scalar.
         budget: Gradient calls for each new row: 300 by default, or fewer in a reservoir of under 6,000 rows. A stage
             with no new rows gets ``budget`` and two calls a row held.
-        batch_size: Rows drawn for each step: 128 by default, and 40 to 64 in a reservoir. Calls that do not fill a
-            batch are saved for the next stage. In a reservoir every stage with new rows takes a step.
+        batch_size: Rows drawn for each step: 128 by default, or as few as 40 in a small reservoir. Calls that do not
+            fill a batch are saved for the next stage, but in a reservoir every stage with new rows takes a step.
         lr: Adam's step size. "auto" is 0.05 / √(the most inputs of any unit in the group), and at most 0.01
             for the max player. It is reached over the first 100 steps, and suits weights that start at random.
-            Give a number to fine-tune.
+            In a reservoir it also follows the size of the layers' inputs. Give a number to fine-tune.
         betas: As in ``torch.optim.AdamW``. By default (0.9, 0.99), and (0.9, 0.999) in a reservoir.
         eps: As in ``torch.optim.AdamW``.
         weight_decay: As in ``torch.optim.AdamW``, whose default is 0.01.
@@ -188,6 +183,8 @@ class ReplayAdam(ContinualOptimizer):
         if not state.exists or not torch.equal(state.z, stage.space.rounded(state.mean)):
             state.iterate = state.mean = stage.project(state.z)
         state.follow(stage.space)
+        if self.memory and any(group["auto_lr"] for group in self.param_groups):
+            measure_inputs(stage, state.iterate, state.steps, self.batch_size)
         calls = self.budget * len(stage.new) or self.budget + 2 * len(stage.rows)
         limit = stage.counts["ifo"] + state.credit + calls
         replay = Replay(stage, state.iterate, state.steps, self.batch_size)
@@ -202,6 +199,8 @@ class ReplayAdam(ContinualOptimizer):
         if distillation:
             distillation.finish(state.iterate, self.batch_size)
         state.credit = limit - stage.counts["ifo"]
+        if self.memory:
+            state.credit = max(state.credit, 0)  # What the new rows needed beyond the budget is not owed.
         state.z = state.mean
         _share_statistics(stage.objective)
 
@@ -222,7 +221,9 @@ class ReplayAdam(ContinualOptimizer):
         # A new row may get no place, so this stage has to learn from each, whatever the budget.
         size = min(self.batch_size, max(self.budget * new, 2))
         steps = max(calls // size, math.ceil(new / size))
-        return _Batches(steps, size, math.ceil(max(_SHARE_OF_NEW_ROWS * size, new / steps)))
+        return _Batches(
+            steps, size, math.ceil(max(pace_for(self.memory).share_of_new_rows * size, new / steps))
+        )
 
     def _take_round(
         self,
@@ -234,8 +235,7 @@ class ReplayAdam(ContinualOptimizer):
     ) -> None:
         groups = stage.space.groups
         steps = range(state.steps + 1, state.steps + batches.steps + 1)
-        warmth = min(1.0, steps[-1] / _WARMING_STEPS)
-        stage.step_sizes = step_sizes(groups, lambda: [warmth * _automatic_lr(group) for group in groups])
+        stage.step_sizes = step_sizes(groups, lambda: automatic_rates(stage, steps[-1]))
         rows, weights = replay.draw(*batches)
         step: Step = plain_step
         inputs = inputs_of_steps(groups, stage.step_sizes, steps) | {
@@ -266,13 +266,6 @@ class ReplayAdam(ContinualOptimizer):
             most = 0  # The draws have no noise to even out.
         c = min(pace_for(self.memory).averaging, _AVERAGING_IN_A_GAME if is_game else math.inf)
         return torch.tensor([c / (c + min(t - 1, most)) for t in steps], dtype=torch.float64, device="cpu")
-
-
-def _automatic_lr(group: Group) -> float:
-    """A fixed share of the size that torch gives the widest layer's first weights."""
-    trained = (p for p in group.options["params"] if p.requires_grad and p.numel())
-    lr = _LR / math.sqrt(max(math.prod(p.shape[1:]) for p in trained))
-    return min(lr, _MOST_ASCENT) if group.maximize else lr
 
 
 def _share_statistics(objective: Objective) -> None:
