@@ -41,10 +41,11 @@ def bank() -> Rows:
     return rows.features, rows.target, rows.group
 
 
-def classifier(data: Rows, window: int | None, history=None, budget: int = 300, **options):
+def classifier(data: Rows, kept: int | cm.Reservoir | None, history=None, budget: int = 300, **options):
     problem = Classification(data[0].shape[1], **options)
     groups = problem.param_groups()
-    return problem, cm.AutoSaddle(groups, problem.loss, window=window, history=history, budget=budget, seed=0)
+    limit = {"memory" if isinstance(kept, cm.Reservoir) else "window": kept}
+    return problem, cm.AutoSaddle(groups, problem.loss, history=history, budget=budget, seed=0, **limit)
 
 
 def ours(data: Rows, window: int | None, penalty: float) -> float:
@@ -103,12 +104,12 @@ def fairness(data: Rows, window: int, size: int, bound: float = 0.02) -> None:
         )
 
 
-def flatness(data: Rows, window: int, rows: int) -> None:
+def flatness(data: Rows, kept: int | cm.Reservoir, rows: int) -> None:
     """The stream is Bank Marketing over and over."""
     with tempfile.TemporaryDirectory() as folder:
         runs = {
-            "in memory, one row a stage": (classifier(data, window, budget=30)[1], 1),
-            "on disk, 500 rows a stage": (classifier(data, window, cm.OnDisk(folder), budget=30)[1], 500),
+            "in memory, one row a stage": (classifier(data, kept, budget=30)[1], 1),
+            "on disk, 500 rows a stage": (classifier(data, kept, cm.OnDisk(folder), budget=30)[1], 500),
         }
         for (name, (optimizer, size)), end in itertools.product(runs.items(), (rows // 20, rows // 10, rows)):
             start, first = time.process_time(), optimizer.samples
