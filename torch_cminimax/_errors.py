@@ -25,7 +25,7 @@ class ToleranceWarning(UserWarning):
 
 
 class BoundWarning(UserWarning):
-    """The model stays beyond the bound of a ``losses.Fairness`` or ``losses.MeanAtMost``, or decides nothing."""
+    """The model stays beyond a bound of ``losses.Fairness``, ``MeanAtMost`` or ``MeanAtLeast``, or decides nothing."""
 
 
 class CheckpointError(ValueError):

@@ -1,5 +1,7 @@
 """A small table with three unequal groups, and a linear model under each module."""
 
+import math
+
 import numpy as np
 import torch
 from torch.nn.functional import binary_cross_entropy_with_logits
@@ -36,6 +38,8 @@ class Model(torch.nn.Module):
                 return binary_cross_entropy_with_logits(score, label) + term(score, label, group) + penalty
             case losses.MeanAtMost():
                 return errors.mean() + term(errors * (group == 2))
+            case losses.MeanAtLeast():
+                return errors.mean() + term(-errors, where=group[:, None] == torch.arange(3))
             case losses.CVaR():
                 return term(errors)
             case losses.AUC():
@@ -72,6 +76,7 @@ def feed(optimizer, batches):
 TERMS = {
     "fairness": lambda: losses.Fairness("equalized_odds", groups=3),
     "mean_at_most": lambda: losses.MeanAtMost(0.3),
+    "mean_at_least": lambda: losses.MeanAtLeast([-1.5, -math.inf, -1.0]),
     "group_dro": lambda: losses.GroupDRO(3),
     "balanced": lambda: losses.Balanced(3),
     "cvar": lambda: losses.CVaR(0.2),

@@ -43,6 +43,8 @@ def test_a_live_row_is_counted_by_a_kernel_as_the_loss_would_count_it(name, monk
         ),
         ("fairness", lambda term, k: setattr(term, "score_size", term.score_size / 2)),
         ("mean_at_most", lambda term, k: setattr(term, "bound", 0.3 / k)),
+        ("mean_at_least", lambda term, k: setattr(term, "bound", [-1 / k] * 3)),
+        ("mean_at_least", lambda term, k: term.bound.__setitem__(1, -1 / k)),
         ("cvar", lambda term, k: setattr(term.unit, "size", term.unit.size * 2)),
     ],
 )

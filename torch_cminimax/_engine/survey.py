@@ -291,5 +291,5 @@ def _require_each_row_once(part: Surveyed, calls: list[tuple[Tensor, ...]], rows
     if (given := len(calls[0][0])) != rows:
         raise ValueError(
             f"{name} got {given} values for a batch of {rows} rows. Give it one value for every row; to leave "
-            "rows out, multiply their values by a mask."
+            "rows out, give a mask as where= if it takes one, or multiply their values by it."
         )

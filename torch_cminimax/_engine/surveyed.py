@@ -47,9 +47,10 @@ class Surveyed(nn.Module):
             self._buffers.setdefault(name, value)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
-        saved = {name: state_dict.get(prefix + name, own) for name, own in self._buffers.items()}
-        for name, value in self._later_buffers(saved).items():
-            state_dict.setdefault(prefix + name, value)
+        if prefix + "rows" in state_dict:  # With strict=False, the whole module may be missing.
+            saved = {name: state_dict.get(prefix + name, own) for name, own in self._buffers.items()}
+            for name, value in self._later_buffers(saved).items():
+                state_dict.setdefault(prefix + name, value)
         super()._load_from_state_dict(state_dict, prefix, *others)
 
     def _later_buffers(self, saved: dict[str, Any]) -> dict[str, Tensor]:

@@ -5,7 +5,7 @@ from torch_cminimax.losses._balanced import Balanced
 from torch_cminimax.losses._cvar import CVaR
 from torch_cminimax.losses._fairness import Fairness
 from torch_cminimax.losses._group_dro import GroupDRO
-from torch_cminimax.losses._mean_at_most import MeanAtMost
+from torch_cminimax.losses._mean_at_most import MeanAtLeast, MeanAtMost
 from torch_cminimax.losses._report import report
 
-__all__ = ["AUC", "Balanced", "CVaR", "Fairness", "GroupDRO", "MeanAtMost", "report"]
+__all__ = ["AUC", "Balanced", "CVaR", "Fairness", "GroupDRO", "MeanAtLeast", "MeanAtMost", "report"]

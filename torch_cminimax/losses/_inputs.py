@@ -1,5 +1,8 @@
 """Checks of what the modules are called with. Shapes are checked at every call, and values once for each row."""
 
+import math
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -23,6 +26,38 @@ def _as_vectors(name: str, given: dict[str, Tensor]) -> list[Tensor]:
     if len({shape[0] for shape in shapes.values()}) > 1:
         raise ValueError(f"{name} needs one value a row in each argument, and got the shapes {shapes}.")
     return [x[:, 0] if shapes[what][1:] else x for what, x in given.items()]
+
+
+def by_row_and_bound(owner: object, bounds: int, values: Tensor, where: Tensor | None) -> list[Tensor]:
+    """The values and the mask, each shaped (rows, bounds)."""
+    for what, x in {"values": values, "where": values if where is None else where}.items():
+        shape = tuple(x.shape) if isinstance(x, Tensor) else ()
+        if not shape or shape[1:] not in ((), (1,), (bounds,)) or shape[0] != values.shape[0]:
+            raise ValueError(
+                f"{type(owner).__name__} takes {what} as a tensor with one value a row, or one for each of its "
+                f"{bounds} bounds, and got shape {shape}. Compute losses with reduction='none', keep all rows, and "
+                "choose among them with where=. For k columns, build it with a list of k bounds."
+            )
+    where = torch.ones_like(values) if where is None else where
+    return [(x if x.ndim == 2 else x[:, None]).expand(-1, bounds) for x in (values, where)]
+
+
+def checked_bounds(bound: Any, sign: int, shape: torch.Size | None = None) -> Tensor:
+    """A number or a vector, of that shape if one is given. An infinite bound must be the one that every mean meets."""
+    try:
+        bounds = torch.as_tensor(bound, dtype=torch.float64, device="cpu").detach()
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"bound must be a number or a list of numbers, got {bound!r}.") from error
+    if bounds.ndim > 1 or not bounds.numel() or not (sign * bounds > -math.inf).all():
+        raise ValueError(
+            f"bound must be a finite number, {sign * math.inf}, or a list of such, got {bound!r}."
+        )
+    if shape is not None and bounds.ndim and bounds.shape != shape:
+        raise ValueError(
+            f"bound has the shape {tuple(shape)}, and cannot become {bound!r}. Build the module with all its "
+            f"bounds, and give {sign * math.inf} for those that come later."
+        )
+    return bounds if shape is None else bounds.expand(shape)
 
 
 def valid_group(owner: object, group: Tensor, groups: int) -> Requirement:

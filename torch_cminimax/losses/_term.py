@@ -15,7 +15,7 @@ from torch_cminimax._engine.surveyed import Requirement, Surveyed
 from torch_cminimax._errors import BoundWarning
 from torch_cminimax._tensors import add_to, on_host
 from torch_cminimax.losses._inputs import valid_group
-from torch_cminimax.losses._units import Unit
+from torch_cminimax.losses._units import Place, Unit
 
 _MOST_GROWTH = 1 / 16
 """A group that has grown by more than this share is counted at once."""
@@ -62,16 +62,15 @@ class ScaledTerm(Term):
         return not self.unit.is_settled
 
 
-class GroupedTerm(Term):
-    """A module that counts each group's rows, as the first of its sums. Its last input is the group."""
+class CountingTerm(Term):
+    """A module that counts each group's rows, as the first of its sums."""
 
     counts: Tensor
     uncounted: Tensor
     """Each group's rows since the last count."""
 
-    def __init__(self, groups: int, *leading: int) -> None:
+    def __init__(self, shape: tuple[int, ...]) -> None:
         super().__init__()
-        shape = (*leading, _checks.count("groups", groups))
         for name in ("counts", "uncounted"):
             self.register_buffer(name, torch.zeros(shape, dtype=torch.int64))
 
@@ -79,33 +78,17 @@ class GroupedTerm(Term):
     def reads_all_rows(self) -> bool:
         return True
 
-    @property
-    def groups(self) -> int:
-        return self.counts.shape[-1]
-
-    def grow(self, groups: int) -> None:
-        """Make room for so many groups, and keep what has been learned. The optimizer goes on by itself."""
-        added = _checks.count("groups", groups) - self.groups
-        if added < 0:
-            raise ValueError(f"There are {self.groups} groups already, so there cannot be {groups}.")
-        for tensor in (*self.parameters(), *self.buffers()):
-            if tensor.ndim and added:
-                resize(tensor, pad(tensor, (0, added)))
-
     def recount(self, sums: Tensor | None, rows: int) -> None:
         super().recount(sums, rows)
         self.counts.copy_(torch.tensor(0) if sums is None else sums[0])
         self.uncounted.zero_()
-
-    def requirements(self, *inputs: Tensor) -> list[Requirement]:
-        return [valid_group(self, inputs[-1], self.groups)]
 
     @property
     def notes(self) -> list[Tensor]:
         return [self.uncounted]
 
     def note(self, sums: np.ndarray) -> None:
-        add_to(self.uncounted, sums[0])
+        add_to(self.uncounted, sums[0, ...])
 
     def is_outdated(self, sums: np.ndarray | None) -> bool:
         uncounted = on_host(self.uncounted) if sums is None else on_host(self.uncounted) + sums[0]
@@ -121,6 +104,29 @@ class GroupedTerm(Term):
     def _sizes(self) -> Tensor:
         """As how many rows each group counts."""
         return self.counts
+
+
+class GroupedTerm(CountingTerm):
+    """A module whose last input is each row's group."""
+
+    def __init__(self, groups: int, *leading: int) -> None:
+        super().__init__((*leading, _checks.count("groups", groups)))
+
+    @property
+    def groups(self) -> int:
+        return self.counts.shape[-1]
+
+    def grow(self, groups: int) -> None:
+        """Make room for so many groups, and keep what has been learned. The optimizer goes on by itself."""
+        added = _checks.count("groups", groups) - self.groups
+        if added < 0:
+            raise ValueError(f"There are {self.groups} groups already, so there cannot be {groups}.")
+        for tensor in (*self.parameters(), *self.buffers()):
+            if tensor.ndim and added:
+                resize(tensor, pad(tensor, (0, added)))
+
+    def requirements(self, *inputs: Tensor) -> list[Requirement]:
+        return [valid_group(self, inputs[-1], self.groups)]
 
     def _places(self, group: Tensor) -> Tensor:
         """``group`` as indices. ``requirements`` refuse a number out of range, with a better message than indexing."""
@@ -157,22 +163,25 @@ class Patience(nn.Module):
     since: Tensor
     has_warned: Tensor
 
-    def __init__(self) -> None:
+    def __init__(self, shape: tuple[int, ...] = ()) -> None:
         super().__init__()
-        self.register_buffer("excess", torch.tensor(0.0))
-        self.register_buffer("audits", torch.tensor(0))
-        self.register_buffer("since", torch.tensor(0))
-        self.register_buffer("has_warned", torch.tensor(False))
+        self.register_buffer("excess", torch.zeros(shape))
+        self.register_buffer("audits", torch.zeros(shape, dtype=torch.int64))
+        self.register_buffer("since", torch.zeros(shape, dtype=torch.int64))
+        self.register_buffer("has_warned", torch.zeros(shape, dtype=torch.bool))
 
-    def note(self, excess: float, calls: int, message: str) -> None:
+    def note(self, excess: float, calls: int, message: str, place: Place = (), times: int = 1) -> None:
         """``excess`` is by how much more than chance explains the bound is missed, after so many calls."""
-        if not excess >= 0.9 * float(self.excess) > 0:
-            self.excess.fill_(excess)
-            self.audits.zero_()
-            self.since.fill_(calls)
-        self.audits += 1
-        if self.audits >= _PATIENT_AUDITS and calls - self.since >= _PATIENT_CALLS and not self.has_warned:
-            self.has_warned.fill_(True)
+        if not excess >= 0.9 * float(self.excess[place]) > 0:
+            self.excess[place] = excess
+            self.audits[place] = 0
+            self.since[place] = calls
+        self.audits[place] += 1
+        is_long = (
+            self.audits[place] >= _PATIENT_AUDITS and calls - self.since[place] >= times * _PATIENT_CALLS
+        )
+        if is_long and not self.has_warned[place]:
+            self.has_warned[place] = True
             warnings.warn(message, BoundWarning, stacklevel=2)
 
 

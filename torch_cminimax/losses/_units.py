@@ -2,8 +2,14 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+
+from torch_cminimax._tensors import on_host
+
+Place = tuple[int, ...]
+"""Which of a module's bounds is meant. It is empty if there is just one."""
 
 _ROWS_FOR_A_UNIT = 64
 _FACTOR = 4.0
@@ -22,10 +28,10 @@ class Unit(nn.Module):
     size: Tensor
     rows: Tensor
 
-    def __init__(self) -> None:
+    def __init__(self, shape: tuple[int, ...] = ()) -> None:
         super().__init__()
-        self.register_buffer("size", torch.tensor(1.0))
-        self.register_buffer("rows", torch.tensor(0))
+        self.register_buffer("size", torch.ones(shape))
+        self.register_buffer("rows", torch.zeros(shape, dtype=torch.int64))
 
     @property
     def is_settled(self) -> bool:
@@ -35,10 +41,14 @@ class Unit(nn.Module):
     def notes(self) -> list[Tensor]:
         return [self.size, self.rows]
 
-    def add(self, total_size: float, rows: int) -> None:
-        if not self.is_settled and 0 < total_size < math.inf:
-            self.rows += rows
-            self.size.lerp_(torch.full_like(self.size, total_size / rows), rows / int(self.rows))
+    def would_change(self, rows: np.ndarray) -> bool:
+        return bool(((on_host(self.rows) < _ROWS_FOR_A_UNIT) & (rows > 0)).any())
+
+    def add(self, total_size: float, rows: int, place: Place = ()) -> None:
+        if 0 < total_size < math.inf and on_host(self.rows)[place] < _ROWS_FOR_A_UNIT:
+            self.rows[place] += rows
+            size = self.size[place]
+            size.lerp_(torch.full_like(size, total_size / rows), rows / int(self.rows[place]))
 
     def forward(self) -> Tensor:
         return self.size.sqrt()
