@@ -18,6 +18,7 @@ from benchmarks.networks import (
     BATCH_SIZE,
     BUDGET,
     LIMITS,
+    PENALTY,
     Rows,
     digits,
     follow,
@@ -28,7 +29,7 @@ from benchmarks.networks import (
 )
 from torch_cminimax import losses
 
-ROWS = 1500
+ROWS = 1000
 ALLOWED_EXCESS = 0.02
 """The share of a bound by which Cooper may miss it for free, while it is tuned."""
 
@@ -65,7 +66,7 @@ class Task:
         return layers(self.data()[0][0].shape[1], 32, self.classes)
 
     def parts(self, model: nn.Module, batch: Rows) -> tuple[Tensor, Tensor, Tensor]:
-        """The objective, the values, and the rows that are chosen."""
+        """The loss without its penalty, the values, and the rows that are chosen."""
         outputs = model(batch[0])
         if self.classes == 1:
             each = functional.binary_cross_entropy_with_logits(outputs[:, 0], batch[1], reduction="none")
@@ -74,7 +75,7 @@ class Task:
         values, chosen = self.bounded(outputs, each, batch[1])
         if not self.fits_chosen_rows:
             each = each * ~chosen.view(len(chosen), -1).any(1)
-        return each.mean() + 10 * penalty(model), values, chosen
+        return each.mean(), values, chosen
 
     def excesses(self, values: Tensor, chosen: Tensor) -> Tensor:
         """Each mean's excess over its bound, and zero if no row is chosen."""
@@ -85,7 +86,8 @@ class Task:
     @torch.no_grad()
     def judge(self, model: nn.Module) -> Result:
         seen, unseen = self.data()
-        objective, values, chosen = self.parts(model, seen)
+        fit, values, chosen = self.parts(model, seen)
+        objective = fit + 10 * penalty(model)
         excess = (self.excesses(values, chosen) / torch.tensor(self.bound)).max()
         return Result(share_right(model(unseen[0]), unseen[1]), float(objective), float(excess))
 
@@ -147,8 +149,8 @@ def ours(task: Task, seed: int, method: Callable[..., Any] = cm.ReplayAdam) -> R
     term = (losses.MeanAtLeast if task.at_least else losses.MeanAtMost)(task.units * torch.tensor(task.bound))
 
     def loss(batch: Rows) -> Tensor:
-        objective, values, chosen = task.parts(model, batch)
-        return objective + term(task.units * values, where=chosen)
+        fit, values, chosen = task.parts(model, batch)
+        return fit + 10 * penalty(model) + term(task.units * values, where=chosen)
 
     follow([method([{"params": model.parameters()}, *term.param_groups()], loss, seed=seed)], task.data()[0])
     return task.judge(model)
@@ -163,9 +165,9 @@ class Problem(cooper.ConstrainedMinimizationProblem):
         self.bounds = cooper.Constraint(cooper.ConstraintType.INEQUALITY, multiplier=multiplier)
 
     def compute_cmp_state(self, batch: Rows) -> cooper.CMPState:
-        objective, values, chosen = self.parts(batch)
+        fit, values, chosen = self.parts(batch)
         state = cooper.ConstraintState(violation=self.task.excesses(values, chosen))
-        return cooper.CMPState(loss=objective, observed_constraints={self.bounds: state})
+        return cooper.CMPState(loss=fit, observed_constraints={self.bounds: state})
 
 
 Rungs = tuple[int, int, int | None]
@@ -178,14 +180,19 @@ def settings(rungs: Rungs) -> tuple[float, float, float]:
 
 @cache
 def with_cooper(task: Task, seed: int, rungs: Rungs) -> Result:
-    """Adam on uniform draws from the rows seen, with as many gradient calls in each stage as ours."""
+    """Adam on uniform draws from the rows seen, with as many gradient calls in each stage as ours.
+
+    Its weight decay is the same penalty.
+    """
     primal_lr, dual_lr, gain = settings(rungs)
     model = task.model(seed)
     problem = Problem(task, model)
     ascent = partial(cooper.optim.nuPI, Kp=gain, ema_nu=0.9) if gain else torch.optim.SGD
     optimizer = cooper.optim.SimultaneousOptimizer(
         cmp=problem,
-        primal_optimizers=torch.optim.Adam(model.parameters(), lr=primal_lr, fused=True),
+        primal_optimizers=torch.optim.Adam(
+            model.parameters(), lr=primal_lr, weight_decay=20 * PENALTY, fused=True
+        ),
         dual_optimizers=ascent(problem.dual_parameters(), lr=dual_lr, maximize=True),
     )
     rows = task.data()[0]
@@ -220,7 +227,7 @@ def show(name: str, run: Callable[[int], Result], seeds: int) -> None:
 
 
 def against_cooper(task: Task, seeds: int) -> None:
-    plain = tuned(task, (0, 0, None))
+    plain = tuned(task, (-1, 0, None))
     for name, rungs in (("ascent", plain), ("nuPI", tuned(task, (*plain[:2], 0)))):
         show(f"Cooper, {name} {settings(rungs)}", partial(with_cooper, task, rungs=rungs), seeds)
 

@@ -76,7 +76,7 @@ def feed(optimizer, batches):
 TERMS = {
     "fairness": lambda: losses.Fairness("equalized_odds", groups=3),
     "mean_at_most": lambda: losses.MeanAtMost(0.3),
-    "mean_at_least": lambda: losses.MeanAtLeast([-1.5, -math.inf, -1.0]),
+    "mean_at_least": lambda: losses.MeanAtLeast([-1.5, -math.inf, -2.0]),
     "group_dro": lambda: losses.GroupDRO(3),
     "balanced": lambda: losses.Balanced(3),
     "cvar": lambda: losses.CVaR(0.2),

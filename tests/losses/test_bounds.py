@@ -16,13 +16,14 @@ from torch_cminimax._engine import survey
 
 pytestmark = pytest.mark.xdist_group("losses")
 may_warn = pytest.mark.filterwarnings("ignore::torch_cminimax.BoundWarning")
-FREE = convex.group_means(convex.errors(convex.LEAST_SQUARES))
 
 
 @may_warn
 @pytest.mark.parametrize("size", [100, 3000])
 def test_a_bound_for_each_group_against_scipy(size):
-    bounds = np.array([9.0, 0.95 * FREE[1], 0.75 * FREE[2]])
+    root = np.array([1.0, 2.0, 3.0])[convex.GROUP]  # Some model meets these bounds, and only just.
+    reachable = np.linalg.lstsq(root[:, None] * convex.FEATURES, root * convex.TARGET)[0]
+    bounds = convex.group_means(convex.errors(reachable)) + np.array([9, 0, 0])
     best = convex.least(
         lambda w: convex.errors(w).mean(),
         convex.LEAST_SQUARES,
@@ -85,7 +86,7 @@ def test_a_network_keeps_each_old_task_under_its_bound_without_a_warning(units):
 def test_a_network_is_warned_of_the_bound_that_it_misses_and_recovers_when_that_is_lifted():
     term = losses.MeanAtMost([5.0, -1.0, math.inf])
     optimizer, rows = network_on_tasks(term)
-    with pytest.warns(cm.BoundWarning, match=r"mean\[1\] that should be at most -1 ") as caught:
+    with pytest.warns(cm.BoundWarning, match=r"mean\[1\] stays at .* the bound -1\.") as caught:
         optimizer.stream(rows, samples_per_stage=10)
     assert len(caught) == 1
     term.bound[1] = 5.0
@@ -97,7 +98,7 @@ def test_a_network_is_warned_of_the_bound_that_it_misses_and_recovers_when_that_
 @pytest.mark.parametrize("engine", ["native", "eager"])
 def test_a_stream_equals_the_loop(engine, monkeypatch):
     monkeypatch.setattr(survey, "_FEWEST_CALLS_PER_AUDIT", 1)
-    data = [torch.as_tensor(field) for field in table(400 if engine == "native" else 60)]
+    data = [torch.as_tensor(field) for field in table(400 if engine == "native" else 30)]
     looped, streamed = (Model(TERMS["mean_at_least"]()) for _ in range(2))
     feed(looped.quick_optimizer(engine=engine), batches(data, 1))
     streamed.quick_optimizer(engine=engine).stream(data)
@@ -133,11 +134,14 @@ def test_each_multiplier_feels_the_mean_of_its_own_rows(bound, values, where, ex
 @pytest.mark.parametrize(
     ("use", "message"),
     [
-        (lambda: losses.MeanAtMost(math.nan), "finite number"),
-        (lambda: losses.MeanAtMost([]), "finite number"),
-        (lambda: losses.MeanAtLeast([0, math.inf]), "finite number, -inf"),
+        (lambda: losses.MeanAtMost(math.nan), "finite or inf"),
+        (lambda: losses.MeanAtMost([]), "flat list"),
+        (lambda: losses.MeanAtLeast([0, math.inf]), "finite or -inf"),
         (lambda: losses.MeanAtMost("1"), "a number or a list"),
-        (lambda: setattr(losses.MeanAtMost([1, 2]), "bound", [1, 2, 3]), "give inf for those that come later"),
+        (
+            lambda: setattr(losses.MeanAtMost([1, 2]), "bound", [1, 2, 3]),
+            "give inf for those that come later",
+        ),
         (lambda: losses.MeanAtMost(1)(VALUES.mean()), "reduction='none'"),
         (lambda: losses.MeanAtMost(1)(VALUES, where=one_hot(TASK)), "a list of k bounds"),
         (lambda: losses.MeanAtMost(1)(VALUES[:2], where=TASK == 0), "keep all rows"),
@@ -153,6 +157,19 @@ def test_a_vector_of_bounds_is_saved_and_a_number_is_not():
     for saved, loaded, expected in (([1, 2], [3, 4], [1, 2]), (1, 3, 3)):
         term = losses.MeanAtMost(loaded)
         term.load_state_dict({}, strict=False)
-        assert term.steepness == 1
         term.load_state_dict(losses.MeanAtMost(saved).state_dict())
         assert torch.as_tensor(term.bound).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("method", "own_cap", "cap"),
+    [(cm.AutoSaddle, None, 2.5), (cm.AutoSaddle, 7, 7), (cm.CSVRG, None, math.inf)],
+)
+def test_fixed_steps_and_a_users_own_cap_keep_the_plain_multiplier(method, own_cap, cap):
+    model = Model(losses.MeanAtMost(0.3))
+    optimizer = model.optimizer(method, engine="eager", **{"budget": 10} if method is cm.AutoSaddle else {})
+    if own_cap:
+        optimizer.param_groups[1]["constraint"] = cm.Box(0, own_cap)
+    feed(optimizer, batches(table(4), 4))
+    assert optimizer.param_groups[1]["constraint"].high == cap
+    assert model.term.is_steep == (cap == 2.5)

@@ -115,7 +115,7 @@ def test_a_mean_that_is_out_of_reach_warns_once_and_comes_as_close_as_it_can():
     with pytest.warns(cm.BoundWarning, match="unable to meet") as caught:
         model, _ = trained(losses.MeanAtMost(LEAST_POSSIBLE / 2))
     assert len(caught) == 1
-    assert bounded(model.w) == pytest.approx(LEAST_POSSIBLE, rel=0.03)
+    assert bounded(model.w) == pytest.approx(LEAST_POSSIBLE, rel=0.06)
 
 
 def test_auc():

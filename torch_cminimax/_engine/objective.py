@@ -38,6 +38,7 @@ class Objective:
     """The modules of ``losses`` that it has been seen to call."""
     undoings: list[Callable[[], None]] = field(default_factory=list)
     """What to call, last first, if the stage that is running fails."""
+    adapts_steps: bool = False  # Whether the method shortens its steps as soon as the loss gets steeper.
     casts_rows: bool = False
     takes_sparse: bool = False
     is_tallied: bool = False

@@ -158,6 +158,7 @@ class Survey:
                 if counter is not None:  # It last served another optimizer.
                     _save([part], on_failure)
                     part.rows.zero_()
+                part.adopted_by(objective)
 
     def _count(
         self, objective: Objective, parts: Sequence[Surveyed], on_failure: OnFailure, read: _Read

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_cminimax import _torch_internals
+from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.tracing.recording import determined_by
 from torch_cminimax._engine.tracing.tallies import GATHERED, Tally
 
@@ -70,6 +71,9 @@ class Surveyed(nn.Module):
     def notes(self) -> list[Tensor]:
         """The buffers that ``note`` changes."""
         return []
+
+    def adopted_by(self, objective: Objective) -> None:
+        """Suit an optimizer that meets it for the first time."""
 
     def requirements(self, *inputs: Tensor) -> list[Requirement]:
         """What every row's values must meet."""

@@ -2,16 +2,17 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torch_cminimax import _checks
 from torch_cminimax.losses._inputs import by_row, sums_of
-from torch_cminimax.losses._term import ScaledTerm
+from torch_cminimax.losses._term import Term
 from torch_cminimax.losses._units import LossUnit
 
 
-class CVaR(ScaledTerm):
+class CVaR(Term):
     """The mean loss of the worst share ``alpha`` of the rows: the conditional value at risk.
 
     Call it with ``row_losses``. With a threshold t that is minimized, it returns t + mean((ℓ − t)₊) / α.
@@ -25,7 +26,6 @@ class CVaR(ScaledTerm):
 
     title = "cvar"
     is_audited = True
-    unit: LossUnit
 
     def __init__(self, alpha: float) -> None:
         super().__init__()
@@ -49,6 +49,20 @@ class CVaR(ScaledTerm):
     def sums(self, *inputs: Tensor) -> Tensor:
         (row_losses,) = inputs
         return sums_of(row_losses.abs(), row_losses, row_losses > self._threshold())
+
+    @property
+    def reads_new_rows(self) -> bool:
+        return not self.unit.is_settled
+
+    @property
+    def notes(self) -> list[Tensor]:
+        return self.unit.notes
+
+    def note(self, sums: np.ndarray) -> None:
+        self.unit.add(sums[1], int(sums[0]))
+
+    def is_outdated(self, sums: np.ndarray | None) -> bool:
+        return not self.unit.is_settled
 
     def audit(self, sums: Tensor) -> None:
         self.unit.follow(float(sums[1] / sums[0]))

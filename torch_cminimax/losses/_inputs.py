@@ -49,9 +49,7 @@ def checked_bounds(bound: Any, sign: int, shape: torch.Size | None = None) -> Te
     except (TypeError, ValueError) as error:
         raise TypeError(f"bound must be a number or a list of numbers, got {bound!r}.") from error
     if bounds.ndim > 1 or not bounds.numel() or not (sign * bounds > -math.inf).all():
-        raise ValueError(
-            f"bound must be a finite number, {sign * math.inf}, or a list of such, got {bound!r}."
-        )
+        raise ValueError(f"bound must be finite or {sign * math.inf}, or a flat list of such, got {bound!r}.")
     if shape is not None and bounds.ndim and bounds.shape != shape:
         raise ValueError(
             f"bound has the shape {tuple(shape)}, and cannot become {bound!r}. Build the module with all its "

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_cminimax._constraints import Box
+from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.surveyed import Requirement
 from torch_cminimax.losses._inputs import by_row_and_bound, checked_bounds
 from torch_cminimax.losses._term import CountingTerm, Patience, multiplier_group
@@ -15,12 +17,13 @@ from torch_cminimax.losses._units import Place, Unit
 
 _TOLERANCE = 0.02
 """The share of the values' size by which their mean may pass the bound without a warning."""
-_MOST_MULTIPLIER = 4.0
-"""Adam lowers a multiplier no faster than it raised it. From here, 400 steps undo a miss of any length."""
-_KNEE = 2.4
-"""A multiplier m stands for m + (m / 2.4)⁶: gentle where most bounds need it, and 25 at its most."""
+_MOST_MULTIPLIER = 2.5
+"""Adam lowers a multiplier no faster than it raised it. From here, about 250 steps undo a miss of any length."""
+_UNCAPPED = repr(Box(0.0, math.inf))
+_KNEE = 1.5
+"""A multiplier m stands for m + (m / 1.5)⁶: gentle where most bounds need it, and 24 at its most."""
 _STUCK_AUDITS = 8
-_LIFT = 0.5
+_LIFT = 0.25
 """After so many audits without progress, each adds about this to what m stands for. So no price is out of reach."""
 _KEPT_GAIN = 0.8
 _UNPRESSED_PATIENCE = 4
@@ -30,12 +33,10 @@ _UNPRESSED_PATIENCE = 4
 class _MeanBound(CountingTerm):
     is_audited = True
     keeps_its_value = False
-    _sign: ClassVar[int]
-    """1 if the bound is above the mean, and −1 if below."""
+    _sign: ClassVar[int]  # Of mean − bound, where the bound is missed.
     bound: Any
-    """A number, or a tensor of them. Assign to it, or to an entry, between stages."""
     gain: Tensor
-    steepness: Tensor
+    is_steep: Tensor
 
     def __init__(self, bound: float | Sequence[float] | Tensor) -> None:
         bounds = checked_bounds(bound, self._sign)
@@ -44,7 +45,7 @@ class _MeanBound(CountingTerm):
         self.patience = Patience(bounds.shape)
         self.multipliers = nn.Parameter(torch.zeros(bounds.shape))
         self.register_buffer("gain", torch.ones(bounds.shape))
-        self.register_buffer("steepness", torch.tensor(1.0))
+        self.register_buffer("is_steep", torch.tensor(False))
         if bounds.ndim:
             self.register_buffer("bound", torch.zeros(bounds.shape))
         self.bound = bounds
@@ -58,11 +59,20 @@ class _MeanBound(CountingTerm):
     def _later_buffers(self, saved: dict[str, Any]) -> dict[str, Tensor]:
         """Release 0.2.0 chose every row, and its multiplier had no cap and stood for itself."""
         rows = saved["rows"]
-        one = torch.ones_like(self.multipliers)
-        return {"counts": rows.clone(), "uncounted": 0 * rows, "gain": one, "steepness": 0 * one}
+        zero = torch.zeros_like(rows)
+        return {"counts": rows.clone(), "uncounted": zero, "gain": zero + 1.0, "is_steep": zero.bool()}
 
     def param_groups(self) -> list[dict[str, Any]]:
-        return [multiplier_group(self.multipliers, least_smoothness=2.0, most=_MOST_MULTIPLIER)]
+        return [multiplier_group(self.multipliers, least_smoothness=2.0)]
+
+    def adopted_by(self, objective: Objective) -> None:
+        """A steep price would make fixed steps diverge, and would upset a run or a constraint made without it."""
+        self.is_steep &= objective.adapts_steps
+        for group in objective.space.groups:
+            is_own = group.options["params"][0] is self.multipliers and repr(group.constraint) == _UNCAPPED
+            if is_own and objective.adapts_steps and (self.is_steep or not self.rows):
+                group.options["constraint"] = Box(0.0, _MOST_MULTIPLIER)
+                self.is_steep.fill_(True)
 
     def forward(self, values: Tensor, where: Tensor | None = None) -> Tensor:
         return self._evaluate(*by_row_and_bound(self, self.counts.numel(), values, where))
@@ -75,8 +85,7 @@ class _MeanBound(CountingTerm):
         return charge - charge.detach()
 
     def _pressure(self) -> Tensor:
-        steep = (self.multipliers.clamp(0, _MOST_MULTIPLIER) / _KNEE) ** 6
-        return self.multipliers + self.steepness * steep
+        return self.multipliers + (self.is_steep * self.multipliers / _KNEE) ** 6
 
     def _weights(self) -> Tensor:
         """Of each chosen row. The root of the share gives every multiplier's gradient the same variance."""
@@ -112,23 +121,23 @@ class _MeanBound(CountingTerm):
 
     def audit(self, sums: Tensor) -> None:
         for place in np.ndindex(self.counts.shape):
-            rows, distance, total = sums[:, *place].tolist()
-            self._audit_one(place, total / max(rows, 1), distance / rows if rows else math.inf)
+            if sums[0][place]:
+                self._audit_one(place, *(sums[1:, *place] / sums[0][place]).tolist())
 
-    def _audit_one(self, place: Place, mean: float, size: float) -> None:
+    def _audit_one(self, place: Place, size: float, mean: float) -> None:
         bound = float(self.bound[place] if place else self.bound)
         excess = self._sign * (mean - bound) - _TOLERANCE * max(size, abs(bound))
         multiplier = self.multipliers[place].item()
         self.patience.note(
             excess,
             int(self.audited_at),
-            f"The mean{list(place) or ''} that should be {self.title[5:].replace('_', ' ')} {bound:g} stays at "
-            f"{mean:.4g} on the rows held, so the model seems unable to meet the bound. The run goes on. Loosen "
-            "the bound, or give the model more freedom or the optimizer more or longer steps.",
+            f"{type(self).__name__}'s mean{list(place) or ''} stays at {mean:.4g} on the rows held, so the model "
+            f"seems unable to meet the bound {bound:g}. The run goes on. Loosen the bound, or give the model more "
+            "freedom or the optimizer more or longer steps.",
             place,
             times=1 if multiplier > 0.9 * _MOST_MULTIPLIER else _UNPRESSED_PATIENCE,
         )
-        if self.patience.audits[place] >= _STUCK_AUDITS:
+        if self.is_steep and self.patience.audits[place] >= _STUCK_AUDITS:
             self.gain[place] += _LIFT / (1 + self._pressure()[place].item())
         elif excess < 0 and multiplier < _KNEE:
             self.gain[place] = max(1.0, _KEPT_GAIN * self.gain[place].item())
@@ -152,8 +161,8 @@ class MeanAtMost(_MeanBound):
     such rows binds nothing. It has the gradients of Σ λ·(mean − bound), with prices λ ≥ 0 that are maximized, and
     the value zero, so that the loss that is logged stays the model's own.
 
-    A price is a steep function of a capped variable, so it soon falls once a bound that was out of reach is met.
-    A bound that stays unmet slowly gets a higher price still, and gives one ``BoundWarning``. ``report`` gives
+    Under ``ReplayAdam`` and ``AutoSaddle`` a price is a steep function of a capped variable, so it soon falls once
+    a bound that was out of reach is met. A bound that stays unmet gives one ``BoundWarning``. ``report`` gives
     "mean_at_most/mean", "/bound" and "/multiplier" (λ), or "/mean_0" and so on for several bounds.
 
     Args:

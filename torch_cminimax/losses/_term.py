@@ -15,7 +15,7 @@ from torch_cminimax._engine.surveyed import Requirement, Surveyed
 from torch_cminimax._errors import BoundWarning
 from torch_cminimax._tensors import add_to, on_host
 from torch_cminimax.losses._inputs import valid_group
-from torch_cminimax.losses._units import Place, Unit
+from torch_cminimax.losses._units import Place
 
 _MOST_GROWTH = 1 / 16
 """A group that has grown by more than this share is counted at once."""
@@ -40,26 +40,6 @@ class Term(Surveyed):
     def complaint(self, sums: Tensor) -> str | None:
         """What is wrong with the model, if anything, given the sums over all rows."""
         return None
-
-
-class ScaledTerm(Term):
-    """A module that reads new rows only until its unit is settled. Its sums start with the rows and their size."""
-
-    unit: Unit
-
-    @property
-    def reads_new_rows(self) -> bool:
-        return not self.unit.is_settled
-
-    @property
-    def notes(self) -> list[Tensor]:
-        return self.unit.notes
-
-    def note(self, sums: np.ndarray) -> None:
-        self.unit.add(sums[1], int(sums[0]))
-
-    def is_outdated(self, sums: np.ndarray | None) -> bool:
-        return not self.unit.is_settled
 
 
 class CountingTerm(Term):
@@ -177,10 +157,8 @@ class Patience(nn.Module):
             self.audits[place] = 0
             self.since[place] = calls
         self.audits[place] += 1
-        is_long = (
-            self.audits[place] >= _PATIENT_AUDITS and calls - self.since[place] >= times * _PATIENT_CALLS
-        )
-        if is_long and not self.has_warned[place]:
+        is_long = calls - self.since[place] >= times * _PATIENT_CALLS
+        if is_long and self.audits[place] >= _PATIENT_AUDITS and not self.has_warned[place]:
             self.has_warned[place] = True
             warnings.warn(message, BoundWarning, stacklevel=2)
 

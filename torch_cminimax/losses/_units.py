@@ -8,8 +8,7 @@ from torch import Tensor, nn
 
 from torch_cminimax._tensors import on_host
 
-Place = tuple[int, ...]
-"""Which of a module's bounds is meant. It is empty if there is just one."""
+Place = tuple[int, ...]  # Which of a module's bounds is meant. It is empty if there is just one.
 
 _ROWS_FOR_A_UNIT = 64
 _FACTOR = 4.0

@@ -30,6 +30,7 @@ class Run:
     generator: torch.Generator
     for_networks: bool = False
     collate_fn: CollateFn | None = None
+    adapts_steps: bool = False
     history: History | None = None
     progress: Progress = field(default_factory=Progress)
     originals: dict[Tensor, Tensor] = field(default_factory=dict)
@@ -130,5 +131,6 @@ class Run:
         self._objective = Objective(
             self.loss_fn, params, space, self.history, self.projects, self.for_networks, self.survey.parts
         )
+        self._objective.adapts_steps = self.adapts_steps or self.for_networks
         self.engine = None
         return self._objective

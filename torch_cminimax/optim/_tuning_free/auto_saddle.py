@@ -101,6 +101,7 @@ class AutoSaddle(ContinualOptimizer):
                 f"AutoSaddle chooses its own steps, and takes no {min(given)}. Set budget or tol."
             )
         super().__init__(params, loss_fn, **options)
+        self._run.adapts_steps = True
         self.budget = budget
         self.tol = tol
         self.batch_size = batch_size
