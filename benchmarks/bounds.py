@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import astuple, dataclass, replace
 from functools import cache, partial
 from statistics import mean
-from typing import Any
 
 import cooper
 import torch
@@ -144,15 +143,16 @@ TASKS = {
 }
 
 
-def ours(task: Task, seed: int, method: Callable[..., Any] = cm.ReplayAdam) -> Result:
+def ours(task: Task, seed: int, is_bounded: bool = True) -> Result:
     model = task.model(seed)
     term = (losses.MeanAtLeast if task.at_least else losses.MeanAtMost)(task.units * torch.tensor(task.bound))
 
     def loss(batch: Rows) -> Tensor:
         fit, values, chosen = task.parts(model, batch)
-        return fit + 10 * penalty(model) + term(task.units * values, where=chosen)
+        return fit + 10 * penalty(model) + term(task.units * values, where=chosen & is_bounded)
 
-    follow([method([{"params": model.parameters()}, *term.param_groups()], loss, seed=seed)], task.data()[0])
+    groups = [{"params": model.parameters()}, *term.param_groups()]
+    follow([cm.ReplayAdam(groups, loss, seed=seed)], task.data()[0])
     return task.judge(model)
 
 
@@ -233,6 +233,7 @@ def against_cooper(task: Task, seeds: int) -> None:
 
 
 def in_three_units(task: Task, seeds: int) -> None:
+    show("ReplayAdam, no bound", partial(ours, task, is_bounded=False), seeds)
     for units in (1.0, 100.0, 0.01):
         show(f"ReplayAdam, values × {units:g}", partial(ours, replace(task, units=units)), seeds)
 

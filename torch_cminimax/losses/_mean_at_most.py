@@ -26,8 +26,7 @@ _STUCK_AUDITS = 8
 _LIFT = 0.25
 """After so many audits without progress, each adds about this to what m stands for. So no price is out of reach."""
 _KEPT_GAIN = 0.8
-_UNPRESSED_PATIENCE = 4
-"""A warning waits so many times as long while the multiplier has room to rise."""
+_UNPRESSED_PATIENCE = 4  # A warning waits so many times as long while the multiplier has room to rise.
 
 
 class _MeanBound(CountingTerm):
@@ -143,7 +142,7 @@ class _MeanBound(CountingTerm):
             self.gain[place] = max(1.0, _KEPT_GAIN * self.gain[place].item())
 
     def findings(self, sums: Tensor) -> dict[str, Tensor]:
-        bounds = torch.as_tensor(self.bound, dtype=torch.float64, device="cpu")
+        bounds = checked_bounds(self.bound, self._sign)
         prices = (self._weights() * self._shares(self.multipliers)).cpu() * (sums[0] > 0) * bounds.isfinite()
         return {
             "_".join([name, *map(str, place)]): values[place]
