@@ -144,6 +144,7 @@ def test_each_multiplier_feels_the_mean_of_its_own_rows(bound, values, where, ex
             lambda: setattr(losses.MeanAtMost([1, 2]), "bound", [1, 2, 3]),
             "give inf for those that come later",
         ),
+        (lambda: losses.MeanAtMost(1)(VALUES > 1), "give probabilities"),
         (lambda: losses.MeanAtMost(1)(VALUES.mean()), "reduction='none'"),
         (lambda: losses.MeanAtMost(1)(VALUES, where=one_hot(TASK)), "a list of k bounds"),
         (lambda: losses.MeanAtMost(1)(VALUES[:2], where=TASK == 0), "keep all rows"),

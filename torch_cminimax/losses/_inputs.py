@@ -38,6 +38,8 @@ def by_row_and_bound(owner: object, bounds: int, values: Tensor, where: Tensor |
                 f"{bounds} bounds, and got shape {shape}. Compute losses with reduction='none', keep all rows, and "
                 "choose among them with where=. For k columns, build it with a list of k bounds."
             )
+    if not values.is_floating_point():
+        raise TypeError(f"No gradient reaches values of {values.dtype}. To bound a rate, give probabilities.")
     where = torch.ones_like(values) if where is None else where
     return [(x if x.ndim == 2 else x[:, None]).expand(-1, bounds) for x in (values, where)]
 

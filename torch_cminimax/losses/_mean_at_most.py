@@ -156,13 +156,10 @@ class MeanAtMost(_MeanBound):
     """Holds the mean of one value a row at or below ``bound``, or several such means. Add it to a loss.
 
     Call it with the values, which the model's gradients must reach, and perhaps with a mask ``where`` of the rows
-    that the mean is over. For k bounds, each is shaped (rows, k), or (rows,) to serve them all. A bound with no
-    such rows binds nothing. It has the gradients of Σ λ·(mean − bound), with prices λ ≥ 0 that are maximized, and
-    the value zero, so that the loss that is logged stays the model's own.
-
-    Under ``ReplayAdam`` and ``AutoSaddle`` a price is a steep function of a capped variable, so it soon falls once
-    a bound that was out of reach is met. A bound that stays unmet gives one ``BoundWarning``. ``report`` gives
-    "mean_at_most/mean", "/bound" and "/multiplier" (λ), or "/mean_0" and so on for several bounds.
+    that the mean is over. For k bounds, each is shaped (rows, k), or (rows,) to serve them all. It has the gradients
+    of Σ λ·(mean − bound), with prices λ ≥ 0 that are maximized, and the value zero, so that the loss that is logged
+    stays the model's own. A bound without rows binds nothing, and one that stays unmet gives one ``BoundWarning``.
+    ``report`` gives "mean_at_most/mean", "/bound" and "/multiplier" (λ), or "/mean_0" and so on for several bounds.
 
     Args:
         bound: The most that the mean may be, or a sequence of k such numbers. ``math.inf`` binds nothing.
