@@ -220,6 +220,7 @@ def tuned(task: Task, rungs: Rungs) -> Rungs:
 def show(name: str, run: Callable[[int], Result], seeds: int) -> None:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", cm.BoundWarning)
+        warnings.simplefilter("error", cm.EngineWarning)  # It would go unseen here.
         results = [run(seed) for seed in range(seeds)]
     means = Result(*map(mean, zip(*map(astuple, results), strict=True)))
     warned = sum(each.category is cm.BoundWarning for each in caught)
