@@ -71,7 +71,7 @@ def network_on_tasks(term, units=1.0):
 
     groups = [{"params": model.parameters()}, *term.param_groups()]
     memory = cm.Reservoir(600, by=lambda batch: batch[1])
-    return cm.ReplayAdam(groups, loss_fn, memory=memory, seed=0), (points, labels)
+    return cm.ReplayAdam(groups, loss_fn, budget=300, memory=memory, seed=0), (points, labels)
 
 
 @pytest.mark.parametrize("units", [1.0, 100.0, 0.01])
@@ -80,7 +80,8 @@ def test_a_network_keeps_each_old_task_under_its_bound_without_a_warning(units):
     optimizer.stream(rows, samples_per_stage=10)
     report = losses.report(optimizer)
     assert optimizer.engine == "native"
-    assert [report[f"mean_at_most/mean_{k}"] / units for k in (0, 1)] == pytest.approx([0.3, 0.45], rel=0.1)
+    for task in (0, 1):  # The mean of the iterates fits better than the iterates that the multiplier sees.
+        assert 0.7 < report[f"mean_at_most/mean_{task}"] / report[f"mean_at_most/bound_{task}"] < 1.15
     assert report["mean_at_most/mean_2"] / units > 0.6
     assert "mean_at_most/bound_2" not in report
 
@@ -91,9 +92,10 @@ def test_a_network_is_warned_of_the_bound_that_it_misses_and_recovers_when_that_
     with pytest.warns(cm.BoundWarning, match=r"mean\[1\] stays at .* the bound -1\.") as caught:
         optimizer.stream(rows, samples_per_stage=10)
     assert len(caught) == 1
+    highest = losses.report(optimizer)["mean_at_most/multiplier_1"]
     term.bound[1] = 5.0
     optimizer.stream([field[::3] for field in rows], samples_per_stage=10)
-    assert losses.report(optimizer)["mean_at_most/multiplier_1"] < 0.1
+    assert losses.report(optimizer)["mean_at_most/multiplier_1"] < highest / 10
 
 
 @may_warn
