@@ -71,7 +71,7 @@ def network_on_tasks(term, units=1.0):
 
     groups = [{"params": model.parameters()}, *term.param_groups()]
     memory = cm.Reservoir(600, by=lambda batch: batch[1])
-    return cm.ReplayAdam(groups, loss_fn, budget=300, memory=memory, seed=0), (points, labels)
+    return cm.ReplayAdam(groups, loss_fn, memory=memory, seed=0), (points, labels)
 
 
 @pytest.mark.parametrize("units", [1.0, 100.0, 0.01])

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from torch_cminimax import _checks
 from torch_cminimax._engine.surveyed import Requirement
 from torch_cminimax.losses._inputs import by_row, valid_label, valid_weight, weighted_sums_by_cell
-from torch_cminimax.losses._term import Patience, WeightedTerm, by_group, multiplier_group
+from torch_cminimax.losses._term import BOUND_OPTIONS, Patience, WeightedTerm, by_group, multiplier_group
 
 _RATES = {
     "demographic_parity": {1: "rate"},
@@ -106,7 +106,9 @@ class Fairness(WeightedTerm):
         self._tabulate()
 
     def param_groups(self) -> list[dict[str, Any]]:
-        return [multiplier_group(self.multipliers, least_smoothness=0.1, most=_MOST_MULTIPLIER)]
+        return [
+            multiplier_group(self.multipliers, least_smoothness=0.1, most=_MOST_MULTIPLIER) | BOUND_OPTIONS
+        ]
 
     def forward(self, score: Tensor, label: Tensor, group: Tensor, weight: Tensor | None = None) -> Tensor:
         weights = {} if weight is None else {"weight": weight}

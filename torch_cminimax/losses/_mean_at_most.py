@@ -12,7 +12,7 @@ from torch_cminimax._constraints import Box
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.surveyed import Requirement
 from torch_cminimax.losses._inputs import by_row_and_bound, checked_bounds
-from torch_cminimax.losses._term import CountingTerm, Patience, multiplier_group
+from torch_cminimax.losses._term import BOUND_OPTIONS, CountingTerm, Patience, multiplier_group
 from torch_cminimax.losses._units import Place, Unit
 
 _TOLERANCE = 0.02
@@ -62,7 +62,7 @@ class _MeanBound(CountingTerm):
         return {"counts": rows.clone(), "uncounted": zero, "gain": zero + 1.0, "is_steep": zero.bool()}
 
     def param_groups(self) -> list[dict[str, Any]]:
-        return [multiplier_group(self.multipliers, least_smoothness=2.0)]
+        return [multiplier_group(self.multipliers, least_smoothness=2.0) | BOUND_OPTIONS]
 
     def adopted_by(self, objective: Objective) -> None:
         """A steep price would make fixed steps diverge, and would upset a run or a constraint made without it."""

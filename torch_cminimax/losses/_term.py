@@ -163,6 +163,10 @@ class Patience(nn.Module):
             warnings.warn(message, BoundWarning, stacklevel=2)
 
 
+BOUND_OPTIONS = {"least_budget": 300}
+"""On a network, a bound's multiplier needs hundreds of steps to find its level, however few rows are held."""
+
+
 def multiplier_group(multipliers: Tensor, least_smoothness: float, most: float = math.inf) -> dict[str, Any]:
     """The rows that ``AutoSaddle`` probes may miss those that feel a multiplier, and so suggest any step."""
     return {

@@ -82,7 +82,9 @@ class Persistence(Optimizer, HasSettings):
         twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         if twin._run.loss_fn is self._run.loss_fn:
             # A closure is not copied, and still reads the original tensors. The twin borrows those.
-            twin._settings.update({k: v for k, v in self._settings.items() if isinstance(v, torch.nn.Module)})
+            for name, value in self._settings.items():
+                if isinstance(value, torch.nn.Module):
+                    setattr(twin, name, value)
             for mine, theirs in zip(self.param_groups, twin.param_groups, strict=True):
                 for p, twin_p in zip(mine["params"], theirs["params"], strict=True):
                     twin._run.originals[twin_p] = originals.get(p, p)

@@ -24,7 +24,7 @@ _STRENGTH = 2.0
 _ROWS_FOR_SPREAD = 256
 
 
-class Matching(Memory):
+class OutputScale(Memory):
     output_shape: list[int] | None = None  # Of a row's, but for the last dimension, in which it may grow.
     usual_gradient: float = 0.0  # The mean length of the loss's gradient at a row's output.
     matched_steps: int = 0
@@ -40,7 +40,7 @@ class Distillation:
     def __init__(self, stage: Stage, module: nn.Module) -> None:
         self._stage = stage
         self._module = module
-        self._memory = Matching(stage.memory)
+        self._memory = OutputScale(stage.memory)
         self._is_new = OUTPUTS.name not in stage.memory
         self._table = OUTPUTS.opened(stage, (1,))
         self._gradients: list[Tensor] = []

@@ -25,14 +25,14 @@ _MEASURED_ROWS = 32
 _LAYERS = {"linear", "conv1d", "conv2d", "conv3d"}
 
 
-class _Inputs(Memory):
+class _InputLengths(Memory):
     input_lengths: Sequence[float] = ()  # For each group, the largest sum of a unit's absolute inputs, or 0.
     inputs_measured_at: int = 0
 
 
 def automatic_rates(stage: Stage, step: int) -> list[float]:
     groups = stage.space.groups
-    lengths = _Inputs(stage.memory).input_lengths or [0.0] * len(groups)
+    lengths = _InputLengths(stage.memory).input_lengths or [0.0] * len(groups)
     return [min(1.0, step / _WARMING_STEPS) * _rate(*pair) for pair in zip(groups, lengths, strict=True)]
 
 
@@ -47,7 +47,7 @@ def _rate(group: Group, input_length: float) -> float:
 
 def measure_inputs(stage: Stage, z: Tensor, steps: int, batch_size: int) -> None:
     """One forward pass, whenever the steps have doubled. With few steps to spare, their length has to be right."""
-    memory = _Inputs(stage.memory)
+    memory = _InputLengths(stage.memory)
     if memory.input_lengths and steps <= 2 * memory.inputs_measured_at:
         return
     objective = stage.objective

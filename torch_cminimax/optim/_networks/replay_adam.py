@@ -74,8 +74,8 @@ class ReplayAdam(ContinualOptimizer):
         params: Parameters, or groups of them. A group may set ``lr``, ``maximize``, ``constraint``, ``betas``,
             ``eps`` and ``weight_decay``.
         loss_fn: Gives the loss of a batch, as a scalar.
-        budget: Gradient calls for each new row: 300 by default, or fewer in a reservoir of under 6,000 rows. A stage
-            with no new rows gets ``budget`` and two calls a row held.
+        budget: Gradient calls for each new row: 300 by default, or fewer in a reservoir of under 6,000 rows, but not
+            below any group's ``least_budget``. A stage with no new rows gets ``budget`` and two calls a row held.
         batch_size: Rows drawn for each step: 128 by default, or as few as 40 in a small reservoir. Calls that do not
             fill a batch are saved for the next stage, but in a reservoir every stage with new rows takes a step.
         lr: Adam's step size. "auto" is 0.05 / √(the most inputs of any unit in the group), and at most 0.01
@@ -147,7 +147,8 @@ class ReplayAdam(ContinualOptimizer):
         batch_size = pace.batch_size if batch_size is None else batch_size
         betas = pace.betas if betas is None else betas
         super().__init__(params, loss_fn, lr=lr, batch_size=batch_size, **options)
-        self.budget = pace.budget if budget is None else budget
+        least = (group.get("least_budget", 0) for group in self.param_groups)
+        self.budget = max(pace.budget, *least) if budget is None else budget
         self.distill = distill
         self.max_grad_norm = max_grad_norm
         self._run.collate_fn = _checks.either(None, _checks.function)("collate_fn", collate_fn)

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch_cminimax._engine.space import Space
 from torch_cminimax.optim._core import State
 from torch_cminimax.optim._networks.adam import AdamOptions, Iterates
-from torch_cminimax.optim._networks.distillation import OUTPUTS, Matching
+from torch_cminimax.optim._networks.distillation import OUTPUTS, OutputScale
 
-_OF_OUTPUTS = {OUTPUTS.name, OUTPUTS.first_name, *Matching.__annotations__}
+_OF_OUTPUTS = {OUTPUTS.name, OUTPUTS.first_name, *OutputScale.__annotations__}
 
 
 class AdamState(State):
