@@ -1,11 +1,9 @@
 """The rows held, by their order of arrival."""
 
 import math
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,14 +11,13 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._errors import CheckpointError
-from torch_cminimax._history.arrays import raw_bytes
 from torch_cminimax._history.batches import Batch
 from torch_cminimax._history.numbering import NONE, Numbering
-from torch_cminimax._history.packed import PackedRows
 from torch_cminimax._history.places import Places
 from torch_cminimax._history.ranks import Ranks
 from torch_cminimax._history.reservoir import Reservoir, classes_of
 from torch_cminimax._history.schema import Schema
+from torch_cminimax._history.sharing import merged, own_share, require_same_on_all_ranks
 from torch_cminimax._history.sparse import select_rows
 from torch_cminimax._history.storage import InMemory, Storage, open_store
 from torch_cminimax._history.stores import ArrayStore, Store
@@ -176,7 +173,7 @@ class History:
         rows = fields[0].shape[0]
         start = self._stored
         if self.ranks.size > 1:
-            self._require_same_on_all_ranks(fields)
+            require_same_on_all_ranks(fields, self.arrivals, self.ranks)
             first = (self.ranks.rank - int(self._numbering.numbers(start))) % self.ranks.size
             fields = [select_rows(field, torch.arange(rows)[first :: self.ranks.size]) for field in fields]
         self.shard.write(self._in_shard(start), fields)
@@ -363,33 +360,11 @@ class History:
         if self.ranks.size == 1:
             return fields
         mine = self.are_held_here(indices)
-        return [self._merge(field, mine) for field in fields]
+        return [merged(field, mine, self.ranks) for field in fields]
 
     def are_held_here(self, indices: Tensor) -> Tensor:
         arrivals = self._numbering.numbers(self._positions(indices))
         return torch.from_numpy(arrivals % self.ranks.size == self.ranks.rank)
-
-    def _merge(self, field: Any, mine: Tensor) -> Any:
-        if self.schema.is_packed:
-            shares = self.ranks.gather(list(zip(mine.nonzero()[:, 0].tolist(), field.items, strict=True)))
-            return PackedRows([item for _, item in sorted(chain(*shares))])
-        rows = field.new_zeros((len(mine), *field.shape[1:]))
-        rows[mine] = field
-        # Summing bytes is exact and serves every dtype, as all ranks but one add zeros.
-        return self.ranks.sum(rows.view(-1).view(torch.uint8)).view(field.dtype).view(rows.shape)
-
-    def _require_same_on_all_ranks(self, fields: list[Any]) -> None:
-        checksum = self.arrivals
-        for field in [fields[0].joined()] if self.schema.is_packed else fields:
-            checksum = zlib.crc32(
-                raw_bytes(field if field.layout == torch.strided else field.values()), checksum
-            )
-        if int(self.ranks.sum(torch.tensor(checksum))) != self.ranks.size * checksum:
-            raise ValueError(
-                "The ranks observed different batches. Give every rank the whole stream, in the same order: "
-                "each keeps its own share. Under Lightning, use StreamingDataModule or "
-                "Trainer(use_distributed_sampler=False). For a separate run on each rank, pass sharded=False."
-            )
 
     # Checkpoints.
 
@@ -440,24 +415,11 @@ class History:
         if len(shards) == ranks.size:
             history.shard.load(shards[ranks.rank], history._in_shard(history.stop), history._own_numbering)
         elif isinstance(storage, InMemory):
-            history._reshard(shards)
+            arrivals = torch.from_numpy(history._numbering.numbers(np.arange(history.stop)))
+            history.shard.write(0, own_share(shards, arrivals, history.schema, ranks))
         else:
             raise CheckpointError(
                 f"The checkpoint's rows are split over {len(shards)} ranks, and this run has {ranks.size}. "
                 "Resume with the same number; only InMemory rows can be split anew."
             )
         return history
-
-    def _reshard(self, shards: list[Any]) -> None:
-        whole = open_store(InMemory("cpu"), self.schema, Ranks(), torch.device("cpu"))
-        arrivals = torch.from_numpy(self._numbering.numbers(np.arange(self.stop)))
-        position = torch.empty_like(arrivals)
-        start = 0
-        for rank, saved in enumerate(shards):
-            rows = int((theirs := arrivals % len(shards) == rank).sum())
-            part = open_store(InMemory("cpu"), self.schema, Ranks(), torch.device("cpu"))
-            part.load(saved, rows, Numbering())
-            whole.write(start, part.take(torch.arange(rows)))
-            position[theirs] = torch.arange(start, start + rows)
-            start += rows
-        self.shard.write(0, whole.take(position[arrivals % self.ranks.size == self.ranks.rank]))
