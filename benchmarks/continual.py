@@ -12,6 +12,7 @@ import json
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 from statistics import mean, stdev
 from typing import Any
@@ -197,32 +198,40 @@ def compare(stream: str, size: int, given: Any, record: Record) -> None:
         )
 
 
-def by_class(stream: str, size: int, seed: int, is_robust: bool) -> Tensor:
+def by_class(stream: str, size: int, seed: int, is_linear: bool, is_robust: bool) -> Tensor:
     """Each class's accuracy, when the classes share the memory equally."""
     torch.manual_seed(seed)
     (features, labels), unseen = STREAMS[stream]()
-    model = network(features, labels)
-    worst = cm.losses.GroupDRO(int(labels.max()) + 1)
+    classes = int(labels.max()) + 1
+    model = nn.Linear(features.shape[1], classes) if is_linear else network(features, labels)
+    strength = features.square().sum(1).mean() / (8 * size)
+    worst = cm.losses.GroupDRO(classes)
 
     def loss_fn(batch: Rows) -> Tensor:
         each = functional.cross_entropy(model(batch[0]), batch[1], reduction="none")
-        return worst(each, batch[1]) if is_robust else each.mean()
+        fit = worst(each, batch[1]) if is_robust else each.mean()
+        return fit + strength * model.weight.square().sum() if is_linear else fit
 
+    method = partial(cm.AutoSaddle, budget=100) if is_linear else cm.ReplayAdam
     groups = [{"params": model.parameters()}, *(worst.param_groups() if is_robust else ())]
-    optimizer = cm.ReplayAdam(
-        groups, loss_fn, memory=cm.Reservoir(size, by=lambda batch: batch[1]), seed=seed
-    )
+    optimizer = method(groups, loss_fn, memory=cm.Reservoir(size, by=lambda batch: batch[1]), seed=seed)
     optimizer.stream((features, labels), samples_per_stage=ROWS_PER_STAGE)
     with torch.no_grad():
         return unseen[1].bincount((model(unseen[0]).argmax(1) == unseen[1]).double()) / unseen[1].bincount()
 
 
 def worst_class(stream: str, size: int, given: Any, record: Record) -> None:
-    for name in ("mean", "GroupDRO"):
-        found = torch.stack([by_class(stream, size, 1 + k, name != "mean") for k in range(given.seeds)])
+    for model, loss in product(("linear", "network"), ("mean", "GroupDRO")):
+        seeds = range(1, given.seeds + 1)
+        found = torch.stack(
+            [by_class(stream, size, seed, model == "linear", loss != "mean") for seed in seeds]
+        )
         worst = found.amin(1)
         error = worst.std() / math.sqrt(given.seeds)
-        print(f"  {name:9}worst class {worst.mean():.1%} ± {error:.1%}, all {found.mean():.1%}", flush=True)
+        print(
+            f"  {model}, {loss}: worst class {worst.mean():.1%} ± {error:.1%}, all {found.mean():.1%}",
+            flush=True,
+        )
 
 
 def main() -> None:

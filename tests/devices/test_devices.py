@@ -44,7 +44,7 @@ def test_on_a_simulated_device():
         ("cuda", {}, "compile", None),
         ("cuda", {"takes_sparse": True}, "eager", "sparse"),
         ("cuda", {"history": SimpleNamespace(ranks=Ranks(0, 2))}, "eager", "ranks"),
-        ("cuda", {"for_networks": True}, "eager", None),
+        ("cuda", {"for_networks": True, "is_heavy": False, "autocast": None}, "eager", None),
         ("xpu", {}, "eager", None),
     ],
 )

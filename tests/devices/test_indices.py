@@ -118,7 +118,7 @@ def trained(method, **options):
 
 @pytest.mark.parametrize(
     ("method", "options", "extra"),
-    [(cm.CSVRG, {"lr": 0.1, "inner_steps": 2}, [20]), (cm.ReplayAdam, {"budget": 1}, [16, 4])],
+    [(cm.CSVRG, {"lr": 0.1, "inner_steps": 2}, [20]), (cm.ReplayAdam, {"budget": 1}, [4] * 5)],
 )
 def test_the_check_is_one_pass_over_the_new_rows_and_leaves_no_trace(method, options, extra, request):
     plain_state, plain_calls = trained(method, **options)

@@ -39,7 +39,7 @@ class Model(torch.nn.Module):
             case losses.MeanAtMost():
                 return errors.mean() + term(errors * (group == 2))
             case losses.MeanAtLeast():
-                return errors.mean() + term(-errors, where=group[:, None] == torch.arange(3))
+                return errors.mean() + term(-errors, where=group[:, None] == torch.arange(3).to(group))
             case losses.CVaR():
                 return term(errors)
             case losses.AUC():

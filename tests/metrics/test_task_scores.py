@@ -114,3 +114,21 @@ def test_a_summary_needs_a_measurement(name):
     assert scripted().matrix.shape == (0, 3)
     with pytest.raises(RuntimeError, match="measure"):
         getattr(scripted(), name)
+
+
+@pytest.mark.parametrize(
+    "as_batch",
+    [
+        lambda rows: ({"x": torch.tensor(rows)}, {"y": torch.tensor(rows)}),
+        lambda rows: {"pair": {"x": torch.tensor(rows)}},
+        lambda rows: (list(map(str, rows)), list(map(str, rows))),
+        lambda rows: [torch.ones(1 + row) for row in rows],
+    ],
+)
+@pytest.mark.parametrize("is_loader", [False, True])
+def test_batches_of_any_structure_count_by_their_rows(as_batch, is_loader):
+    loader = torch.utils.data.DataLoader(range(10), batch_size=8, collate_fn=as_batch)
+    means = iter([3.5, 8.5])
+    scores = cm.TaskScores({"a": loader if is_loader else list(loader)}, lambda batch: next(means))
+    scores.measure("a")
+    assert scores.average == pytest.approx(4.5)

@@ -157,7 +157,7 @@ Pair = collections.namedtuple("Pair", "left right")
 def test_a_row_comes_back_as_it_was_given():
     tensors = [torch.rand(2, 3).bfloat16().T, torch.tensor(3), torch.zeros(0, 2), torch.rand(5)[::2]]
     arrays = [np.arange(6.0).reshape(2, 3).T, np.array(["a", "bc"]), np.array([None, "a"]), np.float32(2)]
-    others = ["é", b"x", Sample("a"), Pair(1, None), {1: {2}}, collections.UserDict(a=[1.5])]
+    others = ["é", b"x", np.str_(""), Sample("a"), Pair(1, None), {1: {2}}, collections.UserDict(a=[1.5])]
     image = Image.fromarray(np.arange(12, dtype=np.uint8).reshape(2, 2, 3))
     found = pack([tensors, arrays, others, image]).unpacked()
     torch.testing.assert_close(found[0], tensors, rtol=0, atol=0)
@@ -173,6 +173,8 @@ def test_a_row_comes_back_as_it_was_given():
     [
         ([1, {"a": torch.tensor([np.nan])}], "Row 1 .*NaN"),
         ([io.StringIO()], "Row 0 .*add_safe_globals"),
+        ([np.ma.masked_less([1.0, 2.0], 2)], "Row 0 cannot be kept"),
+        ([np.zeros(1, [("a", int)])[0]], "Row 0 cannot be kept"),
         ([lambda: 0], "Row 0 cannot be kept"),
         ([], "no rows"),
         ({"a": torch.ones(2)}, "collate_fn=list"),
@@ -234,6 +236,29 @@ def test_a_contrastive_loss_trains_without_a_warning(engine):
     optimizer = cm.ReplayAdam(model.parameters(), loss, batch_size=16, budget=60, engine=engine, seed=0)
     optimizer.stream((left, left @ turn), samples_per_stage=16)
     assert F.cosine_similarity(model(left), left @ turn).min() > 0.95
+
+
+def test_padding_and_dropout_do_not_stop_a_mean_of_rows_from_being_weighted():
+    model = Tagger()
+
+    def loss(batch):
+        words = F.dropout(model.embedding(batch["input_ids"]), 0.3) * (batch["labels"] > 0)[..., None]
+        return F.cross_entropy(model.head(words.sum(1)), batch["labels"][:, 0])
+
+    for seed in range(4):
+        optimizer = cm.ReplayAdam(
+            model.parameters(), loss, collate_fn=padded, budget=1, batch_size=4, seed=seed
+        )
+        optimizer.stream(texts(16), samples_per_stage=16)
+        assert progress_of(optimizer).memory["takes_weights"]
+
+
+def test_checks_take_no_step_from_a_small_budget_and_the_first_group_may_be_empty():
+    model = network()
+    groups = [{"params": []}, {"params": model.parameters()}]
+    optimizer = cm.ReplayAdam(groups, lambda b: F.cross_entropy(model(b[0]), b[1]), budget=1, batch_size=4)
+    optimizer.stream(quadrants(80), samples_per_stage=4)
+    assert progress_of(optimizer).memory["steps"] == 20
 
 
 def test_a_part_of_losses_still_needs_a_mean():

@@ -2,6 +2,7 @@
 
 import copy
 import io
+import traceback
 
 import numpy as np
 import pytest
@@ -48,12 +49,15 @@ def test_a_reservoir_keeps_the_tasks_that_a_window_loses_and_distillation_keeps_
     assert 0.5 < plain < distilled - 0.02
 
 
-@pytest.mark.parametrize(("per_stage", "options"), [(1, {}), (7, {}), (90, {"budget": 1, "batch_size": 8})])
-def test_every_new_row_is_in_a_step_of_its_stage(per_stage, options):
+@pytest.mark.parametrize(
+    ("per_stage", "options"),
+    [(1, {}), (7, {}), (90, {"budget": 1, "batch_size": 7}), (45, {"budget": 3, "batch_size": 1})],
+)
+def test_every_new_row_is_in_a_step_of_its_stage_and_old_rows_are_too(per_stage, options):
     weight, drawn = torch.zeros(1, 1, requires_grad=True), set()
 
     def loss(numbers):
-        if torch.is_grad_enabled() and len(numbers) != 14:  # So many are in a check of the loss.
+        if any(frame.name == "weighted_step" for frame in traceback.extract_stack(limit=8)):
             drawn.update(numbers.tolist())
         return (numbers[:, None].float() @ weight - 1).square().mean()
 
@@ -62,7 +66,8 @@ def test_every_new_row_is_in_a_step_of_its_stage(per_stage, options):
         drawn.clear()
         optimizer.stream(numbers, samples_per_stage=per_stage)
         assert set(numbers.tolist()) <= drawn
-    assert optimizer.ifo <= optimizer.budget * optimizer.samples + 4 * 42
+    assert min(drawn) < numbers[0]
+    assert optimizer.ifo <= max(optimizer.budget, 2.4) * optimizer.samples + 4 * 42
 
 
 def test_rows_that_fit_badly_are_drawn_more_often_as_rows_change_places():
@@ -87,7 +92,11 @@ def stored_outputs(optimizer):
 @pytest.mark.parametrize("limit", [{"memory": cm.Reservoir(12)}, {"window": 12}])
 def test_each_row_keeps_the_outputs_of_its_first_stage_as_rows_come_and_go(limit):
     model, (points, labels) = network(nn.Dropout(0.5)), quadrants(400)
-    optimizer, probe, first = classifier(model, distill=model, budget=4, **limit), network(nn.Identity()), []
+    optimizer, probe, first = (
+        classifier(model, distill=model[-1], budget=4, **limit),
+        network(nn.Identity()),
+        [],
+    )
     for start, stop in [(0, 8), (8, 16), (16, 330), (330, 365), (365, 400)]:
         optimizer.stream((points[start:stop], labels[start:stop]), samples_per_stage=stop - start)
         nn.utils.vector_to_parameters(progress_of(optimizer).memory["iterate"], probe.parameters())
@@ -177,6 +186,11 @@ def test_a_module_that_cannot_be_distilled_is_refused():
         classifier(model, distill=network()).stream(data)
     with pytest.raises(cm.EngineError, match="distill"):
         classifier(model, distill=model, engine="native").stream(data)
+    fork = nn.Identity()
+    fork.forward = lambda scores: (scores.softmax(1), scores)
+    optimizer = cm.ReplayAdam(model.parameters(), lambda b: fork(model(b[0]))[1].mean(), distill=fork)
+    with pytest.raises(ValueError, match="its first tensor"):
+        optimizer.stream(data)
     pooling = nn.Flatten(0)
     optimizer = cm.ReplayAdam(model.parameters(), lambda b: pooling(model(b[0])).mean(), distill=pooling)
     with pytest.raises(ValueError, match="first dimension must be the rows"):

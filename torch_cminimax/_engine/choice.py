@@ -20,7 +20,7 @@ _MOST_NATIVE_WORK = 5_000_000
 
 def choose_engine(objective: Objective, wanted: str, batch_size: int) -> EagerEngine:
     name, reason = _fastest(objective, batch_size) if wanted == "auto" else (wanted, None)
-    if name in _TRACING and objective.history.schema.is_packed:
+    if wanted in _TRACING and objective.history.schema.is_packed:
         raise EngineError(f"The {name} engine cannot run a collate_fn. Pass engine='eager' or 'auto'.")
     if reason:
         _warn(f"Running on the {name} engine: {reason}. Pass engine={name!r} to silence this.")
@@ -45,7 +45,7 @@ def _warn(message: str) -> None:
 def _fastest(objective: Objective, batch_size: int) -> tuple[str, str | None]:
     """An engine's name, and why it is not the usual one for the device."""
     space, device = objective.space, objective.space.device.type
-    if objective.is_heavy or objective.autocast or objective.history.schema.is_packed:
+    if objective.for_networks and (objective.is_heavy or objective.autocast):
         return "eager", None
     is_small = space.size * batch_size <= _MOST_NATIVE_WORK
     if device == "cpu" and is_small:

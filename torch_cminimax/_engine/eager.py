@@ -42,7 +42,7 @@ class EagerOracle:
         mine = self._history.are_held_here(rows).nonzero()[:, 0].to(z.device, non_blocking=True)
         share = torch.zeros_like(z)
         sizes = torch.zeros_like(weights)
-        if len(mine):
+        if self._can_take(len(mine), len(rows)):
             share, sizes[mine] = self._weighted_local(z, rows, weights[mine])
         else:
             self.calls += len(rows)
@@ -64,13 +64,17 @@ class EagerOracle:
     def _local(self, z: Tensor, fields: list[Tensor], rows: int) -> Tensor:
         watch = self._at(z, rows)
         held = fields[0].shape[0]
-        if held == 0:
+        if not self._can_take(held, rows):
             return torch.zeros_like(z)
         batch = self._objective.batch(fields)
         with watch:
             loss = self._objective.call(batch)
         operator = self._objective.space.operator(self._objective.gradients(loss))
         return operator if held == rows else operator * (held / rows)
+
+    def _can_take(self, held: int, rows: int) -> bool:
+        """Whether this rank evaluates its part of a batch. BatchNorm has no statistics of a single row."""
+        return held > (rows > 1 and self._objective.norms.are_training)
 
     def _at(self, z: Tensor, rows: int) -> AbstractContextManager[Any]:
         """Count so many calls at ``z``, and give the context to make them in."""

@@ -20,8 +20,6 @@ from torch_cminimax._history import in_blocks
 _UNCHECKED_DEVICES = {"cpu", "meta"}
 _BLOCK_BYTES = 8 << 20
 _BLOCK_ROWS = 2048
-_NETWORK_ROWS = 16
-"""A network's activations may be far larger than its rows."""
 
 
 def require_valid_indices(objective: Objective, rows: range) -> None:
@@ -32,7 +30,9 @@ def require_valid_indices(objective: Objective, rows: range) -> None:
         return
     most = history.schema.rows_in(_BLOCK_BYTES, objective.takes_sparse and history.ranks.size == 1)
     with randomness.seeded(0, device), guarding_indices(device):
-        for block in in_blocks(rows, min(most, _NETWORK_ROWS if objective.for_networks else _BLOCK_ROWS)):
+        for block in in_blocks(
+            rows, min(most, objective.batch_size if objective.for_networks else _BLOCK_ROWS)
+        ):
             is_alone = objective.for_networks and len(block) == 1  # Its loss may compare rows.
             without_a_graph(partial(objective.loss, history.take(block.repeat(1 + is_alone))))
 

@@ -21,7 +21,6 @@ LossFn = Callable[[Batch], Tensor]
 ResultT = TypeVar("ResultT")
 
 _CHUNK_ROWS = 2048
-_HEAVY_CHUNK_ROWS = 64
 _CHUNK_BYTES = 16 << 20
 
 
@@ -49,6 +48,8 @@ class Objective:
     """That of the stage's caller, which only a network's steps follow."""
     is_heavy: bool = False
     """Whether it is a network that is too much work for a compiled loop to gain, frozen parts included."""
+    batch_size: int = 16
+    """The method's, which such a network is known to have the memory for."""
     uses: int = 0
     vetted_at: tuple[int, int] = (0, 0)
     """The uses and the rows when the loss was last checked."""
@@ -155,7 +156,7 @@ class Objective:
         """Rows of this rank's shard in pieces of bounded size, each with its number of rows."""
         fitting = _CHUNK_BYTES // max(self.history.schema.row_bytes, 1)
         size = _CHUNK_ROWS if self.takes_sparse and not dense else max(1, min(_CHUNK_ROWS, fitting))
-        for indices in in_blocks(held, min(size, _HEAVY_CHUNK_ROWS) if self.is_heavy else size):
+        for indices in in_blocks(held, min(size, max(self.batch_size, 2)) if self.is_heavy else size):
             yield len(indices), self.history.shard.take(indices)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.overrides import TorchFunctionMode
 
 
 def get_state(device: torch.device) -> tuple[Any, ...]:
@@ -48,3 +49,18 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
         yield
     finally:
         set_state(state, device)
+
+
+class WithoutDropout(TorchFunctionMode):
+    """For a model that is in training mode, and whose modules are not at hand."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return func(*args, **without_dropout(kwargs or {}))
+
+
+def without_dropout(kwargs: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of a call of any of torch's functions."""
+    if "dropout_p" in kwargs:
+        return kwargs | {"dropout_p": 0.0}
+    is_random = "training" in kwargs and ("p" in kwargs or "need_weights" in kwargs)
+    return kwargs | {"training": False} if is_random else kwargs

@@ -120,6 +120,13 @@ class Weighting(TorchFunctionMode):
         return objective.space.operator(gradients), lengths / self._weights
 
 
+class _SteadyWeighting(Weighting):
+    """Without dropout, since other rows may be padded to another length, and so get other draws."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return super().__torch_function__(func, types, args, randomness.without_dropout(kwargs or {}))
+
+
 def obeys_weights(objective: Objective, z: Tensor, rows: Tensor) -> bool:
     """Whether the gradient is linear in the weights, and rows without weight have no part in it.
 
@@ -130,8 +137,12 @@ def obeys_weights(objective: Objective, z: Tensor, rows: Tensor) -> bool:
 
     def operator(weight: float, order: Tensor) -> Tensor:
         batch = objective.batch([field[order] for field in fields])
-        weighting = Weighting(tensors_of(batch), (weight * counts).clamp(min=_NO_WEIGHT).to(z))
-        with randomness.seeded(0, z.device), objective.norms.resting(), weighting:
+        weighting = _SteadyWeighting(tensors_of(batch), (weight * counts).clamp(min=_NO_WEIGHT).to(z))
+        with (
+            randomness.seeded(0, z.device),
+            objective.norms.resting(),
+            weighting,
+        ):
             loss = objective.call(batch)
         return weighting.operator_and_sizes(objective, loss)[0]
 
@@ -148,11 +159,11 @@ def obeys_weights(objective: Objective, z: Tensor, rows: Tensor) -> bool:
 
 
 def is_plain_mean(objective: Objective, rows: Tensor) -> bool:
-    """Whether the loss of these rows is the mean of those of their two halves. A random loss is taken not to be."""
+    """Whether the loss of these rows is the mean of those of their two halves."""
     fields = objective.history.take_dense(rows)
 
     def value(half: slice) -> float:
-        with randomness.seeded(0, objective.space.device):
+        with randomness.seeded(0, objective.space.device), randomness.WithoutDropout():
             return float(
                 without_a_graph(lambda: objective.loss([field[half].clone() for field in fields])).detach()
             )

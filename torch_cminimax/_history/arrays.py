@@ -178,5 +178,5 @@ class FileArray:
             raise CheckpointError(
                 f"{self._path} is missing, damaged, or holds other rows than this checkpoint was saved with. "
                 "Give OnDisk the folder of the run that wrote the checkpoint. If rows have since been forgotten "
-                "or have left a window, their files are gone, and only a later checkpoint opens."
+                "or have left a window or a reservoir, their files are gone, and only a later checkpoint opens."
             )

@@ -72,12 +72,22 @@ class _RowWriter(pickle.Pickler):
                 str(value.dtype).removeprefix("torch."),
                 tuple(value.shape),
             )
-        if isinstance(value, np.ndarray | np.generic):
+        if isinstance(value, np.str_ | np.bytes_):
+            return type(value.item()), (value.item(),)
+        if (
+            type(value) in (np.ndarray, np.memmap) or isinstance(value, np.generic)
+        ) and value.dtype.kind != "V":
             _require_finite(value.dtype.kind != "f" or bool(np.isfinite(value).all()))
             contents = value.ravel().tolist() if value.dtype == object else value.tobytes()
             return _array, (contents, value.dtype.str, value.shape, isinstance(value, np.generic))
         if (images := sys.modules.get("PIL.Image")) and isinstance(value, images.Image):
-            return _image, (value.mode, value.size, value.tobytes(), value.getpalette())
+            return _image, (
+                value.mode,
+                value.size,
+                value.tobytes(),
+                value.getpalette(),
+                value.info.get("transparency"),
+            )
         if (
             isinstance(value, Mapping) and type(value) is not dict
         ):  # A tokenizer's has the tokenizer's objects too.
@@ -120,16 +130,20 @@ def _array(contents: bytes | list[Any], dtype: str, shape: tuple[int, ...], is_s
     return array[()] if is_scalar else array
 
 
-def _image(mode: str, size: tuple[int, int], contents: bytes, palette: list[int] | None) -> Any:
+def _image(
+    mode: str, size: tuple[int, int], contents: bytes, palette: list[int] | None, transparency: Any
+) -> Any:
     from PIL import Image
 
     image = Image.frombytes(mode, size, contents)
     if palette:
         image.putpalette(palette)
+    if transparency is not None:
+        image.info["transparency"] = transparency
     return image
 
 
-_ALLOWED = _tensor, _array, _image, NamedFields, complex, range, slice, bytearray
+_ALLOWED = _tensor, _array, _image, NamedFields, str, bytes, complex, range, slice, bytearray
 
 
 def _is_plain_class(found: Any) -> bool:

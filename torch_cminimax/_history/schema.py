@@ -119,7 +119,7 @@ class Schema:
         if self.container in (dict, NamedFields):
             return self.container(zip(self.keys, fields, strict=True))
         if self.collate_fn:
-            return self.collate_fn(fields[0].unpacked())
+            return _collated(fields[0].unpacked(), self.collate_fn)
         return self.container(fields) if self.container in (tuple, list) else self.container(*fields)
 
     def state(self) -> dict[str, Any]:
@@ -140,6 +140,17 @@ class Schema:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Schema.from_state, (self.state(),)
+
+
+def _collated(rows: list[Any], collate_fn: CollateFn) -> Batch:
+    try:
+        return collate_fn(rows)
+    except Exception as error:
+        error.add_note(
+            "collate_fn failed on rows that were observed. Observe lists of rows, as a DataLoader gives with "
+            "collate_fn=list, and not batches. optimizer.discard_waiting() drops the latest."
+        )
+        raise
 
 
 def listed(rows: Any) -> Sequence[Any]:

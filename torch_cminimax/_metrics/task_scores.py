@@ -1,12 +1,12 @@
 """How well a model does on each task, after each task."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from numbers import Real
 from statistics import fmean
 from typing import Any
 
 import torch
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, default_collate
 
 from torch_cminimax import _checks
 from torch_cminimax._engine import randomness
@@ -88,28 +88,60 @@ def score_on(scores: TaskScores, name: Any) -> float:
     values = []
     device = torch.device("cuda" if torch.cuda.is_initialized() else "cpu")
     with torch.no_grad(), randomness.seeded(0, device):
-        for batch in filter(_rows_in, scores.tasks[name]):
+        for batch, rows in _counted(scores.tasks[name]):
             value = scores.metric(batch)
             if not (value.numel() == 1 if isinstance(value, torch.Tensor) else isinstance(value, Real)):
                 raise ValueError(f"metric must give one number, the mean over a batch's rows, got {value!r}.")
-            sizes.append(_rows_in(batch))
+            sizes.append(rows)
             values.append(float(value))
     if not sizes:
         raise ValueError(f"Task {name!r} has no held-out rows. Give it some, or leave it out.")
     return fmean(values, sizes)
 
 
+def collate_with(scores: TaskScores, collate_fn: Callable[[list[Any]], Any]) -> None:
+    """For the tasks that were given as data sets."""
+    for batches in scores.tasks.values():
+        if getattr(batches, "collate_fn", None) is _stacked:
+            vars(batches)["collate_fn"] = collate_fn
+
+
+def _counted(batches: Iterable[Any]) -> Iterator[tuple[Any, int]]:
+    """A loader knows its batches' rows, whatever their structure."""
+    size = getattr(batches, "batch_size", None)
+    if isinstance(batches, DataLoader) and size and isinstance(batches.sampler, Sized):
+        total = len(batches.sampler)
+        return ((batch, min(size, total - number * size)) for number, batch in enumerate(batches))
+    return ((batch, rows) for batch in batches if (rows := _rows_in(batch)))
+
+
 def _rows_in(batch: Any) -> int:
-    """By its first tensor. Unlike a batch of the history, it may also hold text."""
-    fields = list(batch.values()) if isinstance(batch, Mapping) else batch
-    return len(next(filter(torch.is_tensor, fields), batch) if isinstance(fields, tuple | list) else batch)
+    """The length that its fields share. If they share none, they are its rows."""
+    parts = list(batch.values()) if isinstance(batch, Mapping) else batch
+    if not isinstance(parts, tuple | list):
+        return len(batch)
+    lengths = {_rows_in(part) for part in parts if _is_field(part)}
+    return lengths.pop() if len(lengths) == 1 else len(batch)
+
+
+def _is_field(part: Any) -> bool:
+    return isinstance(part, Mapping | tuple | list) or getattr(part, "ndim", 0) > 0
+
+
+def _stacked(rows: list[Any]) -> Any:
+    try:
+        return default_collate(rows)
+    except (RuntimeError, TypeError) as error:
+        error.add_note("For rows of unlike lengths, give each task as a DataLoader with your collate_fn.")
+        raise
 
 
 def _as_batches(name: Any, rows: Any) -> Iterable[Any]:
     if isinstance(rows, Dataset):
-        return DataLoader(rows, batch_size=256)
+        return DataLoader(rows, batch_size=256, collate_fn=_stacked)
     if isinstance(rows, Iterator) or not isinstance(rows, Iterable):
         raise ValueError(f"Task {name!r} cannot be read at every measurement. Give a list or a loader.")
-    if isinstance(rows, tuple | list) and all(map(torch.is_tensor, rows)) and len(set(map(len, rows))) == 1:
-        return [rows]
+    if isinstance(rows, tuple | list):  # The fields of one batch have one length, and a tensor is among them.
+        has_tensors = any(map(torch.is_tensor, rows))
+        return [rows] if has_tensors and len({_rows_in(part) for part in rows}) == 1 else rows
     return [rows] if isinstance(rows, torch.Tensor | Mapping) else rows

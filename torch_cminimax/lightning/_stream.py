@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import Trainer
+from torch.utils.data import default_collate
 
+from torch_cminimax._errors import warn
 from torch_cminimax._history import Batch
 from torch_cminimax._history.schema import CollateFn
 from torch_cminimax.lightning._collating import CollatedLoader, collated
@@ -124,7 +126,13 @@ def ask_for_the_loader_again(trainer: Trainer) -> None:
 
 def collate_own_loader(trainer: Trainer, collate_fn: CollateFn) -> None:
     source = trainer.fit_loop._data_source
-    source.instance = CollatedLoader(source.dataloader(), collate_fn)
+    loader = source.dataloader()
+    if getattr(loader, "collate_fn", list) not in (collate_fn, list, default_collate):
+        warn(
+            "The DataLoader has another collate_fn than the optimizer, whose own is used for new and replayed rows "
+            "alike. Give both the same function, or the loader none."
+        )
+    source.instance = CollatedLoader(loader, collate_fn)
     trainer.fit_loop._combined_loader = None
 
 

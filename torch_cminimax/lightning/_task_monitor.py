@@ -10,9 +10,9 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch_cminimax._engine.norms import evaluating
 from torch_cminimax._learner.curves import next_point
 from torch_cminimax._learner.measures import like_parameters
-from torch_cminimax._metrics.task_scores import TaskScores, score_on
+from torch_cminimax._metrics.task_scores import TaskScores, collate_with, score_on
 from torch_cminimax.lightning._data_module import has_extra_stages_left, task_rows
-from torch_cminimax.lightning._trainer import curves_of, require_optimizer, starts_afresh
+from torch_cminimax.lightning._trainer import collate_fn_of, curves_of, require_optimizer, starts_afresh
 
 _POINTS_PER_TASK = 10
 _MOST_NUMBERED_TASKS = 30
@@ -39,6 +39,8 @@ class TaskMonitor(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._rows = task_rows(trainer)
+        if collate_fn := collate_fn_of(trainer):
+            collate_with(self.scores, collate_fn)
         ours = list(self.scores.tasks)
         if not self._rows:
             rank_zero_info("The stream has no tasks, so TaskMonitor's matrix gets one row, at the end.")

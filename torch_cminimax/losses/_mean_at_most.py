@@ -66,7 +66,8 @@ class _MeanBound(CountingTerm):
 
     def adopted_by(self, objective: Objective) -> None:
         """A steep price would make fixed steps diverge, and would upset a run or a constraint made without it."""
-        self.is_steep &= objective.adapts_steps
+        if not objective.adapts_steps:
+            self.is_steep.fill_(False)
         for group in objective.space.groups:
             is_own = group.options["params"][0] is self.multipliers and repr(group.constraint) == _UNCAPPED
             if is_own and objective.adapts_steps and (self.is_steep or not self.rows):

@@ -188,7 +188,9 @@ def _choose_dtype(objective: Objective, fields: list[Tensor], rows: list[int]) -
 
     def value() -> float:
         loss = _value(objective, fields, rows, workload := Workload())
-        objective.is_heavy = objective.for_networks and workload.is_heavy
+        objective.is_heavy = objective.for_networks and (
+            workload.is_heavy or objective.history.schema.is_packed
+        )
         return loss
 
     preferred = wanted == torch.float32 and torch.float64 in others

@@ -14,7 +14,7 @@ from torch_cminimax._constraints import BUILT_IN, Constraint, is_built_in
 from torch_cminimax._errors import CheckpointError
 from torch_cminimax._history import History, Reservoir
 from torch_cminimax._history.arrays import raw_bytes
-from torch_cminimax.optim._core.run import Groups, Run
+from torch_cminimax.optim._core.run import Groups, Run, device_of
 from torch_cminimax.optim._core.setting import former_values
 from torch_cminimax.optim._core.stage import Progress
 
@@ -75,7 +75,7 @@ def unpack(
     progress = Progress(**copy.deepcopy(continual["progress"]))
     progress.counts = Counter(progress.counts)
     generator = torch.Generator().set_state(continual["generator"].cpu())
-    device = groups[0]["params"][0].device
+    device = device_of(groups)
     saved_rows = continual["history"]
     history = saved_rows and History.from_state(
         saved_rows, run.storage, run.ranks(), device, settings["memory"]

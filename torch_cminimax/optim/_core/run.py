@@ -18,6 +18,10 @@ from torch_cminimax.optim._core.stage import Progress
 Groups = list[dict[str, Any]]
 
 
+def device_of(groups: Groups) -> torch.device:
+    return next(param.device for group in groups for param in group["params"])
+
+
 @dataclass
 class Run:
     """One object, because Lightning's wrapper forwards reads of an optimizer's attributes but not writes."""
@@ -79,7 +83,7 @@ class Run:
         history = self.history
         if history is None:
             schema = Schema.of(batch, self.collate_fn)
-            history = History(schema, self.storage, self.ranks(), groups[0]["params"][0].device)
+            history = History(schema, self.storage, self.ranks(), device_of(groups))
         history.follow(retention)
         history.reveal(history.store(batch))
         if self.history is None:

@@ -81,6 +81,8 @@ def _attempt(run: Run, method: MethodHooks, objective: Objective, work: _Work) -
 
 
 def _ready_engine(run: Run, objective: Objective, z: Tensor, batch_size: Any) -> EagerEngine:
+    if objective.for_networks:
+        objective.batch_size = batch_size
     if run.engine is None or not objective.history.unrevealed:  # Rows are checked as they are stored.
         vet(objective, z)
     if run.engine is None:

@@ -1,6 +1,6 @@
 """Holds a module's outputs on old rows near those that it gave when it had just learned them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -22,6 +22,11 @@ OUTPUTS = RowTable("outputs", "first_output", 0.0)
 
 _STRENGTH = 2.0
 _ROWS_FOR_SPREAD = 256
+_UNUSED = (
+    "distill must be a module that loss_fn calls, and the loss must depend on trained parameters through its output: "
+    "its 'logits', or else its first tensor. Give the model or its head, and call it as module(...). The parts of a "
+    "compiled model cannot be followed."
+)
 
 
 class OutputScale(Memory):
@@ -61,21 +66,19 @@ class Distillation:
         mine = self._stage.history.are_held_here(rows)
         stored = torch.from_numpy(self._table[rows.cpu()[mine].numpy()])
         weights = None if weights is None else weights[mine]
-        is_matched = not len(stored)
+        known = len(self._gradients)
+        hooks: list[Any] = []
 
         def match(output: Tensor) -> None:
-            nonlocal is_matched
-            if output.requires_grad and not is_matched:
-                is_matched = True
-                output.register_hook(partial(self._with_pull, output.detach().clone(), stored, weights))
+            if output.requires_grad and not hooks:
+                hooks.append(
+                    output.register_hook(partial(self._with_pull, output.detach().clone(), stored, weights))
+                )
 
         with self._hearing(match):
             yield
-        if not is_matched:
-            raise ValueError(
-                "distill must be a module that loss_fn calls, and whose output depends on trained parameters. Give "
-                "the model or its head, and call it as module(...), not as module.forward(...)."
-            )
+        if len(self._gradients) == known and (len(stored) > 1 or self._stage.history.ranks.size == 1):
+            raise ValueError(_UNUSED)
 
     def _with_pull(self, output: Tensor, stored: Tensor, weights: Tensor | None, gradient: Tensor) -> Tensor:
         rows = len(stored)
@@ -109,10 +112,10 @@ class Distillation:
     def _store(self, rows: Tensor) -> None:
         stage = self._stage
         found: list[Tensor] = []
-        with self._hearing(lambda output: found.append(output.detach().clone())):
+        with self._hearing(lambda output: found.append(output.detach().clone())), randomness.WithoutDropout():
             without_a_graph(partial(stage.objective.loss, stage.history.take_dense(rows)))
         if not found:
-            raise ValueError("loss_fn did not call the module given as distill. Give the model or its head.")
+            raise ValueError(_UNUSED)
         # A masked logit is infinite, and is never matched.
         outputs = stage.history.ranks.first(self._by_row(found[0], len(rows))).nan_to_num(0.0, 0.0, 0.0)
         width = outputs.shape[1]
@@ -136,11 +139,18 @@ class Distillation:
 
     def _hearing(self, hear: Callable[[Tensor], None]) -> Any:
         def hook(module: nn.Module, inputs: Any, result: Any) -> None:
+            if isinstance(result, Mapping):
+                result = result.get("logits", result)
             # A model that works out its own loss gives that first.
             if (output := next((x for x in tensors_of(result) if x.ndim), None)) is not None:
                 hear(output)
 
         return self._module.register_forward_hook(hook)
+
+
+def forget_outputs(stage: Stage) -> None:
+    if stage.memory.pop(OUTPUTS.name, None) is not None:
+        OutputScale(stage.memory).clear()
 
 
 def distilling_step(

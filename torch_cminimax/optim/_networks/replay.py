@@ -18,6 +18,7 @@ _KEPT = 0.9
 _CANDIDATES_PER_DRAW = 4
 _CHECKED_ROWS = 14
 _FEWEST_CHECKED_ROWS = 4
+_SMALL_BUDGET = 10
 _UNKNOWN = -1.0
 
 
@@ -38,7 +39,7 @@ class Replay:
         free_calls: Those of a check that the budget does not pay for.
     """
 
-    def __init__(self, stage: Stage, z: Tensor, steps: int, batch_size: int) -> None:
+    def __init__(self, stage: Stage, z: Tensor, steps: int, batch_size: int, budget: int) -> None:
         self._stage = stage
         objective = self._objective = stage.objective
         self.free_calls = 0
@@ -49,7 +50,7 @@ class Replay:
         may_weight = not objective.norms.are_training and memory.takes_weights is not False
         if may_weight and len(stage.rows) >= _CHECKED_ROWS and steps >= 10 * memory.checked_at:
             # A large model has small batches and a small budget, and a check must not outgrow either.
-            is_dear = objective.is_heavy or stage.history.schema.is_packed
+            is_dear = objective.is_heavy or budget < _SMALL_BUDGET
             rows = min(max(batch_size, _FEWEST_CHECKED_ROWS), _CHECKED_ROWS) if is_dear else _CHECKED_ROWS
             self._check_the_loss(z, rows)
             self.free_calls = CHECKS * rows * is_dear
@@ -58,21 +59,27 @@ class Replay:
 
     def draw(self, steps: int, batch_size: int, for_new_rows: int) -> tuple[Tensor, Tensor]:
         """Row numbers and their weights, each shaped (steps, batch size). The new rows take so many places in turn."""
-        rows, weights = self._draw_by_size(steps, batch_size - for_new_rows)
+        rows, weights = self._draw_by_size(steps, max(batch_size - for_new_rows, 1))
         if not for_new_rows:
             return rows, weights
+        if batch_size == 1:  # Every other step is theirs.
+            rows[::2, 0] = self._next_new_rows(len(rows[::2]))
+            weights[::2] = 1.0
+            return rows, weights
+        new = self._next_new_rows(steps * for_new_rows).view(steps, -1)
+        return torch.cat([rows, new], 1), torch.cat([weights, torch.ones_like(new, dtype=weights.dtype)], 1)
+
+    def _next_new_rows(self, count: int) -> Tensor:
         new = self._stage.new
         if self._turns is None:
             self._turns = new.start + torch.randperm(len(new), generator=self._stage.generator, device="cpu")
-        taken = self._turns[torch.arange(steps * for_new_rows, device="cpu") % len(new)].view(steps, -1)
-        self._turns = self._turns.roll(-taken.numel())
-        return torch.cat([rows, taken], 1), torch.cat(
-            [weights, torch.ones_like(taken, dtype=weights.dtype)], 1
-        )
+        taken = self._turns[torch.arange(count, device="cpu") % len(new)]
+        self._turns = self._turns.roll(-count)
+        return taken
 
     def _draw_by_size(self, steps: int, batch_size: int) -> tuple[Tensor, Tensor]:
         rows, places = len(self._stage.rows), self._spread(steps, batch_size)
-        if not (self.is_weighted and self._memory.takes_weights and batch_size):
+        if not (self.is_weighted and self._memory.takes_weights):
             return torch.from_numpy(_among(rows, places)), torch.from_numpy(np.ones_like(places))
         # The candidates are few, so that a stage's cost does not grow with the rows.
         most = _CANDIDATES_PER_DRAW * steps * batch_size

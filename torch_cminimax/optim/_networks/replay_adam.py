@@ -26,7 +26,7 @@ from torch_cminimax.optim._core import (
 from torch_cminimax.optim._core.groups import step_sizes
 from torch_cminimax.optim._core.options import MachineOptions
 from torch_cminimax.optim._networks.adam import EPS, AdamOptions, inputs_of_steps, plain_step, weighted_step
-from torch_cminimax.optim._networks.distillation import OUTPUTS, Distillation, distilling_step
+from torch_cminimax.optim._networks.distillation import OUTPUTS, Distillation, distilling_step, forget_outputs
 from torch_cminimax.optim._networks.pace import Pace, pace_for
 from torch_cminimax.optim._networks.rates import automatic_rates, measure_inputs
 from torch_cminimax.optim._networks.replay import SIZES, Replay
@@ -77,7 +77,7 @@ class ReplayAdam(ContinualOptimizer):
         budget: Gradient calls for each new row: 300 by default, or fewer in a reservoir of under 6,000 rows, but not
             below any group's ``least_budget``. A stage with no new rows gets ``budget`` and two calls a row held.
         batch_size: Rows drawn for each step: 128 by default, or as few as 40 in a small reservoir. Calls that do not
-            fill a batch are saved for the next stage, but in a reservoir every stage with new rows takes a step.
+            fill a batch are saved for the next stage, but in a reservoir a stage makes at least two for each new row.
         lr: Adam's step size. "auto" is 0.05 / √(the most inputs of any unit in the group), and at most 0.01
             for the max player. It is reached over the first 100 steps, and suits weights that start at random.
             In a reservoir it also follows the size of the layers' inputs. Give a number to fine-tune.
@@ -188,7 +188,7 @@ class ReplayAdam(ContinualOptimizer):
             measure_inputs(stage, state.iterate, state.steps, self.batch_size)
         calls = self.budget * len(stage.new) or self.budget + 2 * len(stage.rows)
         limit = stage.counts["ifo"] + state.credit + calls
-        replay = Replay(stage, state.iterate, state.steps, self.batch_size)
+        replay = Replay(stage, state.iterate, state.steps, self.batch_size, self.budget)
         limit += replay.free_calls
         distillation = self._distillation(stage)
         stage.on_failure(restorer(stage.objective.norms.statistics()))
@@ -211,7 +211,7 @@ class ReplayAdam(ContinualOptimizer):
 
     def _distillation(self, stage: Stage) -> Distillation | None:
         if self.distill is None:
-            stage.memory.pop(OUTPUTS.name, None)  # The table would no longer follow the rows.
+            forget_outputs(stage)  # They would no longer follow the rows.
             return None
         return Distillation(stage, self.distill)
 
@@ -219,9 +219,9 @@ class ReplayAdam(ContinualOptimizer):
         new = len(stage.new)
         if not (self.memory and new):
             return _Batches(calls // self.batch_size, self.batch_size)
-        # A new row may get no place, so this stage has to learn from each, whatever the budget.
-        size = min(self.batch_size, max(self.budget * new, 2))
-        steps = max(calls // size, math.ceil(new / size))
+        # A new row may get no place, so this stage learns from each, and from as many others, whatever the budget.
+        size = min(self.batch_size, max(self.budget, 2) * new)
+        steps = max(calls // size, math.ceil(new / (size // 2 or 0.5)))
         return _Batches(
             steps, size, math.ceil(max(pace_for(self.memory).share_of_new_rows * size, new / steps))
         )
