@@ -1,6 +1,8 @@
 """What a row costs in a reservoir, against a window of the same size, and over a million rows.
 
-The rows are Bank Marketing's, over and over. Times are the processor's, and each is the least of three runs in turn.
+The million are Bank Marketing's rows over and over. Some of those are far larger than the others, and a reservoir
+keeps such rows for longer than a window does, so the costs are also compared on Gaussian rows. Times are the
+processor's, and each is the least of three runs in turn.
 """
 
 import time
@@ -64,7 +66,13 @@ def main() -> None:
     data = bank()
     size = 20 if is_tiny else 1000
     flatness(data, cm.Reservoir(size), 2000 if is_tiny else 1_000_000)
-    prices(data, size)
+    gaussian = torch.randn(data[0].shape, generator=torch.Generator().manual_seed(0))
+    for name, rows in {
+        "Gaussian rows": (gaussian, (gaussian[:, :5].sum(1) > 0).long()),
+        "Bank Marketing": data,
+    }.items():
+        print(name)
+        prices(rows, size)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Which of the rows that ever came are still kept."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,10 +26,10 @@ class Numbering:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"earlier": NONE} | state)  # Release 0.2.0 had none.
 
-    @property
+    @cached_property
     def as_window(self) -> "Numbering":
         """As if the earlier numbers were those just before ``start``."""
-        return Numbering(self.start - len(self.earlier), self.gaps) if len(self.earlier) else self
+        return Numbering(self.start - len(self.earlier), self.gaps)
 
     def numbers(self, positions: Numbers) -> Numbers:
         earlier = len(self.earlier)

@@ -13,6 +13,9 @@ import torch
 from torch_cminimax import _checks
 from torch_cminimax._history.batches import Batch
 
+_WORD = 2**64 - 1
+_FEW_ROWS = 16
+
 
 @dataclass(frozen=True)
 class Reservoir:
@@ -80,10 +83,16 @@ def classes_of(batch: Batch, rows: int, by: Callable[[Batch], Any]) -> list[int]
 
 def tickets_of(arrivals: np.ndarray, seed: int) -> list[int]:
     """SplitMix64's outputs of these numbers. It has no state, so the sample is the same however rows are batched."""
-    x = np.uint64(seed) + (arrivals + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    x = (x ^ x >> 30) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ x >> 27) * np.uint64(0x94D049BB133111EB)
-    return (x ^ x >> 31).tolist()
+    if len(arrivals) <= _FEW_ROWS:  # Python's numbers are then the quicker.
+        return [_split_mix(arrival, seed) for arrival in arrivals.tolist()]
+    return _split_mix(arrivals.astype(np.uint64), seed).tolist()
+
+
+def _split_mix(number: Any, seed: int) -> Any:
+    x = (seed + (number + 1) * 0x9E3779B97F4A7C15) & _WORD
+    x = ((x ^ x >> 30) * 0xBF58476D1CE4E5B9) & _WORD
+    x = ((x ^ x >> 27) * 0x94D049BB133111EB) & _WORD
+    return x ^ x >> 31
 
 
 class Lottery:
