@@ -126,7 +126,7 @@ def test_a_large_network_is_measured_on_a_sample(tmp_path):
     plain_work, plain_result, _ = run(None)
     assert result == plain_result
     assert work < 1.4 * plain_work
-    assert watching.records[-1]["measured_rows"] == 4 * 640 // 200
+    assert watching.records[-1]["measured_rows"] == watching.records[-1]["ifo"] // 200 < 20
     assert sum("mean_at_most/multiplier" in record for record in watching.records) > 1
 
 

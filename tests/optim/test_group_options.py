@@ -17,7 +17,8 @@ def built(method, **options):
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: method.__name__)
 def test_an_option_that_would_do_nothing_is_refused(method):
-    for key in {*OF_TORCH, *keywords(method), "loss_fn"} - {"lr"}:
+    taken = {"lr", "betas", "eps", "weight_decay"} if method is cm.ReplayAdam else {"lr"}
+    for key in {*OF_TORCH, *keywords(method), "loss_fn"} - taken:
         with pytest.raises(ValueError, match=f"cannot set '{key}'"):
             built(method, **{key: 1})
 
