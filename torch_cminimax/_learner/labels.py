@@ -1,6 +1,7 @@
 """A classifier's labels, as values of any type."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -32,19 +33,30 @@ class Labels:
         return cls(values)
 
     def extended(self, y: np.ndarray, expected: Any) -> Self:
-        if expected is None and np.isin(y, self.values).all():
+        if self._knows(y, expected):
             return self
         new = np.setdiff1d(unique_labels(_labels_of(y, expected), self.values), self.values)
         return type(self)(np.concatenate([self.values, new]))
 
-    @property
+    def _knows(self, y: np.ndarray, expected: Any) -> bool:
+        """True only if these arguments bring no new label, and nothing to complain of."""
+        if expected is not None:  # A live feed may list the same classes with every row.
+            listed = np.asarray(expected)
+            is_alike = listed.dtype == self.values.dtype and y.dtype.kind == listed.dtype.kind
+            if len(y) > 1 or not is_alike or listed.tolist() != self.values[self.order].tolist():
+                return False
+        try:
+            return set(self.values.tolist()).issuperset(y.tolist())
+        except TypeError:  # No label is unhashable, as the full check will say.
+            return False
+
+    @cached_property
     def order(self) -> np.ndarray:
         """The class numbers, by sorted label."""
         return np.argsort(self.values)
 
     def encode(self, y: np.ndarray) -> np.ndarray:
-        order = self.order
-        return order[np.searchsorted(self.values[order], y)]
+        return self.order[self.values.searchsorted(y, sorter=self.order)]
 
 
 def _labels_of(y: np.ndarray, expected: Any) -> np.ndarray:

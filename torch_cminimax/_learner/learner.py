@@ -3,19 +3,20 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_cminimax._history import Batch
+from torch_cminimax._learner.contents import Contents
 from torch_cminimax._learner.fields import problem_batch
 from torch_cminimax._learner.sizes import GROWING, Sizes
 from torch_cminimax.losses._report import complaints, report
-from torch_cminimax.losses._term import resize
 from torch_cminimax.optim import AutoSaddle, ContinualOptimizer
-from torch_cminimax.optim._base import history_of, restorer_of
-from torch_cminimax.problems import Problem
+from torch_cminimax.optim._base import history_of, restorer_of, vouch_for_loss
+from torch_cminimax.problems import Classification, Problem, Regression
 
 _SOLVING_STAGES = 12
 _FEWEST_SOLVING_CALLS = 200_000
@@ -41,6 +42,24 @@ class Learner:
         self.sizes = sizes
         self._unchecked = 0.0
         self._next_mending = 0
+        self._note_change()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "contents"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._note_change()
+
+    @cached_property
+    def contents(self) -> Contents:
+        return Contents(self.problem)
+
+    def _note_change(self) -> None:
+        """Call it after any change to the problem, other than new values in the tensors that it has."""
+        vars(self).pop("contents", None)
+        if type(self.problem) in (Classification, Regression):  # Any other loss may read anything.
+            vouch_for_loss(self.optimizer)
 
     def grow(self, sizes: Sizes) -> None:
         """Make room for more classes, groups and features. The rows held have zeros in the new features."""
@@ -55,6 +74,7 @@ class Learner:
         if "class_weight" in sizes:
             problem.class_weights.copy_(torch.tensor(sizes["class_weight"]))
         self.sizes = sizes
+        self._note_change()
 
     def batch(self, fields: Mapping[str, Tensor]) -> Batch:
         """The next rows, as the problem takes them."""
@@ -62,11 +82,17 @@ class Learner:
 
     def learn(self, fields: Mapping[str, Tensor], samples_per_stage: int | None) -> None:
         """With None, in one stage."""
-        size = len(fields["target"]) if samples_per_stage is None else samples_per_stage
-        self.optimizer.stream(self.batch(fields), samples_per_stage=size)
-        weight = fields["weight"]
-        problem: Any = self.problem
-        self._unchecked += max(len(weight), float(weight.sum() / problem.penalty.divisor))
+        if samples_per_stage is None:
+            self.optimizer.observe(self.batch(fields))
+            self.optimizer.step()
+        else:
+            self.optimizer.stream(self.batch(fields), samples_per_stage=samples_per_stage)
+        if "group" in fields:  # Otherwise there is no bound to check.
+            weight = fields["weight"]
+            problem: Any = self.problem
+            self._unchecked += max(
+                len(weight), float(weight.sum()) / (float(problem.penalty.mean_weight) or 1)
+            )
 
     def follow_sample(self, last_rows: int) -> None:
         """A stage fits its new rows too, though a reservoir then lets as many go. After many, fit those that stay."""
@@ -97,6 +123,7 @@ class Learner:
         fairness: Any = self.problem.fairness
         if fairness.bound != bound:
             fairness.bound = bound
+            self._note_change()
             self._unchecked = math.inf
             self._next_mending = 0
 
@@ -120,14 +147,14 @@ class Learner:
     def _mend(self) -> None:
         """The players may circle a bound that is hard to meet, so this ends where the gap was least."""
         least = report(self.optimizer)["fairness/gap"]
-        restore = self._restorer()
+        restore = self.restorer()
         for _ in range(_MENDING_STAGES):
             self.optimizer.step()
             if not self.complaints():
                 return
             if (gap := report(self.optimizer)["fairness/gap"]) < least:
                 least = gap
-                restore = self._restorer()
+                restore = self.restorer()
         restore()
 
     @contextmanager
@@ -140,38 +167,16 @@ class Learner:
         finally:
             self.set_budget(usual)
 
-    @contextmanager
-    def whole_or_not_at_all(self) -> Iterator[None]:
-        """After any failure, all is as it was: finished stages and growth are undone too. For rows in memory."""
-        restore = self._restorer()
-        try:
-            yield
-        except BaseException:
-            restore()
-            raise
-
-    def _restorer(self) -> Callable[[], None]:
+    def restorer(self) -> Callable[[], None]:
+        """A function that puts all back as it now is, finished stages and growth too. For rows in memory."""
+        restore_problem = self.contents.restorer()
+        restore_optimizer = restorer_of(self.optimizer)
         attributes = dict(vars(self))
-        restorers = [restorer_of(self.optimizer), *map(_restorer_of_module, self.problem.modules())]
 
         def restore() -> None:
-            for restorer in restorers:
-                restorer()
+            restore_optimizer()
+            restore_problem()
             vars(self).update(attributes)
+            self._note_change()
 
         return restore
-
-
-def _restorer_of_module(module: nn.Module) -> Callable[[], None]:
-    """Growth gives a tensor another shape, or puts another in its place."""
-    attributes = dict(vars(module))
-    tensors = dict(module.named_parameters(recurse=False)) | dict(module.named_buffers(recurse=False))
-    values = [tensor.detach().clone() for tensor in tensors.values()]
-
-    def restore() -> None:
-        vars(module).update(attributes)
-        for (name, tensor), value in zip(tensors.items(), values, strict=True):
-            resize(tensor, value)
-            setattr(module, name, tensor)
-
-    return restore

@@ -1,7 +1,6 @@
 """A linear model under ``AutoSaddle`` in float64, of rows that come as arrays or frames."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -51,17 +50,16 @@ class LinearModel:
     def has_rows(self) -> bool:
         return hasattr(self, "learner") and self.learner.optimizer.samples > 0
 
-    @contextmanager
-    def whole_or_not_at_all(self) -> Iterator[None]:
+    def restorer(self) -> Callable[[], None]:
+        """A function that takes back all later calls of ``take``. There must have been one."""
         attributes = dict(vars(self))
-        try:
-            with ExitStack() as stack:
-                if hasattr(self, "learner"):
-                    stack.enter_context(self.learner.whole_or_not_at_all())
-                yield
-        except BaseException:
+        restore_learner = self.learner.restorer()
+
+        def restore() -> None:
+            restore_learner()
             self.__dict__ = attributes
-            raise
+
+        return restore
 
     def take(
         self,
@@ -80,27 +78,28 @@ class LinearModel:
     ) -> None:
         """Learn the rows that weigh anything. With ``is_whole``, go on to their optimum."""
         kept = weight > 0
-        if is_whole and not kept.any():
+        count = np.count_nonzero(kept)
+        if is_whole and not count:
             raise ValueError("Every sample weight is zero. Give some rows a weight above zero.")
         columns = {"target": self._target(y[kept], classes), "weight": weight[kept]} | self._group(
             groups, kept
         )
-        if not kept.any():
+        if not count:
             if not self.has_rows:  # So that it can predict.
                 self._begin(X, np.ones(len(kept)), names, budget)
             return
-        X = X if kept.all() else X[kept]
+        X = X if count == len(kept) else X[kept]
         remedy = None if trust_units else "set trust_units=True"
         if self.has_rows:
             self.features = self.features.extended(X, remedy)
             self.learner.grow(self._sizes())
         else:
-            self._begin(X, weight[kept], names, budget)
+            self._begin(X, columns["weight"], names, budget)
         if self.features.frames or (names is not None and isinstance(X, np.ndarray)):
             numbers = {} if self.features.frames else dict(zip(names, X.T, strict=True))
             self.units = self.units.after(numbers, None if self.labels else columns["target"], remedy)
-        self.features, features = self.features.taking(X, weight[kept])
-        fields = {"features": features} | {name: torch.tensor(values) for name, values in columns.items()}
+        self.features, features = self.features.taking(X, columns["weight"])
+        fields = {"features": features} | {name: torch.from_numpy(own) for name, own in columns.items()}
         learner = self.learner
         learner.set_budget(budget)
         if bound is not None and "group" in fields:
@@ -115,9 +114,9 @@ class LinearModel:
 
     def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """The weights and intercepts by sorted label. Of two classes, the one line is for the later label."""
-        problem: Any = self.learner.problem
-        weight = problem.weight.detach().numpy()[:, : self.features.used].copy()
-        intercept = problem.intercept.detach().numpy().copy()
+        values = self.learner.contents.arrays()
+        weight = values["weight"][:, : self.features.used].copy()
+        intercept = values["intercept"].copy()
         if self.labels is None:
             return weight, intercept
         if len(order := self.labels.order) > 2:

@@ -1,9 +1,10 @@
 """What the estimators share: scikit-learn's checks of the arguments, which then go to a ``LinearModel``."""
 
+import math
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
-import torch
 from sklearn.base import BaseEstimator, is_regressor
 from sklearn.utils import check_array, check_consistent_length, check_random_state, column_or_1d
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -12,8 +13,10 @@ from torch_cminimax._learner.frames import as_pandas, holds_only_numbers, is_fra
 from torch_cminimax._learner.labels import Labels
 from torch_cminimax._learner.linear import LinearModel, problem_options_among
 from torch_cminimax._learner.pickles import migrated
+from torch_cminimax._tensors import outside_inference_mode
 
 _OF_EACH_CALL = ("bound", "budget", "samples_per_stage", "trust_units")
+_FREE_TO_CHANGE = {*_OF_EACH_CALL, "random_state"}
 
 
 class ContinualEstimator(BaseEstimator):
@@ -31,9 +34,15 @@ class ContinualEstimator(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"trust_units": False, "memory": None} | migrated(state))
 
+    @classmethod
+    @cache
+    def _get_param_names(cls) -> list[str]:
+        return super()._get_param_names()  # Reading the signature takes as long as a stage.
+
     @property
     def _fitted(self) -> LinearModel:
-        check_is_fitted(self)
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
         return self._model
 
     @property
@@ -48,6 +57,7 @@ class ContinualEstimator(BaseEstimator):
         attributes = dict(vars(self))
         parameters = self.get_params()
         is_first = is_whole or not self.__sklearn_is_fitted__()
+        restore = None if is_first else self._model.restorer()
         try:
             X, y = self._validated(X, y, reset=is_first or not self._model.has_rows)
             weight = _weights(sample_weight, len(y))
@@ -60,16 +70,18 @@ class ContinualEstimator(BaseEstimator):
                 )
                 self._begun_with = parameters
             for name, value in self._begun_with.items():
-                if name not in (*_OF_EACH_CALL, "random_state") and parameters.get(name) != value:
+                if name not in _FREE_TO_CHANGE and parameters.get(name) != value:
                     raise ValueError(
                         f"{name} has changed since the first rows. Call fit to start again with it."
                     )
             columns |= {name: parameters[name] for name in _OF_EACH_CALL if name in parameters}
-            with torch.inference_mode(False), self._model.whole_or_not_at_all():
+            with outside_inference_mode():
                 self._model.take(
                     X, y, weight, names=getattr(self, "feature_names_in_", None), is_whole=is_whole, **columns
                 )
         except BaseException:
+            if restore:
+                restore()
             self.__dict__ = attributes
             raise
         return self
@@ -79,6 +91,8 @@ class ContinualEstimator(BaseEstimator):
 
     def _validated(self, X: Any, y: Any, reset: bool) -> tuple[Any, np.ndarray]:
         """X is then numbers, or a pandas frame to be encoded."""
+        if not reset and self._is_plain(X) and _is_plain_target(y, len(X)):
+            return np.asarray(X, np.float64), np.asarray(y)
         if reset and is_frame(X) and not holds_only_numbers(X):
             X = as_pandas(validate_data(self, X, skip_check_array=True))
         elif reset or not self._model.features.frames:
@@ -95,13 +109,32 @@ class ContinualEstimator(BaseEstimator):
         features = self._fitted.features
         if features.frames:
             return self._model.scores(features.frames.as_frame(X))
+        if self._is_plain(X):
+            return self._model.scores(np.asarray(X, np.float64))
         X = validate_data(self, features.filled(X), reset=False, accept_sparse="csr", dtype=np.float64)
         return self._model.scores(X)
 
+    def _is_plain(self, X: Any) -> bool:
+        """Whether scikit-learn's checks, which take longer than a stage, would have nothing to say."""
+        if type(X) is not np.ndarray or X.dtype.char not in "fd" or hasattr(self, "feature_names_in_"):
+            return False
+        has_shape = X.shape[1:] == (self.n_features_in_,) and len(X) > 0
+        return has_shape and not self._model.features.frames and math.isfinite(np.vdot(X, X))
+
+
+def _is_plain_target(y: Any, rows: int) -> bool:
+    if type(y) is list and len(y) == 1 and np.isscalar(y[0]):
+        y = np.array(y)
+    if type(y) is not np.ndarray or y.shape != (rows,):
+        return False
+    return y.dtype.kind in "biuU" or (y.dtype.char in "fd" and math.isfinite(np.vdot(y, y)))
+
 
 def _weights(given: Any, rows: int) -> np.ndarray:
-    if given is None or np.isscalar(given):
-        given = np.full(rows, 1.0 if given is None else given)
+    if given is None:
+        return np.ones(rows)
+    if np.isscalar(given):
+        given = np.full(rows, given)
     weight = check_array(given, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
     if weight.shape != (rows,) or (weight < 0).any():
         raise ValueError(

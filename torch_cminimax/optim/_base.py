@@ -382,6 +382,14 @@ def restorer_of(optimizer: ContinualOptimizer) -> Callable[[], None]:
     return restore
 
 
+def vouch_for_loss(optimizer: ContinualOptimizer) -> None:
+    """Promise that until the next such call, the loss makes the same torch calls on the same tensors.
+
+    Their values may change. Its traces are then checked once, and not at every stage. No copy inherits the promise.
+    """
+    optimizer._run.promise = object()
+
+
 def history_of(optimizer: ContinualOptimizer) -> History | None:
     return optimizer._run.history
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
+from torch_cminimax import _torch_internals
 from torch_cminimax._engine import randomness
 from torch_cminimax._engine.inputs import Argument, Step, Tensors
 from torch_cminimax._engine.objective import Objective
@@ -37,11 +38,22 @@ class Traces:
         self._is_native = is_native
         self._functions: dict[Key, TracedFunction] = {}
         self._checked: set[TracedFunction] = set()
+        self._promise: object = None
+        self._vouched: set[TracedFunction] = set()
+        """The gradients that have been checked under that promise."""
         self._fixed_constraints: list[Any] | None = None
         """Those that the projection was traced with, if none of them can change."""
 
     def begin_stage(self) -> None:
-        self._checked.clear()
+        objective = self.objective
+        # Whoever has the optimizer can put a hook on a parameter, unknown to the loss's owner.
+        promise = (
+            None if any(map(_torch_internals.has_gradient_hooks, objective.params)) else objective.promise
+        )
+        if promise is None or promise is not self._promise:
+            self._vouched.clear()
+        self._promise = promise
+        self._checked = self._vouched.copy()
         known = self._fixed_constraints
         if known is not None and all(map(is_, known, self._constraints())) and _PROJECTION in self._functions:
             self._checked.add(self._functions[_PROJECTION])
@@ -98,6 +110,8 @@ class Traces:
         if key == _PROJECTION:
             is_fixed = self.objective.space.has_only_built_in_constraints
             self._fixed_constraints = self._constraints() if is_fixed else None
+        elif key[0] == "gradient":
+            self._vouched.add(function)
         self._checked.add(function)
         return function
 

@@ -43,12 +43,20 @@ class Run:
     followers: dict[Callable[..., None], Callable[[int], int]] = field(default_factory=dict)
     """Each is called after a stage, or with a stream's refreshes after many. It maps to its next stage to see."""
     engine: EagerEngine | None = None
+    promise: object = None
+    """Another object for each call of ``vouch_for_loss``."""
     _objective: Objective | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         if isinstance(self.storage, InMemory):
             self.drop_departed()
-        return vars(self) | {"engine": None, "_objective": None, "survey": None, "followers": {}}
+        return vars(self) | {
+            "engine": None,
+            "_objective": None,
+            "survey": None,
+            "promise": None,
+            "followers": {},
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.followers = {}  # Release 0.2.0 pickled none.

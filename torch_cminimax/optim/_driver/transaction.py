@@ -91,6 +91,7 @@ def _ready_engine(run: Run, objective: Objective, z: Tensor, batch_size: Any) ->
         run.engine = choose_engine(objective, run.wanted_engine, rows)
         tensors = {k: v.to(z.device) for k, v in run.progress.memory.items() if isinstance(v, Tensor)}
         run.progress.memory = run.progress.memory | tensors
+    objective.promise = run.promise
     run.engine.begin_stage()
     return run.engine
 
