@@ -4,7 +4,6 @@ import ctypes
 import math
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -85,12 +84,6 @@ def restorer(tensors: Iterable[Tensor]) -> Callable[[], None]:
             tensor.copy_(torch.as_tensor(value, device=tensor.device))
 
     return restore
-
-
-def outside_inference_mode() -> AbstractContextManager[Any]:
-    """``torch.inference_mode(False)``, which also turns gradients on, unless it would change nothing."""
-    is_needed = torch.is_inference_mode_enabled() or not torch.is_grad_enabled()
-    return torch.inference_mode(False) if is_needed else nullcontext()
 
 
 def give_back_memory(size: int) -> None:

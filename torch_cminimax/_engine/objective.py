@@ -50,8 +50,7 @@ class Objective:
     """Whether it is a network that is too much work for a compiled loop to gain, frozen parts included."""
     batch_size: int = 16
     """The method's, which such a network is known to have the memory for."""
-    promise: object = None
-    """While it is the same object, and not None, the loss's owner vouches that the loss has not changed."""
+    promise: object = None  # While it is one object, and not None, the loss's owner vouches for the loss.
     uses: int = 0
     vetted_at: tuple[int, int] = (0, 0)
     """The uses and the rows when the loss was last checked."""

@@ -35,6 +35,11 @@ class SensitiveGroups:
                 f"sensitive_features must give a group for each of the {len(kept)} rows, and has {len(cells)}."
             )
         cells = cells[kept][:, self._places(names, cells.shape[1])]
+        is_single = len(cells) == 1 and (self.names or not names)
+        spellings = list(map(repr, self.values))
+        if self.combinations and is_single and (spelling := repr(_shown(cells[0]))) in spellings:
+            members = self.combinations.members  # A table of one row takes longer to make than a stage.
+            return self, np.array([members.index(members[spellings.index(spelling)])])
         table = _table_of(cells)
         before = self.combinations or Combinations.of(table.columns)
         after = before.extended(table)

@@ -6,14 +6,15 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_cminimax._history import Batch
-from torch_cminimax._learner.contents import Contents
 from torch_cminimax._learner.fields import problem_batch
 from torch_cminimax._learner.sizes import GROWING, Sizes
 from torch_cminimax.losses._report import complaints, report
+from torch_cminimax.losses._term import resize
 from torch_cminimax.optim import AutoSaddle, ContinualOptimizer
 from torch_cminimax.optim._base import history_of, restorer_of, vouch_for_loss
 from torch_cminimax.problems import Classification, Problem, Regression
@@ -27,6 +28,32 @@ _CHECKED_PER_ROW = 500
 _MENDING_STAGES = 24
 _MENDING_CALLS_PER_ROW = 10
 _FEWEST_MENDING_CALLS = 4000
+
+
+class Contents:
+    """What a problem on the host holds. It is good until one of its modules gets another attribute or tensor."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._attributes = [(module, dict(vars(module))) for module in problem.modules()]
+        self._tensors: dict[str, Tensor] = dict(problem.named_parameters()) | dict(problem.named_buffers())
+        self._addresses: list[int] = []
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """NumPy's views of the tensors. Their memory can move, as when it is shared with another process."""
+        if (addresses := list(map(Tensor.data_ptr, self._tensors.values()))) != self._addresses:
+            self._arrays = {name: tensor.detach().numpy() for name, tensor in self._tensors.items()}
+            self._addresses = addresses
+        return self._arrays
+
+    def restore(self, values: list[np.ndarray]) -> None:
+        """From copies of ``arrays``. Growth gives a tensor another shape, or puts another in its place."""
+        for module, attributes in self._attributes:
+            vars(module).update(attributes)
+        for (path, tensor), value in zip(self._tensors.items(), values, strict=True):
+            resize(tensor, torch.tensor(value, device="cpu"))
+            owner, _, name = path.rpartition(".")
+            setattr(self._problem.get_submodule(owner), name, tensor)
 
 
 class Learner:
@@ -88,11 +115,9 @@ class Learner:
         else:
             self.optimizer.stream(self.batch(fields), samples_per_stage=samples_per_stage)
         if "group" in fields:  # Otherwise there is no bound to check.
-            weight = fields["weight"]
-            problem: Any = self.problem
-            self._unchecked += max(
-                len(weight), float(weight.sum()) / (float(problem.penalty.mean_weight) or 1)
-            )
+            weight = fields["weight"].numpy()
+            usual = float(self.contents.arrays()["penalty.mean_weight"]) or 1.0
+            self._unchecked += max(len(weight), float(weight.sum()) / usual)
 
     def follow_sample(self, last_rows: int) -> None:
         """A stage fits its new rows too, though a reservoir then lets as many go. After many, fit those that stay."""
@@ -117,7 +142,8 @@ class Learner:
 
     def set_budget(self, calls: int) -> None:
         assert isinstance(self.optimizer, AutoSaddle)
-        self.optimizer.budget = calls
+        if self.optimizer.budget is not calls:
+            self.optimizer.budget = calls
 
     def set_bound(self, bound: float) -> None:
         fairness: Any = self.problem.fairness
@@ -169,14 +195,14 @@ class Learner:
 
     def restorer(self) -> Callable[[], None]:
         """A function that puts all back as it now is, finished stages and growth too. For rows in memory."""
-        restore_problem = self.contents.restorer()
+        values = list(map(np.ndarray.copy, self.contents.arrays().values()))
         restore_optimizer = restorer_of(self.optimizer)
         attributes = dict(vars(self))
 
         def restore() -> None:
             restore_optimizer()
-            restore_problem()
             vars(self).update(attributes)
+            self.contents.restore(values)
             self._note_change()
 
         return restore

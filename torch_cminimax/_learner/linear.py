@@ -78,7 +78,7 @@ class LinearModel:
     ) -> None:
         """Learn the rows that weigh anything. With ``is_whole``, go on to their optimum."""
         kept = weight > 0
-        count = np.count_nonzero(kept)
+        count = int(np.count_nonzero(kept))
         if is_whole and not count:
             raise ValueError("Every sample weight is zero. Give some rows a weight above zero.")
         columns = {"target": self._target(y[kept], classes), "weight": weight[kept]} | self._group(
@@ -108,7 +108,7 @@ class LinearModel:
             learner.solve(fields)
         else:
             learner.learn(fields, samples_per_stage)
-            learner.follow_sample(samples_per_stage or len(fields["target"]))
+            learner.follow_sample(samples_per_stage or count)
         for complaint in learner.meet_bound():
             warn(complaint, BoundWarning)
 

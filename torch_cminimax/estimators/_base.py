@@ -1,10 +1,12 @@
 """What the estimators share: scikit-learn's checks of the arguments, which then go to a ``LinearModel``."""
 
 import math
+from contextlib import nullcontext
 from functools import cache
 from typing import Any, Self
 
 import numpy as np
+import torch
 from sklearn.base import BaseEstimator, is_regressor
 from sklearn.utils import check_array, check_consistent_length, check_random_state, column_or_1d
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -13,7 +15,6 @@ from torch_cminimax._learner.frames import as_pandas, holds_only_numbers, is_fra
 from torch_cminimax._learner.labels import Labels
 from torch_cminimax._learner.linear import LinearModel, problem_options_among
 from torch_cminimax._learner.pickles import migrated
-from torch_cminimax._tensors import outside_inference_mode
 
 _OF_EACH_CALL = ("bound", "budget", "samples_per_stage", "trust_units")
 _FREE_TO_CHANGE = {*_OF_EACH_CALL, "random_state"}
@@ -57,7 +58,7 @@ class ContinualEstimator(BaseEstimator):
         attributes = dict(vars(self))
         parameters = self.get_params()
         is_first = is_whole or not self.__sklearn_is_fitted__()
-        restore = None if is_first else self._model.restorer()
+        restore = None
         try:
             X, y = self._validated(X, y, reset=is_first or not self._model.has_rows)
             weight = _weights(sample_weight, len(y))
@@ -75,7 +76,9 @@ class ContinualEstimator(BaseEstimator):
                         f"{name} has changed since the first rows. Call fit to start again with it."
                     )
             columns |= {name: parameters[name] for name in _OF_EACH_CALL if name in parameters}
-            with outside_inference_mode():
+            restore = None if is_first else self._model.restorer()
+            has_gradients = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+            with nullcontext() if has_gradients else torch.inference_mode(False):
                 self._model.take(
                     X, y, weight, names=getattr(self, "feature_names_in_", None), is_whole=is_whole, **columns
                 )

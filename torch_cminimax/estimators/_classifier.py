@@ -10,8 +10,6 @@ from sklearn.base import ClassifierMixin
 from torch_cminimax._learner.labels import Labels
 from torch_cminimax.estimators._base import ContinualEstimator
 
-_SIGNS = np.array([-1.0, 1.0])
-
 
 class ContinualClassifier(ClassifierMixin, ContinualEstimator):
     """Logistic regression with an intercept, near the optimum of all rows seen after every ``partial_fit``.
@@ -113,7 +111,7 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
 
     def predict_proba(self, X: Any) -> np.ndarray:
         scores = self.decision_function(X)
-        return expit(scores[:, None] * _SIGNS) if scores.ndim == 1 else softmax(scores, axis=1)
+        return expit(scores[:, None] * (-1.0, 1.0)) if scores.ndim == 1 else softmax(scores, axis=1)
 
     def predict(self, X: Any) -> np.ndarray:
         scores = self.decision_function(X)

@@ -383,9 +383,9 @@ def restorer_of(optimizer: ContinualOptimizer) -> Callable[[], None]:
 
 
 def vouch_for_loss(optimizer: ContinualOptimizer) -> None:
-    """Promise that until the next such call, the loss makes the same torch calls on the same tensors.
+    """Promise that until the next such call, the loss is a mean that makes the same torch calls on the same tensors.
 
-    Their values may change. Its traces are then checked once, and not at every stage. No copy inherits the promise.
+    Their values may change. It is then checked once, and not at every stage. No copy inherits the promise.
     """
     optimizer._run.promise = object()
 

@@ -52,7 +52,9 @@ def vet(objective: Objective, z: Tensor) -> None:
     (uses_then, rows_then) = objective.vetted_at
     held = len(history)
     objective.uses += 1
-    if objective.for_networks:
+    if objective.promise is not None:
+        is_due = not rows_then
+    elif objective.for_networks:
         is_due = objective.uses >= _NETWORKS_WAIT * uses_then
     else:
         is_due = objective.uses >= 2 * uses_then or held >= 2 * rows_then

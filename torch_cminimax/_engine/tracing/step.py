@@ -39,17 +39,14 @@ class Traces:
         self._functions: dict[Key, TracedFunction] = {}
         self._checked: set[TracedFunction] = set()
         self._promise: object = None
-        self._vouched: set[TracedFunction] = set()
-        """The gradients that have been checked under that promise."""
+        self._vouched: set[TracedFunction] = set()  # The gradients checked under that promise.
         self._fixed_constraints: list[Any] | None = None
         """Those that the projection was traced with, if none of them can change."""
 
     def begin_stage(self) -> None:
-        objective = self.objective
         # Whoever has the optimizer can put a hook on a parameter, unknown to the loss's owner.
-        promise = (
-            None if any(map(_torch_internals.has_gradient_hooks, objective.params)) else objective.promise
-        )
+        has_hooks = any(map(_torch_internals.has_gradient_hooks, self.objective.params))
+        promise = None if has_hooks else self.objective.promise
         if promise is None or promise is not self._promise:
             self._vouched.clear()
         self._promise = promise

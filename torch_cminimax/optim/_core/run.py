@@ -43,8 +43,7 @@ class Run:
     followers: dict[Callable[..., None], Callable[[int], int]] = field(default_factory=dict)
     """Each is called after a stage, or with a stream's refreshes after many. It maps to its next stage to see."""
     engine: EagerEngine | None = None
-    promise: object = None
-    """Another object for each call of ``vouch_for_loss``."""
+    promise: object = None  # Another object for each call of ``vouch_for_loss``.
     _objective: Objective | None = None
 
     def __getstate__(self) -> dict[str, Any]:

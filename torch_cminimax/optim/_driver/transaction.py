@@ -81,6 +81,7 @@ def _attempt(run: Run, method: MethodHooks, objective: Objective, work: _Work) -
 
 
 def _ready_engine(run: Run, objective: Objective, z: Tensor, batch_size: Any) -> EagerEngine:
+    objective.promise = run.promise
     if objective.for_networks:
         objective.batch_size = batch_size
     if run.engine is None or not objective.history.unrevealed:  # Rows are checked as they are stored.
@@ -91,7 +92,6 @@ def _ready_engine(run: Run, objective: Objective, z: Tensor, batch_size: Any) ->
         run.engine = choose_engine(objective, run.wanted_engine, rows)
         tensors = {k: v.to(z.device) for k, v in run.progress.memory.items() if isinstance(v, Tensor)}
         run.progress.memory = run.progress.memory | tensors
-    objective.promise = run.promise
     run.engine.begin_stage()
     return run.engine
 
