@@ -8,6 +8,7 @@ optimizer's construction, tracing included, with the kernels on disk and torch's
 """
 
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -23,7 +24,7 @@ from torch import Tensor
 import torch_cminimax as cm
 from benchmarks._common import parser
 from torch_cminimax.data import Encoding, read
-from torch_cminimax.estimators import ContinualClassifier
+from torch_cminimax.estimators import ContinualClassifier, ContinualRegressor
 
 PENALTY = 1e-4
 STRETCH = 1000
@@ -160,6 +161,46 @@ def growth(rows: int) -> None:
             print(f"up to {end:,} rows: {1e6 * (time.process_time() - start) / len(drawn):.1f} µs a row")
 
 
+def live_estimators(rows: int, rounds: int) -> None:
+    """Each row is an array of its own, which is predicted and then learned. The first only begins the model."""
+    data = adult(rows, by_age=False)
+    X = data[0][:, :-1].double().numpy()
+    y, group = (field.long().numpy() for field in data[1:])
+    options = {"budget": 10, "random_state": 0}
+
+    def live(model, predict: str, first: dict, **columns: np.ndarray) -> np.ndarray:
+        calls = [
+            {"X": X[k : k + 1], "y": y[k : k + 1]} | {name: x[k : k + 1] for name, x in columns.items()}
+            for k in range(rows)
+        ]
+        times = [time.process_time()]
+        model.partial_fit(**calls[0], **first)
+        for start in range(0, rows, STRETCH):
+            for call in calls[max(start, 1) : start + STRETCH]:
+                getattr(model, predict)(call["X"])
+                model.partial_fit(**call)
+            times.append(time.process_time())
+        return np.diff(times)
+
+    classes = {"classes": [0, 1]}
+    runs = {
+        "River": lambda: river(data, RIVER_RATES[1])[0],
+        "ContinualClassifier": lambda: live(ContinualClassifier(**options), "predict_proba", classes),
+        "ContinualRegressor": lambda: live(ContinualRegressor(**options), "predict", {}),
+        "ContinualClassifier with fairness": lambda: live(
+            ContinualClassifier(fairness="demographic_parity", **options),
+            "predict_proba",
+            classes,
+            sensitive_features=group,
+        ),
+    }
+    with warnings.catch_warnings(action="ignore"):  # The first few rows cannot meet a bound.
+        times = [{name: run() for name, run in runs.items()} for _ in range(rounds)]
+    best = {name: np.min([each[name] for each in times], 0).sum() / rows for name in runs}
+    for name, seconds in best.items():
+        print(f"live, {name}: {1e6 * seconds:.1f} µs a row, {seconds / best['River']:.1f} times River's")
+
+
 def grid_search(rows: int) -> None:
     """Each of its fits builds an optimizer."""
     a, b, _ = (field.numpy() for field in adult(rows, by_age=False))
@@ -201,6 +242,7 @@ def main() -> None:
     torch.set_num_threads(1)
     found = table(*((240, 1) if given.tiny else (16_000, 5)))
     growth(2000 if given.tiny else 1_000_000)
+    live_estimators(*((240, 1) if given.tiny else (16_000, 3)))
     grid_search(240 if given.tiny else 1000)
     if given.plot:
         plot(found, given.plot)
