@@ -30,7 +30,7 @@ _MENDING_CALLS_PER_ROW = 10
 _FEWEST_MENDING_CALLS = 4000
 
 
-class Contents:
+class ProblemContents:
     """What a problem on the host holds. It is good until one of its modules gets another attribute or tensor."""
 
     def __init__(self, problem: Problem) -> None:
@@ -79,8 +79,8 @@ class Learner:
         self._note_change()
 
     @cached_property
-    def contents(self) -> Contents:
-        return Contents(self.problem)
+    def contents(self) -> ProblemContents:
+        return ProblemContents(self.problem)
 
     def _note_change(self) -> None:
         """Call it after any change to the problem, other than new values in the tensors that it has."""
