@@ -21,7 +21,7 @@ class EngineWarning(UserWarning):
 
 
 class ToleranceWarning(UserWarning):
-    """``AutoSaddle`` cannot hold the gradient mapping under ``tol`` within its budget."""
+    """``AutoSaddle`` cannot hold the gradient mapping under ``tol``, or ``ContinualNewton`` has not converged."""
 
 
 class BoundWarning(UserWarning):

@@ -4,6 +4,7 @@ A custom operator is one node in a trace, so the native engine can give it a loo
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -33,6 +34,18 @@ simplex_shift = torch.library.custom_op("cminimax::simplex_shift", shift_by_sort
 @simplex_shift.register_fake
 def _(x: Tensor, total: Tensor) -> Tensor:
     return x.new_empty(())
+
+
+def _note_entries_above(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+    ctx.above = inputs[0] > output
+
+
+def _shift_gradient(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    share = gradient / ctx.above.sum()
+    return share * ctx.above, -share
+
+
+simplex_shift.register_autograd(_shift_gradient, setup_context=_note_entries_above)
 
 
 # It waits for the device, which a CUDA graph cannot record.

@@ -5,7 +5,7 @@ Nothing is looked up on import. If one that tracing needs is gone, it fails and 
 
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
@@ -65,6 +65,13 @@ def written_arguments(operator: Any, args: tuple[Any, ...], kwargs: dict[str, An
     formal = operator._schema.arguments
     written = (given.get(a.name) for a in formal if a.alias_info is not None and a.alias_info.is_write)
     return [tensor for tensor in written if isinstance(tensor, Tensor)]
+
+
+def weighted_gradients(output: Tensor, inputs: Sequence[Tensor], weights: Tensor) -> Sequence[Tensor | None]:
+    """``autograd.grad`` that keeps the graph, without the check of shapes that takes half a second to load SymPy."""
+    if "sympy" in sys.modules or not (run := getattr(torch.autograd.graph, "_engine_run_backward", None)):
+        return torch.autograd.grad(output, inputs, weights, retain_graph=True, allow_unused=True)
+    return run((output,), (weights,), True, False, tuple(inputs), True, accumulate_grad=False)
 
 
 def has_gradient_hooks(tensor: Tensor) -> bool:

@@ -40,7 +40,8 @@ def test_ifo_is_the_gradients_really_evaluated(method, rows_per_stage):
     def loss(batch):
         value = game.loss(batch)
         if value.requires_grad:
-            value.register_hook(lambda _: evaluated.append(len(batch[0])))
+            # A graph of the gradient is kept only for a Jacobian, which counts once for each of six parameters.
+            value.register_hook(lambda _: evaluated.append(len(batch[0]) * (1 + 6 * torch.is_grad_enabled())))
         return value
 
     optimizer = game.optimizer(loss, **{"lr": "auto"} if takes(method, "lr") else {})

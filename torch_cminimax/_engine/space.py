@@ -87,6 +87,14 @@ class Space:
         ]
 
     @property
+    def is_free(self) -> bool:
+        return all(g.constraint is None for g in self.groups)
+
+    @property
+    def is_game(self) -> bool:
+        return len({g.maximize for g in self.groups}) > 1
+
+    @property
     def has_only_built_in_constraints(self) -> bool:
         return all(g.constraint is None or is_built_in(g.constraint) for g in self.groups)
 

@@ -25,6 +25,7 @@ from torch_cminimax.optim._finite_sum.sgda import SGDA
 from torch_cminimax.optim._finite_sum.svrg import SVRG
 from torch_cminimax.optim._finite_sum.vragda import VRAGDA
 from torch_cminimax.optim._networks.replay_adam import ReplayAdam
+from torch_cminimax.optim._newton.continual_newton import ContinualNewton
 from torch_cminimax.optim._projection_free.mpcgs import MPCGS
 from torch_cminimax.optim._projection_free.mpscgs import MPSCGS
 from torch_cminimax.optim._projection_free.spfw import SPFW
@@ -44,6 +45,7 @@ __all__ = [
     "SVRG",
     "VRAGDA",
     "AutoSaddle",
+    "ContinualNewton",
     "ContinualOptimizer",
     "Drawn",
     "ExtraGradient",

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_cminimax._engine.eager import EagerEngine
 from torch_cminimax._engine.inputs import Argument, Drawn, Oracle, PerGroup, Step, Tensors, as_argument
+from torch_cminimax._engine.jacobian import total_linearization
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._history import RowNumbers
 from torch_cminimax._tensors import row_numbers
@@ -272,6 +273,26 @@ class Stage:
         if not (places and places.left):
             return None
         return [*places.swaps, *places.swaps.values()], [*places.swaps.values(), *places.swaps]
+
+    def visit(self, step: Step, state: State, rows: RowNumbers) -> None:
+        """As ``sweep``, for a step that must get the rows one by one, and in order."""
+        if state is self._queued and (rows is self.new or (type(rows) is range and self.history.has(rows))):
+            self.queue.sweep(step, state, rows)
+        elif len(rows):
+            numbers = row_numbers(rows) if isinstance(rows, range) else rows
+            self.repeat(step, state, len(rows), rows=Drawn(numbers[:, None]), count=1)
+
+    def linearization(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean loss, operator and Jacobian of all rows. A row's Jacobian counts as a call for each parameter."""
+        self.catch_up()
+        size = self.space.size
+        total = total_linearization(self.objective, self.space.placed(z), self.rows, self.seed())
+        self.counts["ifo"] += len(self.rows) * (1 + size)
+        self.counts["jacobians"] += 1
+        loss, operator, jacobian = (self.history.ranks.sum(total) / len(self.rows)).split(
+            [1, size, size * size]
+        )
+        return loss, operator, jacobian.view(size, size)
 
     def catch_up(self) -> None:
         """Take the steps that wait."""
