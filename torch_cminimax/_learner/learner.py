@@ -15,10 +15,12 @@ from torch_cminimax._learner.fields import problem_batch
 from torch_cminimax._learner.sizes import GROWING, Sizes
 from torch_cminimax.losses._report import complaints, report
 from torch_cminimax.losses._term import resize
-from torch_cminimax.optim import AutoSaddle, ContinualOptimizer
-from torch_cminimax.optim._base import history_of, restorer_of, vouch_for_loss
+from torch_cminimax.optim import AutoSaddle, ContinualNewton, ContinualOptimizer
+from torch_cminimax.optim._base import history_of, restorer_of, successor_of, vouch_for_loss
+from torch_cminimax.optim._newton.continual_newton import MOST_PARAMETERS
 from torch_cminimax.problems import Classification, Problem, Regression
 
+_USUAL_BUDGET = 300
 _SOLVING_STAGES = 12
 _FEWEST_SOLVING_CALLS = 200_000
 """``solve`` takes several stages, as the losses correct themselves between them, and is generous with few rows."""
@@ -101,7 +103,14 @@ class Learner:
         if "class_weight" in sizes:
             problem.class_weights.copy_(torch.tensor(sizes["class_weight"]))
         self.sizes = sizes
+        if sum(parameter.numel() for parameter in problem.parameters()) > MOST_PARAMETERS:
+            self._give_up_curvature()
         self._note_change()
+
+    def _give_up_curvature(self) -> None:
+        if isinstance(self.optimizer, ContinualNewton):
+            self.optimizer = successor_of(self.optimizer, AutoSaddle, self.problem.param_groups())
+            self._note_change()
 
     def batch(self, fields: Mapping[str, Tensor]) -> Batch:
         """The next rows, as the problem takes them."""
@@ -114,6 +123,8 @@ class Learner:
             self.optimizer.step()
         else:
             self.optimizer.stream(self.batch(fields), samples_per_stage=samples_per_stage)
+        if isinstance(self.optimizer, ContinualNewton) and self.optimizer.is_behind:
+            self.optimizer.step()
         if "group" in fields:  # Otherwise there is no bound to check.
             weight = fields["weight"].numpy()
             usual = float(self.contents.arrays()["penalty.mean_weight"]) or 1.0
@@ -125,7 +136,7 @@ class Learner:
         if optimizer.memory and _NEGLIGIBLE_SHARE * optimizer.held < min(
             last_rows, optimizer.samples - optimizer.held
         ):
-            with self._budget(optimizer.budget * math.ceil(min(last_rows / 4, optimizer.held))):
+            with self._budget(self._calls_per_row * math.ceil(min(last_rows / 4, optimizer.held))):
                 optimizer.step()
 
     def solve(self, fields: Mapping[str, Tensor]) -> None:
@@ -133,17 +144,23 @@ class Learner:
         optimizer: Any = self.optimizer
         rows = len(fields["target"])
         held = min(rows, optimizer.memory.size if optimizer.memory else optimizer.window or rows)
-        calls = max(optimizer.budget * held, _FEWEST_SOLVING_CALLS) // _SOLVING_STAGES
+        calls = max(self._calls_per_row * held, _FEWEST_SOLVING_CALLS) // _SOLVING_STAGES
         with self._budget(max(calls // held, 10)):
             self.learn(fields, None)
         with self._budget(calls):  # The other stages have no new rows.
             for _ in range(_SOLVING_STAGES - 1):
                 optimizer.step()
 
-    def set_budget(self, calls: int) -> None:
-        assert isinstance(self.optimizer, AutoSaddle)
-        if self.optimizer.budget is not calls:
+    def set_budget(self, calls: int | None) -> None:
+        """Only ``AutoSaddle`` has one, and so takes over."""
+        if calls is not None:
+            self._give_up_curvature()
+        if isinstance(self.optimizer, AutoSaddle) and self.optimizer.budget is not calls:
             self.optimizer.budget = calls
+
+    @property
+    def _calls_per_row(self) -> int:
+        return getattr(self.optimizer, "budget", None) or _USUAL_BUDGET
 
     def set_bound(self, bound: float) -> None:
         fairness: Any = self.problem.fairness
@@ -185,13 +202,17 @@ class Learner:
 
     @contextmanager
     def _budget(self, calls: int) -> Iterator[None]:
-        optimizer: Any = self.optimizer
+        """``ContinualNewton`` takes what it needs."""
+        optimizer = self.optimizer
+        if not isinstance(optimizer, AutoSaddle):
+            yield
+            return
         usual = optimizer.budget
         try:
-            self.set_budget(calls)
+            optimizer.budget = calls
             yield
         finally:
-            self.set_budget(usual)
+            optimizer.budget = usual
 
     def restorer(self) -> Callable[[], None]:
         """A function that puts all back as it now is, finished stages and growth too. For rows in memory."""

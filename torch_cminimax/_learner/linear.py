@@ -1,4 +1,4 @@
-"""A linear model under ``AutoSaddle`` in float64, of rows that come as arrays or frames."""
+"""A linear model in float64, of rows that come as arrays or frames."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -15,9 +15,10 @@ from torch_cminimax._learner.frames import is_frame
 from torch_cminimax._learner.groups import SensitiveGroups
 from torch_cminimax._learner.labels import Labels
 from torch_cminimax._learner.learner import Learner
+from torch_cminimax._learner.methods import suits_newton
 from torch_cminimax._learner.sizes import Sizes, build_problem, by_class_number, growing_sizes
 from torch_cminimax._learner.units import FrameUnits
-from torch_cminimax.optim import AutoSaddle
+from torch_cminimax.optim import AutoSaddle, ContinualNewton
 from torch_cminimax.problems import Classification, Regression
 
 _ROOM_FOR_GROUPS = (2, 8, 32, MOST_GROUPS)
@@ -71,7 +72,7 @@ class LinearModel:
         classes: Any = None,
         groups: Any = None,
         bound: float | None = None,
-        budget: int,
+        budget: int | None,
         samples_per_stage: int | None,
         trust_units: bool,
         is_whole: bool,
@@ -146,14 +147,14 @@ class LinearModel:
         self.groups, numbers = self.groups.extended(given, kept)
         return {"group": numbers}
 
-    def _begin(self, X: Any, weight: np.ndarray, names: Any, budget: int) -> None:
+    def _begin(self, X: Any, weight: np.ndarray, names: Any, budget: int | None) -> None:
         self.features = Features.of_frame(X, weight) if is_frame(X) else Features.of_numbers(X, names)
         sizes = self._sizes()
         problem = build_problem(Classification if self.labels else Regression, sizes, self.options).double()
-        optimizer = AutoSaddle(
+        method = ContinualNewton if budget is None and suits_newton(problem) else AutoSaddle
+        optimizer = method(
             problem.param_groups(),
             problem.loss,
-            budget=budget,
             window=self.window,
             memory=as_reservoir(self.memory),
             seed=self.seed,

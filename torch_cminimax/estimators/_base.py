@@ -51,6 +51,10 @@ class ContinualEstimator(BaseEstimator):
         return self._fitted.learner.optimizer
 
     @property
+    def method_(self) -> str:
+        return type(self.optimizer_).__name__
+
+    @property
     def coef_names_(self) -> list[str]:
         return self._fitted.features.names
 

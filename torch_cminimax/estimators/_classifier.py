@@ -24,7 +24,8 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
         pos_label: The positive one of two classes, by default ``classes_[1]``.
         class_weight: "balanced", or a dict from labels to weights. A label left out has the weight 1.
         penalty: λ in mean(cross-entropy) + λ‖w‖². "auto" is 1 / 2n, as with ``LogisticRegression(C=1)``.
-        budget: Gradient calls for each new row.
+        budget: With a number, ``AutoSaddle`` learns, with so many gradient calls for each new row. By default
+            ``ContinualNewton`` does, up to about 500 weights, and above that ``AutoSaddle`` with 300 calls.
         window: With a number, the model fits only so many latest rows, and older ones are not kept.
         memory: With a number, it keeps and fits only so many rows, a uniform sample of all those seen.
         samples_per_stage: With a number, ``partial_fit`` learns its rows in stages of so many, and not in one.
@@ -37,7 +38,8 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
         coef_: The weights, in one line for two classes and otherwise in one for each class.
         coef_names_: The features' names. A frame's column may have become several.
         intercept_: The intercept of each line.
-        optimizer_: The ``AutoSaddle`` that holds the rows, for ``losses.report`` and the metrics.
+        method_: "ContinualNewton" or "AutoSaddle".
+        optimizer_: The optimizer that holds the rows, for ``losses.report`` and the metrics.
     """
 
     pos_label = None  # For pickles of release 0.2.0.
@@ -50,7 +52,7 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
         pos_label: Any = None,
         class_weight: Literal["balanced"] | Mapping[Any, float] | None = None,
         penalty: float | Literal["auto"] = "auto",
-        budget: int = 300,
+        budget: int | None = None,
         window: int | None = None,
         memory: int | None = None,
         samples_per_stage: int | None = None,

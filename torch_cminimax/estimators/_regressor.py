@@ -14,7 +14,8 @@ class ContinualRegressor(RegressorMixin, ContinualEstimator):
     Args:
         penalty: λ in mean((y − ŷ)²) + λ‖w‖². "auto" follows the number of rows and the noise, as in
             ``problems.Regression``.
-        budget: Gradient calls for each new row.
+        budget: With a number, ``AutoSaddle`` learns, with so many gradient calls for each new row. By default
+            ``ContinualNewton`` does, up to about 500 weights, and above that ``AutoSaddle`` with 300 calls.
         window: With a number, the model fits only so many latest rows, and older ones are not kept.
         memory: With a number, it keeps and fits only so many rows, a uniform sample of all those seen.
         samples_per_stage: With a number, ``partial_fit`` learns its rows in stages of so many, and not in one.
@@ -25,14 +26,15 @@ class ContinualRegressor(RegressorMixin, ContinualEstimator):
         coef_: A weight for each feature.
         coef_names_: The features' names. A frame's column may have become several.
         intercept_: The intercept.
-        optimizer_: The ``AutoSaddle`` that holds the rows, for ``gradient_mapping`` and the other metrics.
+        method_: "ContinualNewton" or "AutoSaddle".
+        optimizer_: The optimizer that holds the rows, for ``gradient_mapping`` and the other metrics.
     """
 
     def __init__(
         self,
         *,
         penalty: float | Literal["auto"] = "auto",
-        budget: int = 300,
+        budget: int | None = None,
         window: int | None = None,
         memory: int | None = None,
         samples_per_stage: int | None = None,

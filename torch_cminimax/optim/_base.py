@@ -1,6 +1,7 @@
 """The base class of every method."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Literal
 
@@ -380,6 +381,23 @@ def restorer_of(optimizer: ContinualOptimizer) -> Callable[[], None]:
         optimizer._driver = Driver(optimizer._run)
 
     return restore
+
+
+def successor_of(
+    optimizer: ContinualOptimizer, method: type[ContinualOptimizer], params: ParamsT
+) -> ContinualOptimizer:
+    """An optimizer of another method, which goes on with the same loss, rows and counters."""
+    run = optimizer._run
+    successor = method(params, run.loss_fn, window=optimizer.window, memory=optimizer.memory, seed=0)
+    successor._run = replace(
+        run,
+        progress=replace(run.progress, memory={}),
+        adapts_steps=successor._run.adapts_steps,
+        engine=None,
+        _objective=None,
+    )
+    successor._driver = Driver(successor._run)
+    return successor
 
 
 def vouch_for_loss(optimizer: ContinualOptimizer) -> None:
