@@ -3,7 +3,7 @@
 from torch_cminimax.problems import Classification, Problem, Regression
 
 _MOST_WITH_CURVATURE = 520
-"""Up to so many parameters, a row under ``ContinualNewton`` takes at most a few times as long as under ``AutoSaddle``."""
+"""Up to so many parameters, a row takes ``ContinualNewton`` at most a few times as long as ``AutoSaddle``."""
 
 
 def suits_newton(problem: Problem) -> bool:
