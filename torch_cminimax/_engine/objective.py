@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torch_cminimax._engine import randomness
 from torch_cminimax._engine.checks.side_effects import SideEffects
 from torch_cminimax._engine.norms import Norms
 from torch_cminimax._engine.reentrant import gradients_by_backward, has_reentrant_checkpoint
@@ -130,6 +131,17 @@ class Objective:
 
     def operator(self, fields: Sequence[Tensor]) -> Tensor:
         return self.space.operator(self.gradients(self.loss(fields)))
+
+    def full_loss(self, z: Tensor, sample: Tensor | None = None) -> float:
+        """The mean over all rows, or over a ``sample`` of them."""
+        history = self.history
+        rows = range(len(history)) if sample is None else sample
+        total = torch.zeros((), dtype=self.space.wide_dtype, device=z.device)
+        with self.borrowed(), randomness.seeded(0, z.device):
+            self.move_to(z)
+            for count, fields in self.chunks(history.held(rows)):
+                total += count * self.loss(fields).detach().reshape(()).to(total)
+        return float(history.ranks.sum(total)) / len(rows)
 
     def move_to(self, z: Tensor) -> None:
         """Put ``z`` into the parameters. Only inside ``borrowed``."""

@@ -13,7 +13,7 @@ from torch_cminimax._history import Batch
 from torch_cminimax._learner.fields import name_fields, problem_batch
 from torch_cminimax._learner.held_out_loss import HeldOutLoss
 from torch_cminimax._lookup import predicts
-from torch_cminimax._metrics.evaluation import full_loss, full_operator, measuring
+from torch_cminimax._metrics.evaluation import full_operator, measuring
 from torch_cminimax._metrics.frank_wolfe_gap import frank_wolfe_gap
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.problems import Problem
@@ -24,7 +24,7 @@ COUNTERS = ("stage", "samples", "ifo", "refreshes")
 def on_rows_held(optimizer: ContinualOptimizer, tau: float, sample: Tensor | None = None) -> dict[str, float]:
     with measuring(optimizer, recounts=sample is None) as (objective, z):
         distance = objective.space.gradient_mapping(z, full_operator(objective, z, sample), tau)
-        values = {"gradient_mapping": distance, "loss": full_loss(objective, z, sample)}
+        values = {"gradient_mapping": distance, "loss": objective.full_loss(z, sample)}
     return values | (losses.report(optimizer) if sample is None else {"measured_rows": len(sample)})
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_cminimax import _checks
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.space import Group
-from torch_cminimax._metrics.evaluation import full_loss, full_operator, measuring
+from torch_cminimax._metrics.evaluation import full_operator, measuring
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.optim._base import survey_of
 
@@ -111,7 +111,7 @@ class _Side:
         return gain
 
     def _evaluate(self, z: Tensor) -> tuple[float, Tensor]:
-        loss = full_loss(self._objective, z)
+        loss = self._objective.full_loss(z)
         return -loss if self._maximize else loss, self._own * full_operator(self._objective, z).to(z)
 
     def _linearized_response(self, z: Tensor, slope: Tensor) -> Tensor:

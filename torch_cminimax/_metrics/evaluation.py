@@ -3,10 +3,8 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-import torch
 from torch import Tensor
 
-from torch_cminimax._engine import randomness
 from torch_cminimax._engine.checks.vetting import vet
 from torch_cminimax._engine.eager import EagerEngine
 from torch_cminimax._engine.objective import FullPrecision, Objective
@@ -36,18 +34,7 @@ def full_operator(objective: Objective, z: Tensor, sample: Tensor | None = None)
     return objective.history.ranks.sum(total) / len(rows)
 
 
-def full_loss(objective: Objective, z: Tensor, sample: Tensor | None = None) -> float:
-    history = objective.history
-    rows = range(len(history)) if sample is None else sample
-    total = torch.zeros((), dtype=objective.space.wide_dtype, device=z.device)
-    with objective.borrowed(), randomness.seeded(0, z.device):
-        objective.move_to(z)
-        for count, fields in objective.chunks(history.held(rows)):
-            total += count * objective.loss(fields).detach().reshape(()).to(total)
-    return float(history.ranks.sum(total)) / len(rows)
-
-
 def mean_loss(optimizer: ContinualOptimizer) -> float:
     """The loss over all rows seen, at the current parameters."""
     with measuring(optimizer) as (objective, z):
-        return full_loss(objective, z)
+        return objective.full_loss(z)

@@ -106,14 +106,14 @@ class ContinualNewton(ContinualOptimizer):
                 return
             _look_at_books(stage, state)
         next_snapshot = state.snapshot_at + math.ceil(_SNAPSHOT_SHARE * len(stage.rows))
-        state.due = min(stage.changes + _ROWS_PER_LOOK, next_snapshot)
+        state.due = min(stage.changes + (1 if state.is_flat else _ROWS_PER_LOOK), next_snapshot)
 
     def settle_state(self, stage: Stage, state: Curved) -> None:
         state.output = stage.space.rounded(state.z)
 
     def take_snapshot(self, stage: Stage, z: Tensor) -> None:
         state = Curved(stage.memory)
-        keep_curvature(stage, state, z, linearize(stage, state, z)[1])
+        keep_curvature(stage, state, z, linearize(stage, z, state.force)[-1])
 
     def drop_rows(self, stage: Stage) -> None:
         Curved(stage.memory).clear()

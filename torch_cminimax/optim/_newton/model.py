@@ -108,7 +108,9 @@ class LocalModel:
 
     def _penalized(self, point: Tensor, stiffness: Tensor) -> Tensor:
         slopes = self._slopes(point + self.force / stiffness)
-        return self.matrix + stiffness.diag() - stiffness[:, None] * slopes
+        return self.matrix + (
+            stiffness.diag() - stiffness[:, None] * slopes
+        )  # In this order, zero stays zero.
 
     def _by_group(self, choose: Callable[[Tensor], Tensor], in_a_box: float) -> Tensor:
         """One curvature for each group. Only a box keeps its projection when its variables are scaled one by one."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-_MOST_TRIALS = 30
+_MOST_TRIALS = 40
 _FLAT = 0.3
 """A search ends where the slope is still downward, by at most this share of the first one."""
 
@@ -15,35 +15,33 @@ def search(
     z: Tensor,
     step: Tensor,
     operator: Tensor,
-    may_extend: bool = False,
+    first: float = 1.0,
+    most: float = 1.0,
 ) -> tuple[float, Tensor]:
     """The share of ``step`` just short of where the operator turns against it, and the operator there.
 
-    The share is infinite if the operator never does.
+    It starts from the share ``first``, and goes to ``most`` at most. That may be infinite.
     """
     first_slope = abs(float(step @ operator)) or math.inf
     low = 0.0
     high = math.inf
-    share = 1.0
+    share = first
     for _ in range(_MOST_TRIALS):
         there = operator_at(z + share * step)
         slope = float(step @ there) / first_slope
         if slope <= 0:
             low = share
             operator = there
-            if slope >= -_FLAT or (high == math.inf and not may_extend):
+            if slope >= -_FLAT or share == most:
                 return low, operator
         else:
             high = share
-        share = _next_share(low, high, slope)
-    return low if high < math.inf else high, operator
-
-
-def _next_share(low: float, high: float, slope: float) -> float:
-    if high == math.inf:
-        return 4 * low
-    if low:
-        return math.sqrt(low * high)
-    if high == 1 and slope < 1:
-        return 0.9999 / (1 + 1.1 * slope)  # Just short of where a straight slope would be zero.
-    return min(high * high, high / 4)
+        if high == math.inf:
+            share = min(4 * low, most)
+        elif low:
+            share = math.sqrt(low * high)
+        elif high == first and slope < 1:
+            share = 0.9999 * first / (1 + 1.1 * slope)  # Just short of where a straight slope would be zero.
+        else:
+            share = high * min(high / first, 0.25)
+    return (math.inf if most == high == math.inf else low), operator
