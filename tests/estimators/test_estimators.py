@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import torch
-from sklearn.datasets import load_diabetes, load_wine
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.datasets import load_wine
 from sklearn.linear_model import LogisticRegression, Ridge, RidgeCV
 from sklearn.metrics import root_mean_squared_error
 from sklearn.model_selection import GridSearchCV
@@ -115,13 +114,6 @@ def test_a_search_over_a_pipeline_finds_that_fairness_costs_accuracy():
     search = GridSearchCV(pipeline, {"continualclassifier__bound": [0.01, 1.0]}, cv=2, refit=False)
     search.fit(frame, Y, continualclassifier__sensitive_features=pd.DataFrame({"g": GROUP}))
     assert search.best_params_ == {"continualclassifier__bound": 1.0}
-
-
-@pytest.mark.parametrize("scaled", [False, True], ids=["large", "small"])
-def test_unscaled_columns_are_named_once(scaled):
-    with pytest.warns(ConvergenceWarning, match=r"far from unit size \((age|sex)") as caught:
-        streamed(ContinualRegressor(), *load_diabetes(return_X_y=True, as_frame=True, scaled=scaled))
-    assert len(caught) == 1
 
 
 def test_refused_rows_change_nothing():

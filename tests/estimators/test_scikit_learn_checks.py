@@ -1,4 +1,3 @@
-import pytest
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from torch_cminimax.estimators import ContinualClassifier, ContinualRegressor
@@ -13,8 +12,6 @@ def expected_failures(estimator):
     return {f"check_sample_weight_equivalence_on_{kind}_data": NOT_TO_SEVEN_DIGITS for kind in kinds}
 
 
-# Some checks use columns around 100.
-@pytest.mark.filterwarnings("ignore:Some columns are far from unit size")
 @parametrize_with_checks(
     [ContinualClassifier(), ContinualRegressor()], expected_failed_checks=expected_failures
 )

@@ -78,7 +78,8 @@ class Features:
     def taking(self, X: Any, weight: np.ndarray) -> tuple[Self, Tensor]:
         """After these rows, and their features."""
         if self.frames is None:
-            return replace(self, scales=self.scales.after(X, weight, self.columns)), self._tensor(X)
+            later = self if self.columns is None else replace(self, scales=self.scales.with_sums(X, weight))
+            return later, self._tensor(X)
         encoded = self.frames.encode(X, to_learn=True)
         return self, with_width(encoded, self.width)
 

@@ -17,6 +17,7 @@ from torch_cminimax.losses._report import complaints, report
 from torch_cminimax.losses._term import resize
 from torch_cminimax.optim import AutoSaddle, ContinualNewton, ContinualOptimizer
 from torch_cminimax.optim._base import history_of, restorer_of, successor_of, vouch_for_loss
+from torch_cminimax.optim._curvature.basis import LINEAR
 from torch_cminimax.optim._newton.continual_newton import MOST_PARAMETERS
 from torch_cminimax.problems import Classification, Problem, Regression
 
@@ -71,6 +72,8 @@ class Learner:
         self.sizes = sizes
         self._unchecked = 0.0
         self._next_mending = 0
+        if not optimizer.samples:  # Old runs keep their steps.
+            self._point_out_columns()
         self._note_change()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -110,7 +113,15 @@ class Learner:
     def _give_up_curvature(self) -> None:
         if isinstance(self.optimizer, ContinualNewton):
             self.optimizer = successor_of(self.optimizer, AutoSaddle, self.problem.param_groups())
+            self._point_out_columns()
             self._note_change()
+
+    def _point_out_columns(self) -> None:
+        """``AutoSaddle`` then steps as if a linear model's columns were standardized."""
+        problem: Any = self.problem
+        is_linear = type(problem) in (Classification, Regression) and problem.hidden is None
+        if is_linear and isinstance(self.optimizer, AutoSaddle):
+            self.optimizer.param_groups[0][LINEAR] = problem.penalty.penalty, type(problem) is Classification
 
     def batch(self, fields: Mapping[str, Tensor]) -> Batch:
         """The next rows, as the problem takes them."""

@@ -75,6 +75,7 @@ class Lookout:
 
     def __init__(self, stage: Stage) -> None:
         self._memory = Screening(stage.memory)
+        self._sizes = stage.helper(RowSizes)
         self._usual = self._memory.mean_size
         self.small_until = self._memory.watched_rows
 
@@ -85,9 +86,9 @@ class Lookout:
         history = stage.history
         start = max(self.small_until, departed + max(history.shuffled, 0))
         memory.watched_rows = self.small_until = end = departed + len(stage.rows)
-        if history.are_smaller(start - departed, _LARGE * self._usual):
+        if self._sizes.basis.unit is None and history.are_smaller(start - departed, _LARGE * self._usual):
             return True
-        sizes = stage.helper(RowSizes).since(stage, start - departed)
+        sizes = self._sizes.since(stage, start - departed)
         large = (sizes > _LARGE * self._usual).nonzero()[0]
         held = large[large < end - start]
         ahead = large[held.size :]

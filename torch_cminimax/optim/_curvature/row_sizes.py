@@ -10,6 +10,7 @@ from torch_cminimax._engine import randomness
 from torch_cminimax._history import in_blocks
 from torch_cminimax._tensors import row_sizes
 from torch_cminimax.optim._core import Stage
+from torch_cminimax.optim._curvature.basis import Basis, cells_of
 
 _ROWS_AHEAD = 2048
 _MOST_READ_BYTES = 16 << 20
@@ -19,6 +20,10 @@ class RowSizes:
     """Measures some of the rows that a stream has stored ahead too, and keeps those."""
 
     def __init__(self, stage: Stage) -> None:
+        self.measure_in(Basis())
+
+    def measure_in(self, basis: Basis) -> None:
+        self.basis = basis
         self._first = 0  # Counted with the rows that have left.
         self._sizes = np.zeros(0)
 
@@ -30,13 +35,20 @@ class RowSizes:
         if start + len(known) >= held:
             return known
         ahead = min(stage.history.unrevealed, _ROWS_AHEAD)
-        sizes = np.concatenate(
-            [known, *map(row_sizes, _blocks(stage, range(start + len(known), held + ahead)))]
-        )
+        blocks = _blocks(stage, range(start + len(known), held + ahead))
+        sizes = np.concatenate([known, *map(self._sizes_of, blocks)])
         if ahead:
             self._first = stage.departed + start
             self._sizes = sizes
         return sizes
+
+    def _sizes_of(self, fields: list[Tensor]) -> np.ndarray:
+        if self.basis.unit is None:
+            return row_sizes(fields)
+        rows = fields[0].to(self.basis.unit.device, copy=True)
+        cells, column = cells_of(rows)
+        cells.sub_(self.basis.centre[column]).mul_(self.basis.unit[0, column])
+        return row_sizes([rows, *fields[2:]])  # A target in large units would hide the features.
 
 
 def _blocks(stage: Stage, rows: range) -> Iterator[list[Tensor]]:

@@ -17,6 +17,7 @@ from torch_cminimax.optim._core.draws import Favoured
 from torch_cminimax.optim._core.snapshot import Snapshot
 from torch_cminimax.optim._curvature import large_rows
 from torch_cminimax.optim._curvature.row_probe import CALLS_PER_PROBE, probe
+from torch_cminimax.optim._curvature.row_sizes import RowSizes
 
 _FEWEST_ROWS, _MOST_ROWS = 8, 1024  # Bounds on the rows drawn for one estimate.
 _FOLLOWED_ROWS = 4  # The most steep rows that are probed again and again.
@@ -173,6 +174,13 @@ def forget_rows(stage: Stage) -> None:
     _Reviewed(stage.memory).clear()
 
 
+def forget_probes(stage: Stage) -> None:
+    """Drop all that was measured in other coordinates."""
+    forget_rows(stage)
+    probes = _Probes(stage.memory)
+    del probes.probed_at, probes.usual_means
+
+
 def steep_rows(stage: Stage) -> dict[int, float]:
     """The few rows that outweigh all others, each with its L as a multiple of a usual row's."""
     memory = _Probes(stage.memory)
@@ -288,6 +296,7 @@ def _follow_large_rows(stage: Stage, prober: _Prober) -> None:
             row = large[rank - 1]
             weight = float(min(rank, len(large) + 1 - rank))
             is_known = row - stage.departed < stage.history.shuffled  # A reservoir's reviews probe it again.
+            is_known |= stage.helper(RowSizes).basis.unit is not None  # So do those in a basis.
             rows.append(
                 _SteepRow(row, weight, now, now + (now if is_known else _FIRST_WAIT), prober(row, weight))
             )

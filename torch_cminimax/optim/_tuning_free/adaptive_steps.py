@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_cminimax._engine.inputs import Step
 from torch_cminimax.optim._core import Oracle, unsaved
 from torch_cminimax.optim._core.snapshot import Snapshot
+from torch_cminimax.optim._curvature.basis import Basis
 
 _FADING = 0.005  # The share of the moments that a step forgets.
 _STRIDE = 0.02  # A step longer than a single row would allow moves z by at most this share of its length.
@@ -67,6 +68,7 @@ class Adaptive(Snapshot):
     first_run: float = FEWEST_STEPS  # Under ``tol``, the steps that a stage tries first,
     missed_rows: int = 0  # the rows since it was last met,
     warned_of: float | None = None  # and its value at the last warning.
+    columns: Tensor | None = None  # What a ``Basis`` is made of, if a linear model's columns are unlike.
 
     total: Tensor = unsaved()  # Of the operators at z during a refresh, and zero otherwise.
     gauges: Tensor = unsaved()
@@ -86,7 +88,8 @@ def gain_of(batch_size: int) -> float:
 
 
 @cache  # Engines know a step by its identity.
-def adaptive_step(batch_size: int, dtype: torch.dtype, estimates: bool) -> Step:
+def adaptive_step(batch_size: int, dtype: torch.dtype, estimates: bool, outputs: int) -> Step:
+    """``outputs`` is 0 unless the state has ``columns``."""
     # A quarter of the best step for one row, and half for a batch with little noise.
     safety = 2 + 2 / batch_size
     constants = {
@@ -99,7 +102,11 @@ def adaptive_step(batch_size: int, dtype: torch.dtype, estimates: bool) -> Step:
         change = weight * oracle.difference(state.z, state.w, drawn)
         v = change + state.g.to(change.dtype)
         share = 2 / (Gauges(*state.gauges.unbind()).taken + 2)
-        _move(oracle, state, change, v, epoch, **constants)
+        basis = Basis()
+        if outputs:
+            drift = epoch * state.ceiling * state.g.to(v.dtype)
+            basis = Basis.of(state.columns, outputs).near(state.columns, state.w, drift)
+        _move(oracle, state, basis, basis.operator(change), basis.operator(v), epoch, **constants)
         state.average = state.average + share * (state.z - state.average)
         if estimates:
             state.operator = state.operator + share * (v - state.operator)
@@ -111,6 +118,7 @@ def adaptive_step(batch_size: int, dtype: torch.dtype, estimates: bool) -> Step:
 def _move(
     oracle: Oracle,
     state: Adaptive,
+    basis: Basis,
     change: Tensor,
     v: Tensor,
     epoch: float,
@@ -124,8 +132,8 @@ def _move(
     shrinks it, and the size is one whose growth stays small over the ``epoch`` steps between refreshes.
     A pull toward w then more than takes that growth back.
     """
-    z = state.z
-    w = state.w
+    z = basis.own(state.z)
+    w = basis.own(state.w)
     ceiling = state.ceiling
     inverse = state.inverse
     gauges = Gauges(*state.gauges.unbind())
@@ -150,7 +158,7 @@ def _move(
     stride = _STRIDE * ((inverse * z * z).sum() / ((state.free * v * v).sum() + tiny)).sqrt()
     factor = caution * (shrinking + circling).minimum(stride.clamp(min=1 / gain).clamp(max=1.0))
     growth = (factor * (factor * stretch - 2 * aligned) / spread).clamp(min=0.0)
-    state.z = oracle.project(z - factor * ceiling * v - 2 * growth * moved)
+    state.z = oracle.project(basis.given(z - factor * ceiling * v - 2 * growth * moved))
     state.gauges = torch.stack([aligned, stretch, spread, factor, gauges.taken + 1])
 
 
@@ -167,15 +175,16 @@ def add_at_point(oracle: Oracle, state: Adaptive, *, rows: Tensor, count: int) -
     state.total = state.total + count * oracle(state.z, rows)
 
 
-def refresh(oracle: Oracle, state: Adaptive) -> None:
+def refresh(oracle: Oracle, state: Adaptive, *, outputs: int) -> None:
     """Make z the snapshot, given the ``total`` of all rows' operators there, unless the old one is far better."""
     z = state.z
     w = state.w
     g = state.g
     guard = Safeguard(*state.safeguard.unbind())
     fresh = state.total / state.counted
-    before = gradient_mapping(oracle, w, g)
-    now = gradient_mapping(oracle, z, fresh)
+    basis = Basis.of(state.columns, outputs) if outputs else Basis()
+    before = gradient_mapping(oracle, w, basis.operator(g))
+    now = gradient_mapping(oracle, z, basis.operator(fresh))
     has_moved = torch.dist(z, w) > 100 * torch.finfo(z.dtype).eps * torch.linalg.vector_norm(w)
     is_due_to_steps = has_moved & (guard.was_moved == 0)
     # The loss has changed, if shorter steps fared alike.
@@ -186,7 +195,7 @@ def refresh(oracle: Oracle, state: Adaptive) -> None:
     caution = guard.caution * torch.where(overshot, (before / now).clamp(1 / _FAR_WORSE, 0.5), 1.5)
     guard = guard._replace(
         caution=torch.where(undone, guard.caution, caution.clamp(_LEAST_CAUTION, 1.0)),
-        measured=torch.where(undone, before, now),
+        measured=torch.where(undone, gradient_mapping(oracle, w, g), gradient_mapping(oracle, z, fresh)),
         refused=torch.where(undone, now, torch.nan),
         was_moved=torch.zeros_like(now),
     )

@@ -12,7 +12,9 @@ from torch_cminimax.optim._core import PerGroup, Stage
 from torch_cminimax.optim._core.draws import Favoured
 from torch_cminimax.optim._core.groups import step_sizes
 from torch_cminimax.optim._core.snapshot import count_rows, join_mean, let_rows_leave
-from torch_cminimax.optim._curvature.smoothness import Review, smoothness_by_player
+from torch_cminimax.optim._curvature.basis import LINEAR, Basis, describe_columns
+from torch_cminimax.optim._curvature.row_sizes import RowSizes
+from torch_cminimax.optim._curvature.smoothness import Review, forget_probes, smoothness_by_player
 from torch_cminimax.optim._tuning_free.account import Account
 from torch_cminimax.optim._tuning_free.adaptive_steps import (
     Adaptive,
@@ -47,7 +49,7 @@ class Descent:
         self.tol = tol
         self.ceilings: list[float] = []
         self._batch_size = batch_size
-        self._step = adaptive_step(batch_size, space.model_dtype, False)
+        self._take_basis(stage, state)
         self._review = stage.helper(Review)
         self._favoured: Sequence[Favoured] = ()
         self._has_snapshot = state.exists
@@ -91,7 +93,8 @@ class Descent:
         state.operator = torch.zeros_like(state.z)
         state.variance = state.operator.new_zeros(())
         backoffs = _safeguard(stage, state).backoffs
-        if self._run(stage, state, adaptive_step(self._batch_size, stage.space.model_dtype, True), steps):
+        step = adaptive_step(self._batch_size, stage.space.model_dtype, True, self._outputs)
+        if self._run(stage, state, step, steps):
             return _safeguard(stage, state).measured, True
         if _safeguard(stage, state).backoffs > backoffs:
             return math.inf, False
@@ -122,10 +125,30 @@ class Descent:
         self._has_stepped = False
         self._refreshed_in = 0
 
+    def _take_basis(self, stage: Stage, state: Adaptive) -> None:
+        self._outputs = 0 if state.columns is None else len(stage.space.params[0])
+        basis = Basis.of(state.columns, self._outputs) if self._outputs else Basis()
+        stage.helper(RowSizes).measure_in(basis)
+        self._step = adaptive_step(self._batch_size, stage.space.model_dtype, False, self._outputs)
+
+    def _review_columns(self, stage: Stage, state: Adaptive) -> None:
+        columns = describe_columns(stage)
+        if columns is None and state.columns is None:
+            return
+        state.columns = columns
+        self._take_basis(stage, state)
+        forget_probes(stage)
+        # These probes are not charged, or rows that keep bringing new columns would leave no calls for steps.
+        self.account.limit -= stage.counts["ifo"]
+        smoothness_by_player(stage, state, math.inf)
+        self.account.limit += stage.counts["ifo"]
+
     def _find_ceilings(self, stage: Stage, state: Adaptive, owed: int) -> None:
         if self._has_stepped:
             self.settle(stage, state)  # The sizes that it reports are shares of the old ceilings.
         groups = stage.space.groups
+        if LINEAR in groups[0].options and not self._review.stands(stage):
+            self._review_columns(stage, state)
         gain = gain_of(self._batch_size)
         steepness = smoothness_by_player(stage, state, self.account.credit - owed)
         self.ceilings = step_sizes(groups, lambda: [gain / L for L in steepness]) if steepness else []
@@ -148,7 +171,7 @@ class Descent:
         if not self.account.pays_for_refresh(steps, rows.stop):
             return False
         stage.sweep(add_at_point, state, rows)
-        stage.apply(refresh, state)
+        stage.apply(refresh, state, outputs=self._outputs)
         stage.counts["refreshes"] += 1
         self._refreshed_in = stage.number
         return True
