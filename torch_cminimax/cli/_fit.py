@@ -152,7 +152,7 @@ def _train(run: RunRecord[FitSettings], *, undo: Callable[[], None], undo_diverg
         if training and diverged:
             raise DivergenceError(
                 f"Stage {training.stage + 1:,} went non-finite. {outcome} Look for outliers among its rows, "
-                "or start a new run with a lower --lr, with --scale true, or with --optimizer auto."
+                "or start a new run with a lower --lr or with --optimizer auto."
             ) from error
         say(outcome)
         raise

@@ -194,7 +194,7 @@ class Fairness(WeightedTerm):
             int(self.audited_at),
             f"The groups' rates stay {_largest_gap(chosen, totals):.3f} apart on the {int(self.rows):,} rows seen, "
             f"and {self.criterion} was bounded by {self.bound:g}. The run goes on. Loosen the bound, merge small "
-            "groups, give the model an intercept and scaled features, or give the optimizer more steps.",
+            "groups, give the model an intercept, or give the optimizer more steps.",
         )
 
     def complaint(self, sums: Tensor) -> str | None:

@@ -24,7 +24,7 @@ class Classification(Supervised):
     probabilities.
 
     Args:
-        features: The number of features, which should be of about unit size.
+        features: The number of features.
         classes: The number of classes.
         groups: The number of groups, at most 100.
         hidden: The width of a ReLU layer, or 0 for a linear model. Its first weights are drawn from torch's

@@ -18,7 +18,7 @@ class Regression(Supervised):
     ``weighted``. ``fields`` lists them.
 
     Args:
-        features: The number of features, which should be of about unit size.
+        features: The number of features.
         groups: The number of groups, at most 100.
         hidden: The width of a ReLU layer, or 0 for a linear model. Its first weights are drawn from torch's
             global generator.

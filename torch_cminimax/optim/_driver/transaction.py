@@ -103,6 +103,6 @@ def require_finite(after: Progress, before: Progress, z: Tensor) -> None:
         return
     rate = f" (its step size was {max(after.step_sizes):.3g})" if after.step_sizes else ""
     raise DivergenceError(
-        f"Stage {after.stage} went non-finite{rate}, and was undone; its rows are kept. Lower lr, scale the "
-        "features, or check that the loss is finite on every single row, and call step() again."
+        f"Stage {after.stage} went non-finite{rate}, and was undone; its rows are kept. Lower lr, use "
+        "ContinualNewton, or check that the loss is finite on every single row, and call step() again."
     )

@@ -204,8 +204,8 @@ class AutoSaddle(ContinualOptimizer):
             warnings.warn(
                 f"tol={tol:g} is out of reach at stage {stage.number}, with a cap of "
                 f"{self._calls_per_row:,} calls for each row: the gradient mapping was last "
-                f"measured as {error:.3g}. The run goes on. Raise tol or budget, scale the features, or use "
-                "float64.",
+                f"measured as {error:.3g}. The run goes on. Raise tol or budget, or use float64. For features "
+                "in unlike units, use ContinualNewton.",
                 ToleranceWarning,
                 stacklevel=2,
             )
