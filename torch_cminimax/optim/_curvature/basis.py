@@ -101,4 +101,5 @@ def _moments(stage: Stage, mean: Tensor, reach: Tensor) -> tuple[Tensor, ...]:
         for total, terms in zip(sums, (is_far, cells != 0, cells, cells * cells), strict=True):
             total += terms.sum(0) if terms.ndim == 2 else column.bincount(terms.double(), len(mean))
     density, mean, square = sums[1:] / (len(stage.rows) - sums[0])
-    return density, mean, square, (square - mean * mean).maximum(1e-12 * square)  # Any less is rounding.
+    least = max(1e-12, torch.finfo(stage.space.dtype).eps) * square  # Longer steps would chase rounding.
+    return density, mean, square, (square - mean * mean).maximum(least)

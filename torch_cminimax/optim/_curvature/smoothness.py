@@ -150,7 +150,7 @@ def curvature(stage: Stage, z: Point, draws: int) -> Curvature:
     return whole if whole.mean else Curvature(1.0, 1.0, 1.0)  # A linear loss is stable at any step size.
 
 
-def smoothness_by_player(stage: Stage, z: Point, most_calls: int) -> list[float]:
+def smoothness_by_player(stage: Stage, z: Point, most_calls: float) -> list[float]:
     """For each group, the mean L against moves of its player alone. Empty if that needs more calls."""
     sides = [group.maximize for group in stage.space.groups]
     players = sorted(set(sides))

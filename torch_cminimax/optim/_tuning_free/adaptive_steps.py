@@ -88,7 +88,7 @@ def gain_of(batch_size: int) -> float:
 
 
 @cache  # Engines know a step by its identity.
-def adaptive_step(batch_size: int, dtype: torch.dtype, estimates: bool, outputs: int) -> Step:
+def adaptive_step(batch_size: int, dtype: torch.dtype, estimates: bool, outputs: int = 0) -> Step:
     """``outputs`` is 0 unless the state has ``columns``."""
     # A quarter of the best step for one row, and half for a batch with little noise.
     safety = 2 + 2 / batch_size
