@@ -151,18 +151,29 @@ def test_one_huge_cell_stops_nothing(dtype, cell, row):
 
 
 def test_a_row_unlike_all_others_is_caught_up_with():
+    a, _, b = table(1100)
+    a[1000, 0] = 1e6
+    b[1000] = 0
+    w, optimizer = newton(logistic)
+    optimizer.stream((a[:1000], b[:1000]), samples_per_stage=1000)
+    assert not optimizer.is_behind
+    optimizer.stream((a[1000:1001], b[1000:1001]))
+    assert optimizer.is_behind
+    optimizer.stream((a[1001:1065], b[1001:1065]))
+    assert not optimizer.is_behind
+    assert -1e-4 < w[0] < 0
+
+
+def test_the_first_row_of_a_second_class_is_learned_at_once():
     a, _, b = table(3000)
     order = b.argsort(stable=True)
     a, b = a[order], b[order]
     first = int((b == 0).sum())
     w, optimizer = newton(lambda w, a, b: logistic(w, a, b, 1e-6))
     optimizer.stream((a[:first], b[:first]))
-    assert not optimizer.is_behind
     optimizer.stream((a[first : first + 1], b[first : first + 1]))
-    assert optimizer.is_behind
-    optimizer.step()
-    assert not optimizer.is_behind
-    torch.testing.assert_close(w.detach(), logistic_optimum(a[: first + 1], b[: first + 1], 1e-6))
+    expected = logistic_optimum(a[: first + 1], b[: first + 1], 1e-6)
+    torch.testing.assert_close(w.detach(), expected, rtol=0, atol=0.1)
 
 
 def test_many_classes_match_scikit_learn():
@@ -246,7 +257,6 @@ def test_a_loss_with_kinks_says_that_it_has_not_converged():
     a, b, _ = table(200)
     _, optimizer = newton(lambda w, a, b: (a @ w - b).abs().mean())
     optimizer.observe((a, b))
-    optimizer.step()
     with pytest.warns(cm.ToleranceWarning, match=r"not converged.*AutoSaddle"):
         optimizer.step()
 

@@ -1,6 +1,7 @@
 """The operator's Jacobian, by differentiating the loss twice. Products of matrices do this on every engine."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch_cminimax._engine.checks.watch import Watch
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._history import RowNumbers
 
+_PRODUCTS = {Tensor.matmul, Tensor.__matmul__, Tensor.mm, torch.matmul, torch.mm, torch.nn.functional.linear}
 _MOST_ENTRIES = 1 << 22
 """Of the largest tensor in a backward pass for many lines of the Jacobian at once."""
 
@@ -41,14 +43,31 @@ def total_linearization(objective: Objective, z: Tensor, rows: RowNumbers, seed:
     return total
 
 
+class _WholeProducts(Watch):
+    """Under ``vmap``, torch multiplies a matrix by each line in turn, unless that matrix requires a gradient."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.marked: set[int] = set()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        is_product = func in _PRODUCTS and len(args) > 1 and args[0].ndim == 2
+        if is_product and args[1].requires_grad and not args[0].requires_grad:
+            self.marked.add(args[0].data_ptr())
+            args = args[0].detach().requires_grad_(), *args[1:]
+        return super().__torch_function__(func, types, args, kwargs)
+
+
 def _linearization(objective: Objective, fields: list[Tensor]) -> Tensor:
+    products = _WholeProducts()
     sizes = [1]
 
     def note_size(saved: Tensor) -> Tensor:
-        sizes.append(saved.numel() * saved.requires_grad)
+        if saved.requires_grad and saved.data_ptr() not in products.marked:
+            sizes.append(saved.numel())
         return saved.detach()
 
-    with torch.autograd.graph.saved_tensors_hooks(note_size, torch.as_tensor), Watch():
+    with torch.autograd.graph.saved_tensors_hooks(note_size, torch.as_tensor), products:
         loss = objective.loss(fields)
     try:
         gradients = torch.autograd.grad(loss, objective.params, create_graph=True, materialize_grads=True)

@@ -132,7 +132,7 @@ class Objective:
     def operator(self, fields: Sequence[Tensor]) -> Tensor:
         return self.space.operator(self.gradients(self.loss(fields)))
 
-    def full_loss(self, z: Tensor, sample: Tensor | None = None) -> float:
+    def full_loss(self, z: Tensor, sample: RowNumbers | None = None) -> float:
         """The mean over all rows, or over a ``sample`` of them."""
         history = self.history
         rows = range(len(history)) if sample is None else sample

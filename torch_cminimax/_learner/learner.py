@@ -16,7 +16,7 @@ from torch_cminimax._learner.sizes import GROWING, Sizes
 from torch_cminimax.losses._report import complaints, report
 from torch_cminimax.losses._term import resize
 from torch_cminimax.optim import AutoSaddle, ContinualNewton, ContinualOptimizer
-from torch_cminimax.optim._base import history_of, restorer_of, successor_of, vouch_for_loss
+from torch_cminimax.optim._base import history_of, restorer_of, successor_of, survey_of, vouch_for_loss
 from torch_cminimax.optim._curvature.basis import LINEAR
 from torch_cminimax.optim._newton.continual_newton import MOST_PARAMETERS
 from torch_cminimax.problems import Classification, Problem, Regression
@@ -152,6 +152,10 @@ class Learner:
 
     def solve(self, fields: Mapping[str, Tensor]) -> None:
         """Learn rows that may be all that there are, and so go on to their optimum."""
+        if isinstance(self.optimizer, ContinualNewton):
+            self.learn(fields, None)
+            self._settle()
+            return
         optimizer: Any = self.optimizer
         rows = len(fields["target"])
         held = min(rows, optimizer.memory.size if optimizer.memory else optimizer.window or rows)
@@ -161,6 +165,17 @@ class Learner:
         with self._budget(calls):  # The other stages have no new rows.
             for _ in range(_SOLVING_STAGES - 1):
                 optimizer.step()
+
+    def _settle(self) -> None:
+        """The first stage found the optimum, but then a reservoir lets rows go, and audits change the loss."""
+        if not (self.optimizer.memory or any(part.is_audited for part in survey_of(self.optimizer).parts)):
+            return
+        arrays = self.contents.arrays()
+        for _ in range(_SOLVING_STAGES):
+            before = arrays["weight"].copy()
+            self.optimizer.step()
+            if "fairness.multipliers" not in arrays or np.allclose(before, arrays["weight"], rtol=1e-3):
+                return
 
     def set_budget(self, calls: int | None) -> None:
         """Only ``AutoSaddle`` has one, and so takes over."""

@@ -78,7 +78,7 @@ class Classification(Supervised):
         )
         label = target.long().clamp(0, self.classes - 1)  # The penalty refuses others, with a clear message.
         if self.classes == 2:
-            row_losses = softplus(torch.where(label == 1, -scores[:, 0], scores[:, 0]))
+            row_losses = softplus(scores.squeeze(1) * (1 - 2 * label))
         else:
             row_losses = -scores.log_softmax(1).gather(1, label[:, None])[:, 0]
         own_weight = weight if "weight" in rows else None

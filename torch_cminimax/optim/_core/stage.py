@@ -282,16 +282,14 @@ class Stage:
             numbers = row_numbers(rows) if isinstance(rows, range) else rows
             self.repeat(step, state, len(rows), rows=Drawn(numbers[:, None]), count=1)
 
-    def linearization(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean loss, operator and Jacobian of all rows. A row's Jacobian counts as a call for each parameter."""
+    def linearization(self, z: Tensor, rows: RowNumbers) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean loss, operator and Jacobian. A row's Jacobian counts as a call for each parameter."""
         self.catch_up()
         size = self.space.size
-        total = total_linearization(self.objective, self.space.placed(z), self.rows, self.seed())
-        self.counts["ifo"] += len(self.rows) * (1 + size)
+        total = total_linearization(self.objective, self.space.placed(z), self._checked(rows), self.seed())
+        self.counts["ifo"] += len(rows) * (1 + size)
         self.counts["jacobians"] += 1
-        loss, operator, jacobian = (self.history.ranks.sum(total) / len(self.rows)).split(
-            [1, size, size * size]
-        )
+        loss, operator, jacobian = (self.history.ranks.sum(total) / len(rows)).split([1, size, size * size])
         return loss, operator, jacobian.view(size, size)
 
     def catch_up(self) -> None:

@@ -7,23 +7,23 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._engine.space import Space
-from torch_cminimax._errors import ToleranceWarning, warn
 from torch_cminimax.optim._base import ContinualOptimizer, progress_of
 from torch_cminimax.optim._core import LossFn, ParamsT, Stage
 from torch_cminimax.optim._core.options import MachineOptions
+from torch_cminimax.optim._newton.damped import linearize
 from torch_cminimax.optim._newton.row_step import Curved, row_step
-from torch_cminimax.optim._newton.solving import correct, keep_curvature, linearize, solve
+from torch_cminimax.optim._newton.snapshots import correct, keep_curvature, solve
 
 MOST_PARAMETERS = 1000
 
-_SNAPSHOT_SHARE = 1 / 8
+_SNAPSHOT_SHARE = 1 / 12
 _JACOBIAN_SHARE = 1 / 2
 _SURPRISE_SHARE = 1 / 128
 """Shares of the rows held that come or leave: before a snapshot, before a Jacobian, and before one is taken early."""
+_LARGE_STAGE_SHARE = 1 / 32
+_FEWEST_IN_A_LARGE_STAGE = 32
+_FEWEST_PER_LOOK = 24
 _ROWS_PER_LOOK = 64
-_FAR = 0.01
-"""A last step of this share of the whole way stands for a ten-thousandth of the loss."""
-_MISSES = 8
 
 
 class ContinualNewton(ContinualOptimizer):
@@ -35,7 +35,7 @@ class ContinualNewton(ContinualOptimizer):
         z = Π(z − t·P·h_u(z))
 
     and P then takes in the curvature that the row showed along this step. A row that leaves takes both back.
-    When an eighth of the rows have come or left, all are read, for one step that corrects what has built up. When
+    When a twelfth of the rows have come or left, all are read, for one step that corrects what has built up. When
     half have, or when that step would be long, damped Newton steps on all rows go to the saddle point and renew P.
     Under constraints every snapshot takes those. A stage with no new rows takes them until only rounding is left.
 
@@ -76,7 +76,7 @@ class ContinualNewton(ContinualOptimizer):
 
     @property
     def jacobians(self) -> int:
-        """How often the Jacobian of all rows held was computed."""
+        """How many mean Jacobians have been computed."""
         return progress_of(self).counts["jacobians"]
 
     @property
@@ -97,7 +97,7 @@ class ContinualNewton(ContinualOptimizer):
     def update_state(self, stage: Stage, state: Curved) -> None:
         is_due = stage.changes >= state.due
         if not stage.new or (is_due and _needs_jacobian(stage, state)):
-            _solve(stage, state)
+            solve(stage, state)
         else:
             stage.visit(state.for_coming, state, stage.new)
             if stage.left:
@@ -105,15 +105,14 @@ class ContinualNewton(ContinualOptimizer):
             if not is_due:
                 return
             _look_at_books(stage, state)
-        next_snapshot = state.snapshot_at + math.ceil(_SNAPSHOT_SHARE * len(stage.rows))
-        state.due = min(stage.changes + (1 if state.is_flat else _ROWS_PER_LOOK), next_snapshot)
+        state.due = stage.changes + _quiet_rows(stage, state)
 
     def settle_state(self, stage: Stage, state: Curved) -> None:
         state.output = stage.space.rounded(state.z)
 
     def take_snapshot(self, stage: Stage, z: Tensor) -> None:
         state = Curved(stage.memory)
-        keep_curvature(stage, state, z, linearize(stage, z, state.force)[-1])
+        keep_curvature(stage, state, z, linearize(stage, stage.rows, z, state.force)[-1])
 
     def drop_rows(self, stage: Stage) -> None:
         Curved(stage.memory).clear()
@@ -127,27 +126,24 @@ def _needs_jacobian(stage: Stage, state: Curved) -> bool:
 
 
 def _needs_snapshot(stage: Stage, state: Curved) -> bool:
-    return stage.changes - state.snapshot_at >= _SNAPSHOT_SHARE * len(stage.rows)
+    held = len(stage.rows)
+    is_large_stage = len(stage.new) >= max(_LARGE_STAGE_SHARE * held, _FEWEST_IN_A_LARGE_STAGE)
+    return is_large_stage or stage.changes - state.snapshot_at >= _SNAPSHOT_SHARE * held
+
+
+def _quiet_rows(stage: Stage, state: Curved) -> int:
+    """How many may come or leave before the books are read, which stops a native call."""
+    held = len(stage.rows)
+    to_snapshot = state.snapshot_at + _SNAPSHOT_SHARE * held - stage.changes
+    fewest = min(_FEWEST_PER_LOOK, _JACOBIAN_SHARE * held)
+    return 1 if state.is_flat else math.ceil(min(max(to_snapshot, fewest), _ROWS_PER_LOOK))
 
 
 def _look_at_books(stage: Stage, state: Curved) -> None:
     travelled, surprises = state.books.tolist()
     is_behind = surprises and stage.changes - state.solved_at >= _SURPRISE_SHARE * len(stage.rows)
     if is_behind or (_needs_snapshot(stage, state) and not correct(stage, state, travelled)):
-        _solve(stage, state)
-
-
-def _solve(stage: Stage, state: Curved) -> None:
-    solve(stage, state)
-    before = state.misses
-    state.misses = before + (1 if stage.new else _MISSES) if state.remaining > _FAR else 0
-    if before < _MISSES <= state.misses:
-        warn(
-            f"ContinualNewton has not converged at stage {stage.number}: its last step was {state.remaining:.1g} of "
-            "the way so far. The run goes on. It needs a smooth loss that is not random, and a saddle point. Add a "
-            "penalty, or use AutoSaddle.",
-            ToleranceWarning,
-        )
+        solve(stage, state)
 
 
 def _require_suitable(space: Space) -> None:

@@ -1,6 +1,8 @@
 """The operator's linear model at a point, made monotone, and where that model's saddle point lies."""
 
 from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,10 +14,10 @@ from torch_cminimax.optim._newton.search import search
 
 _FEWEST_ROUNDINGS = 16
 _DAMPING = 1e-4
-"""A variable with no curvature of its own gets this share of what it has through the other player."""
+"""A direction with no curvature of its own gets this share of its variables', or of what the other player gives."""
 _RIGID = 1e3
 """How many times as much curvature as the loss a penalty needs, to stand for a constraint."""
-_MOST_STEPS = 100
+_MOST_STEPS = 60
 _CLOSE = 1e-3
 
 
@@ -25,61 +27,71 @@ class LocalModel:
     Lengths are measured by that curvature, so no decision depends on the variables' units or correlations.
 
     Attributes:
-        matrix: The Jacobian as it is used.
-        metric: The min player's curvature, and the max player's once the other has answered.
+        force: With which the constraints held the last step's end. The next step starts from it.
     """
 
     def __init__(self, space: Space, jacobian: Tensor, force: Tensor | None) -> None:
         self._space = space
-        self.force = torch.zeros_like(jacobian[0]) if force is None else force
         self._rounding = torch.finfo(space.dtype).eps * max(space.size, _FEWEST_ROUNDINGS)
-        if not space.is_game:
-            self.matrix = self.metric = self._positive(jacobian, torch.zeros_like(jacobian[0]))
-            return
-        is_max = space.spread([float(group.maximize) for group in space.groups]) > 0
-        x = (~is_max).nonzero()
-        y = is_max.nonzero()
-        self.matrix = jacobian.clone()
-        coupling = jacobian[x, y.T]
-        lacking = torch.where(jacobian[x, x][:, 0] == 0, coupling.norm(dim=1), 0.0)
-        self.matrix[x, x.T] = own = self._positive(jacobian[x, x.T], lacking)
-        answered = coupling.T @ _solve(own, coupling)
-        self.matrix[y, y.T] = self._positive(jacobian[y, y.T], _DAMPING * answered.diagonal())
-        self.metric = torch.zeros_like(jacobian)
-        self.metric[x, x.T] = own
-        self.metric[y, y.T] = self.matrix[y, y.T] + answered
+        self.force = torch.zeros_like(jacobian[0]) if force is None else force
+        if space.is_game:
+            self._matrix, self._metric = self._of_a_game(jacobian)
+        else:
+            self._matrix = self._metric = self._positive(jacobian, torch.zeros_like(self.force))
 
     def length(self, step: Tensor) -> float:
         """Its square is in the units of the loss."""
-        step = step.to(self.metric.dtype)
-        return abs(float(step @ self.metric @ step)) ** 0.5
+        step = step.to(self._metric.dtype)
+        return abs(float(step @ (self._metric @ step))) ** 0.5
 
     def step(self, z: Tensor, operator: Tensor) -> Tensor:
         """From ``z``, where the mean operator is as given, to the model's saddle point."""
         if self._space.is_free:
-            return -_solve(self.matrix, operator[:, None])[:, 0]
+            return -(self._free_inverse @ operator)
         return self._constrained_step(z.to(operator.dtype), operator)
 
     def inverse(self, z: Tensor) -> Tensor:
         """How the saddle point ``z`` gives way to a change of the operator, while the same constraints bind."""
-        matrix = self.matrix
-        if not self._space.is_free:
-            matrix = self._penalized(z, _RIGID * self._by_group(torch.median, 1.0))
-        return _solve(matrix, torch.ones_like(self.force).diag())
+        if self._space.is_free:
+            return self._free_inverse
+        return _inverse(self._penalized(z, _RIGID * self._by_group(torch.median, 1.0)))
+
+    @cached_property
+    def _free_inverse(self) -> Tensor:
+        return _inverse(self._matrix)
+
+    def _of_a_game(self, jacobian: Tensor) -> tuple[Tensor, Tensor]:
+        """The Jacobian to use, and a metric: the min player's curvature, and the other's once that one has answered."""
+        is_max = self._space.spread([float(group.maximize) for group in self._space.groups]) > 0
+        x = (~is_max).nonzero()
+        y = is_max.nonzero()
+        matrix = jacobian.clone()
+        metric = torch.zeros_like(jacobian)
+        coupling = jacobian[x, y.T]
+        lacking = torch.where(jacobian[x, x][:, 0] == 0, coupling.norm(dim=1), 0.0)
+        matrix[x, x.T] = metric[x, x.T] = own = self._positive(jacobian[x, x.T], lacking)
+        answered = coupling.T @ _solve(own, coupling)
+        matrix[y, y.T] = own = self._positive(jacobian[y, y.T], _DAMPING * answered.diagonal())
+        metric[y, y.T] = own + answered
+        return matrix, metric
 
     def _positive(self, block: Tensor, damping: Tensor) -> Tensor:
-        """Curvature within rounding of zero is raised to that level, in each variable's own unit."""
+        """Along duplicate columns, rounding would be divided by rounding. So those directions are damped."""
         block = (block + block.T) / 2 + damping.diag()
         units = _units(block)
-        scaled = block / units / units[:, None]
-        scaled.diagonal().add_(self._rounding)
-        if torch.linalg.cholesky_ex(scaled).info:
-            values, vectors = torch.linalg.eigh(scaled)
-            scaled = vectors * (values.abs() + self._rounding) @ vectors.T
-        return scaled * units * units[:, None]
+        scales = units.outer(units)
+        scaled = block / scales
+        is_idle = (scaled.abs().amax(0) < self._rounding).to(
+            scaled.dtype
+        )  # No row has bent the loss there yet.
+        if torch.linalg.cholesky_ex(scaled + (is_idle - self._rounding).diag()).info:
+            values, vectors = torch.linalg.eigh(scaled + is_idle.diag())
+            values = torch.where(values.abs() > self._rounding, values.abs(), _DAMPING)
+            scaled = vectors * values @ vectors.T * (1 - is_idle).outer(1 - is_idle)
+        return (scaled + (self._rounding * is_idle).diag()) * scales
 
     def _constrained_step(self, z: Tensor, operator: Tensor) -> Tensor:
-        """The method of multipliers: the constraints' ``force`` is found by Newton steps on a stiff penalty."""
+        """The method of multipliers: the constraints' force is found by Newton steps on an ever stiffer penalty."""
         stiffness = self._by_group(torch.min, _RIGID)  # A stiff start would have to creep round a curved set.
 
         def force_at(point: Tensor) -> Tensor:
@@ -87,7 +99,7 @@ class LocalModel:
             return stiffness * (pushed - self._project(pushed))
 
         def residual_at(point: Tensor) -> Tensor:
-            return operator + self.matrix @ (point - z) + force_at(point)
+            return operator + self._matrix @ (point - z) + force_at(point)
 
         point = z
         rounding = torch.finfo(self._space.dtype).eps * self.length(z)
@@ -107,42 +119,58 @@ class LocalModel:
         return self._project(point) - z
 
     def _penalized(self, point: Tensor, stiffness: Tensor) -> Tensor:
-        slopes = self._slopes(point + self.force / stiffness)
-        return self.matrix + (
-            stiffness.diag() - stiffness[:, None] * slopes
-        )  # In this order, zero stays zero.
+        """The Jacobian with that of the penalty for leaving the sets."""
+        pushed = point + self.force / stiffness
+        matrix = self._matrix.clone()
+        for group in filter(lambda group: group.constraint is not None, self._space.groups):
+            slopes = _slopes(group.constraint, self._as_projected(group.part(pushed)))
+            matrix[group.span, group.span] += stiffness[group.span, None] * (_identity(slopes) - slopes)
+        return matrix
 
     def _by_group(self, choose: Callable[[Tensor], Tensor], in_a_box: float) -> Tensor:
         """One curvature for each group. Only a box keeps its projection when its variables are scaled one by one."""
         parts = []
         for group in self._space.groups:
-            own = self.metric.diagonal()[group.span]
+            own = self._metric.diagonal()[group.span]
             parts.append(in_a_box * own if type(group.constraint) is Box else choose(own).expand_as(own))
         return torch.cat(parts)
 
-    def _project(self, u: Tensor) -> Tensor:
-        """A user's constraint may hold tensors of the model's dtype."""
-        space = self._space
-        return space.project(u if space.has_only_built_in_constraints else u.to(space.dtype)).to(u.dtype)
+    def _project(self, point: Tensor) -> Tensor:
+        return self._space.project(self._as_projected(point)).to(point.dtype)
 
-    def _slopes(self, u: Tensor) -> Tensor:
-        """The projection's Jacobian."""
-        u = u.detach().requires_grad_()
-        try:
-            return jacobian_of(self._project(u), [u]).detach()
-        except RuntimeError as error:
-            raise ValueError(
-                "ContinualNewton differentiates each constraint's project(), and torch cannot do that for "
-                f"{', '.join(type(g.constraint).__name__ for g in self._space.groups if g.constraint)}. Use AutoSaddle."
-            ) from error
+    def _as_projected(self, point: Tensor) -> Tensor:
+        """A user's constraint may hold tensors of the model's dtype."""
+        return point if self._space.has_only_built_in_constraints else point.to(self._space.dtype)
+
+
+def _slopes(constraint: Any, x: Tensor) -> Tensor:
+    """The Jacobian of its projection."""
+    if type(constraint) is Box:
+        return (constraint.project(x) == x).flatten().to(x.dtype).diag()
+    x = x.detach().requires_grad_()
+    try:
+        return jacobian_of(constraint.project(x).flatten(), [x]).detach()
+    except RuntimeError as error:
+        raise ValueError(
+            f"ContinualNewton differentiates a constraint's project(), and torch cannot do that for "
+            f"{type(constraint).__name__}. Use AutoSaddle."
+        ) from error
+
+
+def _identity(like: Tensor) -> Tensor:
+    return torch.eye(len(like), dtype=like.dtype, device=like.device)
 
 
 def _units(matrix: Tensor) -> Tensor:
     diagonal = matrix.diagonal().abs()
-    return torch.where(diagonal > 1e-280, diagonal, 1.0).sqrt()
+    return torch.where(diagonal > torch.finfo(matrix.dtype).tiny ** 0.9, diagonal, 1.0).sqrt()
 
 
 def _solve(matrix: Tensor, columns: Tensor) -> Tensor:
     """The lines are scaled first, so that their units do not choose the pivots."""
     units = _units(matrix)[:, None]
     return torch.linalg.solve_ex(matrix / units, columns / units).result
+
+
+def _inverse(matrix: Tensor) -> Tensor:
+    return _solve(matrix, _identity(matrix))

@@ -25,12 +25,9 @@ class Curved(State):
     solved_at: int  # With the next two, counted in rows that came or left.
     snapshot_at: int
     due: int  # When to look at the books next.
-    is_flat: bool = False  # Whether the loss and its curvature have all but vanished, so that any row may surprise.
+    is_flat: bool = False  # Whether so little curvature is left that any row may surprise.
     force: Tensor | None = None  # The constraints'.
-    remaining: float = (
-        0.0  # How far from the saddle point the last Newton steps gave up, as a share of the way.
-    )
-    misses: int = 0  # How many times running they have.
+    misses: int = 0  # How many times running Newton steps have ended far off.
     output: Tensor | None = None  # What the last stage left in the parameters.
 
     for_coming: Any = unsaved()

@@ -1,0 +1,68 @@
+"""ContinualNewton's work on all rows: one step with the curvature at hand, or as many as it takes with a new one."""
+
+import torch
+from torch import Tensor
+
+from torch_cminimax._errors import ToleranceWarning, warn
+from torch_cminimax.optim._core import Stage
+from torch_cminimax.optim._newton.damped import newton_steps
+from torch_cminimax.optim._newton.model import LocalModel
+from torch_cminimax.optim._newton.row_step import Curved
+
+_SMALL_CORRECTION = 0.05
+"""A snapshot needs no Jacobian if its step's squared length is at most this share of the rows' steps' since."""
+_SAMPLE_STRIDE = 7
+_SAMPLED_PER_PARAMETER = 20
+_ROUNDINGS = 100
+_FAR = 0.01
+"""A last step of this share of the way stands for a ten-thousandth of the loss."""
+_MISSES = 8
+"""A game on few rows may have no saddle point. So many of its stages with new rows may end far off in silence."""
+
+
+def correct(stage: Stage, state: Curved, travelled: float) -> bool:
+    """Take a snapshot with the curvature at hand. False, and nothing changes, if that has misled the rows' steps."""
+    z = state.z
+    total = len(stage.rows) * stage.full_operator(z)
+    step = state.inverse @ total
+    is_small = 0 <= float(step @ total) <= _SMALL_CORRECTION * travelled + float(state.noise)
+    if is_small:
+        _note_snapshot(stage, state, (z - step).to(z.dtype))
+    return is_small
+
+
+def solve(stage: Stage, state: Curved) -> None:
+    """Go to the saddle point of the stage's rows: to within rounding, if none is new or there is no snapshot."""
+    z = stage.project(state.z)
+    sample = stage.rows[::_SAMPLE_STRIDE]
+    if not stage.old and stage.space.is_free and len(sample) >= _SAMPLED_PER_PARAMETER * len(z):
+        z = newton_steps(stage, sample, z, None, start=z).z  # The first, long steps need few rows.
+    found = newton_steps(stage, stage.rows, z, state.force, state.w if state.exists and stage.new else None)
+    state.is_flat = found.is_flat
+    keep_curvature(stage, state, found.z, found.model)
+    before = state.misses
+    is_excused = stage.new and stage.space.is_game
+    state.misses = before + (1 if is_excused else _MISSES) if found.remaining > _FAR else 0
+    if before < _MISSES <= state.misses:
+        warn(
+            f"ContinualNewton has not converged at stage {stage.number}: {found.remaining:.0%} of the way may be "
+            "left. The run goes on. It needs a smooth loss that is not random, and a saddle point. Add a penalty, "
+            "or use AutoSaddle.",
+            ToleranceWarning,
+        )
+
+
+def keep_curvature(stage: Stage, state: Curved, z: Tensor, model: LocalModel) -> None:
+    stage.counts["refreshes"] += 1
+    state.inverse = model.inverse(z) / len(stage.rows)
+    state.force = model.force
+    rounding = _ROUNDINGS * torch.finfo(stage.space.model_dtype).eps * model.length(z)
+    state.noise = torch.full_like(model.force[0], rounding**2)
+    state.solved_at = stage.changes
+    _note_snapshot(stage, state, z)
+
+
+def _note_snapshot(stage: Stage, state: Curved, z: Tensor) -> None:
+    state.z = state.w = z
+    state.books = state.noise.new_zeros(2)
+    state.snapshot_at = stage.changes
