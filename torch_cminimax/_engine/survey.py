@@ -35,6 +35,10 @@ _FEWEST_CALLS_PER_AUDIT = 2000
 _STALE = 1 / 32
 """The share of the rows that may come or leave before they are counted again."""
 
+_STALE_STUDY = 1 / 5
+_LEAST_STUDIED = 1000
+"""A study costs more than a count. However small a window, it waits as if so many rows were held."""
+
 _FEWEST_TALLIED = 64
 """With fewer rows the loss itself is called, which shows how it treats a batch, and spares a short run a kernel."""
 
@@ -77,7 +81,7 @@ class Survey:
         return self._given is not None
 
     def before(self, stage: StageLike, z: Tensor) -> bool:
-        """Note the stage's new rows, and make any audit or count that is due. True if that upset the loss."""
+        """Note the stage's new rows, and make any audit, count or study that is due. True if that upset the loss."""
         if not self.parts:
             return False
         objective = stage.objective
@@ -95,9 +99,22 @@ class Survey:
             for part, sums in self._read_for(stage, stage.old, audited).items():
                 part.audited_at.fill_(calls)
                 part.audit(sums)
-        if stale := [part for part in self.parts if not stage.new or _is_stale(part, stage)]:
-            return self._count(objective, stale, objective.undoings.append, partial(self._read_for, stage))
-        return False
+        studied = [part for part in self.parts if _rows_to_next_study(part, stage) <= 0]
+        if not (stale := [p for p in self.parts if not stage.new or p in studied or _is_stale(p, stage)]):
+            return False
+        is_upset = self._count(objective, stale, objective.undoings.append, partial(self._read_for, stage))
+        for part in studied:
+            is_upset |= self._study(objective, part)
+        return is_upset
+
+    def _study(self, objective: Objective, part: Surveyed) -> bool:
+        history = objective.history
+        _save([part], objective.undoings.append)
+        part.audited_at.fill_(history.changes)
+        chunks = objective.chunks(history.held(range(len(history))), dense=True)
+        blocks = (own for _, rows in chunks for met, own in self._calls(objective, rows) if met is part)
+        with randomness.seeded(0, objective.space.device):
+            return part.study(blocks, history.ranks)
 
     def emphasis(self, objective: Objective, rows: range) -> np.ndarray | None:
         """How many times as much the parts make each of these rows count, or None if none stands out."""
@@ -126,7 +143,8 @@ class Survey:
         if not stage.departed:
             rows = int(min(rows, history.capacity - held))
         for part in self.parts:
-            rows = max(0, math.ceil(min(_rows_to_next_count(part, stage), rows + 1)) - 1)
+            due = min(_rows_to_next_count(part, stage), _rows_to_next_study(part, stage))
+            rows = max(0, math.ceil(min(due, rows + 1)) - 1)
         watchful = [part for part in self.parts if type(part).is_outdated is not Surveyed.is_outdated]
         watchful = [part for part in watchful if part.reads_new_rows]
         while any(
@@ -274,6 +292,16 @@ def _rows_to_next_count(part: Surveyed, stage: StageLike) -> float:
         return allowed - abs(held - counted)
     is_steady = held >= capacity and len(stage.left) == len(stage.new)
     return 0 if held != counted else math.inf if is_steady else 1
+
+
+def _rows_to_next_study(part: Surveyed, stage: StageLike) -> float:
+    """As for a count. A stage with no new rows is to be exact, and so allows no change."""
+    if not part.is_studied:
+        return math.inf
+    history = stage.objective.history
+    last = int(part.audited_at) if part.rows else 0
+    allowed = _STALE_STUDY * max(len(stage.rows), min(last, _LEAST_STUDIED)) if stage.new else 1
+    return (allowed - abs(history.changes - last)) / (2 if history.capacity < math.inf else 1)
 
 
 def _require_trained(part: Surveyed, objective: Objective) -> None:

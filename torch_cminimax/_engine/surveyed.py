@@ -1,7 +1,7 @@
 """A part of a loss that needs statistics of the rows held, which ``survey.py`` keeps current."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,6 +13,7 @@ from torch_cminimax import _torch_internals
 from torch_cminimax._engine.objective import Objective
 from torch_cminimax._engine.tracing.recording import determined_by
 from torch_cminimax._engine.tracing.tallies import GATHERED, Tally
+from torch_cminimax._history.ranks import Ranks
 
 MEET: ContextVar[Callable[["Surveyed", tuple[Tensor, ...]], bool] | None] = ContextVar("meet", default=None)
 """While an optimizer calls the loss, its survey's ``meet``."""
@@ -28,14 +29,16 @@ class Requirement(NamedTuple):
 class Surveyed(nn.Module):
     """A part of a loss whose buffers hold statistics of the rows. Its ``forward`` calls ``_evaluate``."""
 
-    is_audited: ClassVar[bool] = False
+    is_audited = False
+    is_studied = False
+    """Whether it needs more of the rows than ``sums`` can cheaply give. No part is both audited and studied."""
     keeps_its_value: ClassVar[bool] = True
     """False if its value is zero, and not the function whose gradients it gives."""
     rows: Tensor
     counted_at: Tensor
     """How many rows had come and left at the last count."""
     audited_at: Tensor
-    """The optimizer's gradient calls at the last audit."""
+    """The optimizer's gradient calls at the last audit, or as ``counted_at`` for the last study."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -119,6 +122,10 @@ class Surveyed(nn.Module):
 
     def audit(self, sums: Tensor) -> None:
         """Learn from the sums over all rows counted, at the model as it now is."""
+
+    def study(self, blocks: Iterable[tuple[Tensor, ...]], ranks: Ranks) -> bool:
+        """Learn from its inputs on this rank's rows, untraced and just after a count. True if that upsets the loss."""
+        raise NotImplementedError
 
     def _value(self, *inputs: Tensor) -> Tensor:
         """What the part gives, in operations that every engine can run. Bad values must not make it fail."""

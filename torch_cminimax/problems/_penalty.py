@@ -1,5 +1,7 @@
 """A penalty on the weights that suits any number of rows."""
 
+from collections.abc import Iterable
+from itertools import chain
 from typing import Any, Literal
 
 import numpy as np
@@ -8,12 +10,14 @@ from torch import Tensor
 
 from torch_cminimax import _checks
 from torch_cminimax._engine.surveyed import Requirement, Surveyed
+from torch_cminimax._history.ranks import Ranks
 from torch_cminimax._tensors import add_to
 from torch_cminimax.losses._inputs import sums_of, valid_weight
 
 _WEAKEST = 0.01
 _STRONGEST = 10.0
 _WORTH_A_CHANGE = 1.5
+_MOST_STUDIED_FEATURES = 520
 _MOST_UNCOUNTED = 1 / 8
 """New rows that add more than this share to the weight are counted at once."""
 
@@ -170,11 +174,32 @@ class ClassPenalty(Penalty):
 class RidgePenalty(Penalty):
     """Also called with the features, target and prediction, by which its strength follows the noise.
 
-    If the explained variance were spread evenly over the features, the best strength would be
-    E‖a‖²·unexplained / explained. No fixed one serves both nearly exact and very noisy targets on few rows.
+    No fixed strength serves both nearly exact and very noisy targets. A narrow linear model's is cross-validated.
+    Any other's is E‖a‖²·unexplained / explained, the best if what is explained were spread evenly over the features.
     """
 
     is_audited = True
+
+    def suit(self, features: int, is_linear: bool) -> None:
+        self.is_studied = self.penalty == "auto" and is_linear and features <= _MOST_STUDIED_FEATURES
+        self.is_audited = not self.is_studied
+
+    def study(self, blocks: Iterable[tuple[Tensor, ...]], ranks: Ranks) -> bool:
+        factors: list[Tensor] = []  # R of the rows' QR. Their Gram matrix would lose twice as many digits.
+        count = 0.0
+        for inputs in blocks:
+            weight, *_, features, target, _ = (x.detach().cpu().to_dense().double() for x in inputs)
+            rows = weight.sqrt()[:, None] * torch.column_stack([torch.ones_like(target), features, target])
+            factors = [torch.linalg.qr(torch.cat([*factors, rows]), mode="r").R]
+            count += float(torch.where(weight.frac() == 0, weight, 1).sum())  # Only a whole weight is copies.
+        centred = np.linalg.qr(np.vstack([*chain(*ranks.gather(factors))]), mode="r")[1:, 1:]
+        if not (centred[:, :-1].any() and centred[:, -1].any() and np.isfinite(np.vdot(centred, centred))):
+            return False
+        best = _cross_validated(centred[:, :-1], centred[:, -1], sum(ranks.gather(count)))
+        best *= max(float(self.least_mean / self.divisor), 1.0)  # Small weights count as if scaled up.
+        before = float(self.strength)
+        self.strength.fill_(min(best, torch.finfo(self.strength.dtype).max))
+        return not before / _WORTH_A_CHANGE < best < before * _WORTH_A_CHANGE
 
     def sums(self, *inputs: Tensor) -> Tensor:
         *_, features, target, prediction = inputs
@@ -192,6 +217,21 @@ class RidgePenalty(Penalty):
         # Each change of the loss sets the optimizer back a little.
         if not 1 / _WORTH_A_CHANGE < best / float(self.strength) < _WORTH_A_CHANGE:
             self.strength.fill_(best)
+
+
+def _cross_validated(features: np.ndarray, target: np.ndarray, rows: float) -> float:
+    """The largest strength whose generalized cross-validation error is as good as the least, on centred rows."""
+    directions, sizes, _ = np.linalg.svd(features, full_matrices=False)
+    along = target @ directions
+    # Beyond the features' own sum of squares, the penalty would be the steepest part of the loss.
+    strengths = np.square(sizes).sum() * np.logspace(0, -28, 281)[:, None]
+    left = strengths / (sizes**2 + strengths)  # The share of each direction that stays in the residual.
+    squares = np.square(target - directions @ along).sum() + np.square(left * along).sum(1)
+    spare = rows - 1 - len(sizes)
+    # The usual criterion has only the first term, and lets a residual in a direction or two win by chance.
+    freedom = (spare + left.sum(1)) ** 2 - spare - left**2 @ np.where(sizes > 1e-14 * sizes[0], 2, 1)
+    merits = freedom.clip(min=0) / (squares + 1e-14 * target @ target)  # Exact fits tie.
+    return float(strengths[np.argmax(merits >= (1 - 0.05 / rows) * merits.max()), 0])
 
 
 def _sizes(features: Tensor) -> Tensor:

@@ -22,8 +22,8 @@ class Regression(Supervised):
         groups: The number of groups, at most 100.
         hidden: The width of a ReLU layer, or 0 for a linear model. Its first weights are drawn from torch's
             global generator.
-        penalty: λ. "auto" is α / n for n rows, where α, between 0.01 and 10, follows the share of the target's
-            variance that stays unexplained.
+        penalty: λ. "auto" is α / n for n rows, where generalized cross-validation chooses α. With a hidden
+            layer or over 520 features, α is between 0.01 and 10, and follows the unexplained share of the variance.
         weighted: Whether each row has a weight, 0 or more.
         objective: What is made least: the "mean" loss, the mean loss of the "worst_group", or that of the worst
             share ``tail`` of the rows ("cvar").
@@ -43,7 +43,12 @@ class Regression(Supervised):
     ) -> None:
         super().__init__(features, 1, groups, hidden, objective, tail)
         self.penalty = RidgePenalty(penalty, 1.0, weighted)
+        self.penalty.suit(self.features, self.hidden is None)
         self._choose_fields(weighted)
+
+    def grow(self, *, groups: int | None = None, features: int | None = None) -> None:
+        super().grow(groups=groups, features=features)
+        self.penalty.suit(self.features, self.hidden is None)
 
     def loss(self, batch: Batch) -> Tensor:
         rows = self._named(batch)
