@@ -18,7 +18,7 @@ from torch.utils.data import TensorDataset
 import torch_cminimax as cm
 from tests.conformance.methods import METHODS, Game, rows, stream, takes
 from tests.losses.streams import TERMS, Model, batches, feed, table
-from torch_cminimax import losses
+from torch_cminimax import losses, problems
 from torch_cminimax._engine import indices
 
 IS_SIMULATED = "CMINIMAX_TEST_DEVICE" not in os.environ
@@ -114,6 +114,16 @@ def test_every_loss_follows_the_cpu(name):
         weights.append(model.weight.detach().cpu())
     torch.testing.assert_close(*weights, rtol=0, atol=1e-4)
     assert reports[0] == pytest.approx(reports[1], abs=1e-3)
+
+
+def test_a_regressions_automatic_penalty_follows_the_cpu():
+    strengths = []
+    for device in (DEVICE, "cpu"):
+        problem = problems.Regression(6).to(device)
+        optimizer = cm.SGDA(problem.param_groups(), problem.loss, lr=0.02, inner_steps=1, engine="eager")
+        feed(optimizer, batches([torch.tensor(field).float() for field in table(60)[:2]], 20))
+        strengths.append(float(problem.penalty.strength))
+    assert strengths[0] == pytest.approx(strengths[1]) != 1
 
 
 @each("method", [cm.AutoSaddle, cm.ReplayAdam])

@@ -91,17 +91,25 @@ def test_a_window_follows_a_change_from_noise_to_signal():
     assert ours.score(X[1000:], y[1000:]) > theirs.score(X[1000:], y[1000:]) - 0.01
 
 
-def test_a_stage_without_rows_gives_the_optimum_for_a_strength_of_the_rows_alone():
-    rows = tensors(330)
-    streamed, optimizer = learner()
-    optimizer.stream(rows, samples_per_stage=7)
-    optimizer.step()
-    whole, optimizer = learner()
-    optimizer.observe(rows)
-    optimizer.step()
-    assert streamed.penalty.strength == whole.penalty.strength
-    exact = Ridge(float(whole.penalty.strength)).fit(*(field.numpy() for field in rows))
-    assert streamed.weight[0].tolist() == pytest.approx(exact.coef_, rel=1e-7)
+@pytest.mark.parametrize("window", [None, 100])
+def test_fit_gives_the_optimum_for_a_strength_of_the_weighted_rows_alone(window):
+    X, y = table("columns that move together", 330)
+    weight = 1 + np.arange(330) % 3
+    held = slice(-(window or 330), None)
+    ours = ContinualRegressor(window=window).fit(X, y, weight)
+    copies = ContinualRegressor().fit(*(x[held].repeat(weight[held], axis=0)[::-1] for x in (X, y)))
+    strength = float(copies._model.learner.problem.penalty.strength)
+    assert ours.coef_ == pytest.approx(Ridge(strength).fit(X[held], y[held], weight[held]).coef_, rel=1e-7)
+
+
+def test_stages_without_rows_do_not_read_all_rows_again():
+    X, y = tensors(310)
+    problem, optimizer = learner()
+    for rows in slice(300), slice(300, None):
+        optimizer.observe((X[rows], y[rows]))
+        optimizer.step()
+        optimizer.step()
+    assert problem.penalty.audited_at == 300
 
 
 @pytest.mark.parametrize("retention", [{}, {"window": 90}, {"memory": cm.Reservoir(90)}])

@@ -295,12 +295,12 @@ def _rows_to_next_count(part: Surveyed, stage: StageLike) -> float:
 
 
 def _rows_to_next_study(part: Surveyed, stage: StageLike) -> float:
-    """As for a count. A stage with no new rows is to be exact, and so allows no change."""
+    """As for a count. A stage with no new rows waits too, as one may follow every row."""
     if not part.is_studied:
         return math.inf
     history = stage.objective.history
     last = int(part.audited_at) if part.rows else 0
-    allowed = _STALE_STUDY * max(len(stage.rows), min(last, _LEAST_STUDIED)) if stage.new else 1
+    allowed = _STALE_STUDY * max(len(stage.rows), min(last, _LEAST_STUDIED))
     return (allowed - abs(history.changes - last)) / (2 if history.capacity < math.inf else 1)
 
 
