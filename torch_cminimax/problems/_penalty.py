@@ -192,7 +192,7 @@ class RidgePenalty(Penalty):
             rows = weight.sqrt()[:, None] * torch.column_stack([torch.ones_like(target), features, target])
             factors = [torch.linalg.qr(torch.cat([*factors, rows]), mode="r").R]
             count += float(torch.where(weight.frac() == 0, weight, 1).sum())  # Only a whole weight is copies.
-        centred = np.linalg.qr(np.vstack([*chain(*ranks.gather(factors))]), mode="r")[1:, 1:]
+        centred = torch.linalg.qr(torch.cat([*chain(*ranks.gather(factors))]), mode="r").R[1:, 1:].numpy()
         if not (centred[:, :-1].any() and centred[:, -1].any() and np.isfinite(np.vdot(centred, centred))):
             return False
         best = _cross_validated(centred[:, :-1], centred[:, -1], sum(ranks.gather(count)))
