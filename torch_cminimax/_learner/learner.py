@@ -107,10 +107,10 @@ class Learner:
             problem.class_weights.copy_(torch.tensor(sizes["class_weight"]))
         self.sizes = sizes
         if sum(parameter.numel() for parameter in problem.parameters()) > MOST_PARAMETERS:
-            self._give_up_curvature()
+            self.give_up_curvature()
         self._note_change()
 
-    def _give_up_curvature(self) -> None:
+    def give_up_curvature(self) -> None:
         if isinstance(self.optimizer, ContinualNewton):
             self.optimizer = successor_of(self.optimizer, AutoSaddle, self.problem.param_groups())
             self._point_out_columns()
@@ -180,7 +180,7 @@ class Learner:
     def set_budget(self, calls: int | None) -> None:
         """Only ``AutoSaddle`` has one, and so takes over."""
         if calls is not None:
-            self._give_up_curvature()
+            self.give_up_curvature()
         if isinstance(self.optimizer, AutoSaddle) and self.optimizer.budget is not calls:
             self.optimizer.budget = calls
 

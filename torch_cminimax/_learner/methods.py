@@ -7,11 +7,10 @@ _MOST_WITH_CURVATURE = 520
 
 
 def suits_newton(problem: Problem) -> bool:
-    """Whether it is known to be smooth and nearly convex, and is small enough."""
-    if not isinstance(problem, Classification | Regression) or type(problem) not in (
-        Classification,
-        Regression,
-    ):
-        return False
     size = sum(parameter.numel() for parameter in problem.parameters())
-    return problem.hidden is None and problem.objective is None and size <= _MOST_WITH_CURVATURE
+    return is_smooth_and_convex(problem) and size <= _MOST_WITH_CURVATURE
+
+
+def is_smooth_and_convex(problem: Problem) -> bool:
+    is_built_in = type(problem) in (Classification, Regression)
+    return is_built_in and problem.hidden is None and problem.objective is None

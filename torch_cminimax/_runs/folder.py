@@ -34,7 +34,8 @@ class Status(TypedDict):
     closing: dict[str, float]
     """Measures that only the last stage gets."""
     complaints: NotRequired[list[str]]
-    """What is wrong with the last stage's decisions."""
+    """What is wrong with the last stage's model."""
+    method: NotRequired[str]
     sizes: NotRequired[dict[str, Any]]
     """What its problem is built with. The description has those that the problem is to grow to."""
 

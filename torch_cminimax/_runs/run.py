@@ -35,6 +35,9 @@ class RunRecord(Generic[SettingsT]):
     encoding: Encoding
     stream: RunStream
     held_out: Rows | None
+    method: (
+        str  # For the stages to come. The settings have the first one, or None if the command chose newton.
+    )
     unseen: dict[str, Tensor] = field(default_factory=dict)
     """The held-out rows of each category that had no feature when they were encoded."""
 
@@ -53,7 +56,8 @@ class RunRecord(Generic[SettingsT]):
         # The encoding is first, so that no saved row has a class without a name.
         write_json(self.folder.encoding, self.encoding.to_dict())
         self.stream.save(self.folder.stream)
-        self.folder.describe({"sizes": self.sizes, "read_options": self.read_options, "settings": settings})
+        described = {"method": self.method, "sizes": self.sizes, "read_options": self.read_options}
+        self.folder.describe(described | {"settings": settings})
 
     @classmethod
     def open(cls, folder: RunFolder, kind: type[SettingsT]) -> Self:
@@ -63,12 +67,13 @@ class RunRecord(Generic[SettingsT]):
         unseen = {}
         with refusing_damage(folder.description):
             described = kind(**description["settings"]), description["read_options"], description["sizes"]
+            method = description.get("method") or description["settings"]["optimizer"]
         if any(part.held_out for part in stream.parts):
             with refusing_damage(folder.held_out):
                 state = read_tensors(folder.held_out)
                 unseen = state.pop(_UNSEEN, {})
                 held_out = Rows.from_state(state)
-        return cls(folder, *described, load_encoding(folder), stream, held_out, unseen).widened()
+        return cls(folder, *described, load_encoding(folder), stream, held_out, method, unseen).widened()
 
     def widened(self) -> Self:
         """With rows and sizes as wide as the encoding, which later categories add to, and which is written first."""

@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
+from copy import deepcopy
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Protocol
@@ -13,16 +14,19 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from torch_cminimax._engine.norms import evaluating
+from torch_cminimax._errors import DivergenceError
 from torch_cminimax._learner.costs import Costs
 from torch_cminimax._learner.curves import Curves, next_point
 from torch_cminimax._learner.learner import Learner
-from torch_cminimax._learner.measures import closing_measures, on_held_out_rows, on_rows_held
+from torch_cminimax._learner.measures import can_fall_by, closing_measures, on_held_out_rows, on_rows_held
+from torch_cminimax._learner.methods import is_smooth_and_convex
 from torch_cminimax._learner.monitor import Monitor, hparams_summary
 from torch_cminimax._learner.progressive import Progressive
 from torch_cminimax._runs.events import Events
 from torch_cminimax._runs.files import write_tensors
 from torch_cminimax._runs.folder import STATUS_KEY, Status
 from torch_cminimax._runs.run import RunRecord
+from torch_cminimax.optim import ContinualNewton
 from torch_cminimax.optim._base import feed_of, run_feed
 
 _WORK_PER_SAVE = 20
@@ -31,6 +35,9 @@ _SECONDS_PER_FLUSH = 2.0
 _HELD_OUT_ROWS = 8192
 _EARLY_STAGES = 200
 _EARLY_GAP = 10
+_CHEAP_JACOBIAN = 5_000_000  # Rows times parameters.
+_NOT_CONVERGED = "The run has not converged: its loss can still fall by over 1%."
+_MORE_WORK = "--optimizer newton (for up to 1,000 parameters), or a larger --optimizer-options.budget"
 
 
 class Listener(Protocol):
@@ -173,7 +180,10 @@ class Training(Monitor):
         self._events.flush()
         if self._listener:
             self._listener.flush()
-        write_tensors(path, self._checkpoint())
+        checkpoint = self._checkpoint()
+        if self.stage == self._run.stream.stages:
+            self._close(checkpoint)
+        write_tensors(path, checkpoint)
         end = time.monotonic()
         self._save_due = end + max(self._run.settings.checkpoint_seconds, _WORK_PER_SAVE * (end - start))
 
@@ -192,13 +202,29 @@ class Training(Monitor):
             STATUS_KEY: self._status(),
         }
 
+    def _close(self, checkpoint: dict[str, Any]) -> None:
+        """Add the model to use, and the verdict on it. The optimizer's saved state stays that of the stream."""
+        problem = self.learner.problem
+        optimizer = self.learner.optimizer
+        status = checkpoint[STATUS_KEY]
+        is_cheap = optimizer.held * sum(map(Tensor.numel, problem.parameters())) <= _CHEAP_JACOBIAN
+        if isinstance(optimizer, ContinualNewton) and (is_cheap or optimizer.is_behind):
+            checkpoint["stream_state_dict"] = deepcopy(checkpoint["state_dict"])
+            with suppress(DivergenceError):  # The stream's model then stands, and is judged below.
+                optimizer.step()
+            checkpoint["state_dict"] = problem.state_dict(prefix="problem.")
+            status["closing"] = on_rows_held(optimizer, self.tau) | self._on_held_out_rows()
+        # With no rows held out, a built-in model is judged on those that it has seen.
+        judges_rows_held = not self._run.held_out and "." not in self._run.settings.problem
+        status["closing"] |= closing_measures(optimizer, problem, judges_rows_held)
+        status["complaints"] = self.learner.complaints()
+        if is_smooth_and_convex(problem) and can_fall_by(optimizer, 0.01):
+            remedy = "a larger --penalty" if self._run.method == "newton" else _MORE_WORK
+            status["complaints"].append(f"{_NOT_CONVERGED} Start a new run with {remedy}.")
+
     def _status(self) -> Status:
         run = self._run
-        learner = self.learner
-        optimizer = learner.optimizer
-        is_last = self.stage == run.stream.stages
-        # With no rows held out, a built-in model is judged on those that it has seen.
-        judges_rows_held = not run.held_out and "." not in run.settings.problem
+        optimizer = self.learner.optimizer
         return Status(
             stages=self.stage,
             samples=optimizer.samples,
@@ -206,14 +232,15 @@ class Training(Monitor):
             engine=optimizer.engine,
             records=self.records,
             refreshes=self._costs.refreshes,
-            closing=closing_measures(optimizer, learner.problem, judges_rows_held) if is_last else {},
-            complaints=learner.complaints() if is_last else [],
+            closing={},
+            method=run.method,
             seconds=time.monotonic() - self._started,
-            sizes=learner.sizes,
+            sizes=self.learner.sizes,
         )
 
     def _load(self, checkpoint: dict[str, Any]) -> None:
-        weights = {name.removeprefix("problem."): value for name, value in checkpoint["state_dict"].items()}
+        saved = checkpoint.get("stream_state_dict", checkpoint["state_dict"])
+        weights = {name.removeprefix("problem."): value for name, value in saved.items()}
         self.learner.problem.load_state_dict(weights)
         self.learner.optimizer.load_state_dict(checkpoint["optimizer_states"][0])
         self._costs.load_state_dict(checkpoint["callbacks"]["IFOLogger"])

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from torch_cminimax._errors import DivergenceError
+from torch_cminimax._learner.methods import suits_newton
 from torch_cminimax._learner.tables import first_sizes
 from torch_cminimax._lookup import default_method, find_method, find_problem, name_of, predicts
 from torch_cminimax._runs.folder import RunFolder, Status
@@ -16,6 +17,7 @@ from torch_cminimax.cli._inputs import Inputs, lasting_options, load_inputs, say
 from torch_cminimax.cli._models import (
     check_method,
     find_device,
+    leaves_method_open,
     lets_rows_go,
     method_options,
     new_problem,
@@ -55,6 +57,7 @@ def _start(settings: FitSettings) -> RunRecord[FitSettings]:
     find_device(settings.device)
     problem = find_problem(settings.problem)
     method = find_method(_optimizer_name(settings))
+    is_open = leaves_method_open(settings)
     spent_flags: Options = dict.fromkeys(options_of(Model, settings))
     settings = replace(
         settings,
@@ -68,11 +71,16 @@ def _start(settings: FitSettings) -> RunRecord[FitSettings]:
     encoding = inputs.encoding
     sizes = first_sizes(problem, encoding, len(inputs.streamed), settings.problem_options)
     require_room(settings, sizes, len(inputs.streamed))
-    check_method(method, method_options(settings), new_problem(settings, sizes))
+    model = new_problem(settings, sizes)
+    check_method(method, method_options(settings), model)
+    if is_open and suits_newton(model):
+        say("The optimizer is newton, which suits a small linear model. --optimizer chooses another.")
+        settings = replace(settings, optimizer=None)
     settings = replace(settings, target=encoding.target, protected=encoding.protected, weight=encoding.weight)
     reading = lasting_options(settings)
     stream = replace(_first_stream(settings, inputs), predictions=predictions)
-    run = RunRecord(folder, settings, reading, sizes, encoding, stream, inputs.held_out, inputs.unseen)
+    taken = settings.optimizer or "newton"
+    run = RunRecord(folder, settings, reading, sizes, encoding, stream, inputs.held_out, taken, inputs.unseen)
     with folder.created():
         run.create()
         _train(run, undo=folder.description.unlink, undo_divergence=False)
@@ -104,7 +112,8 @@ def _go_on(folder: RunFolder, given: Options) -> None:
                 saved, status
             )
             with folder.undoable(with_history=drops_files) as undo:
-                if has_new_rows or (run.stream.stages, predictions) != (
+                if has_new_rows or (run.method, run.stream.stages, predictions) != (
+                    saved.method,
                     saved.stream.stages,
                     saved.stream.predictions,
                 ):

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
+from tqdm import tqdm
 
 import torch_cminimax
 from torch_cminimax._errors import DivergenceError, EngineError
@@ -180,4 +181,4 @@ def _config_first(arguments: Sequence[str]) -> list[str]:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"cminimax: warning: {message}", file=sys.stderr)
+    tqdm.write(f"cminimax: warning: {message}", file=sys.stderr)  # Not on the progress bar's line.

@@ -76,6 +76,10 @@ def method_options(settings: Method) -> Options:
     return flags | settings.optimizer_options
 
 
+def leaves_method_open(settings: Method) -> bool:
+    return settings.optimizer is None and method_options(settings).keys() <= {"window", "memory"}
+
+
 def lets_rows_go(settings: Method) -> bool:
     return any(map(method_options(settings).get, ("window", "memory")))
 

@@ -113,7 +113,7 @@ def _summary(run: RunRecord[FitSettings], status: Status) -> dict[str, Any]:
     groups = _by_group(run, measures)
     return {
         "problem": run.settings.problem,
-        "optimizer": run.settings.optimizer,
+        "optimizer": status.get("method", run.method),
         "engine": status["engine"],
         "stages": last.pop("stage"),
         "features": run.encoding.width,

@@ -15,8 +15,10 @@ from torch_cminimax.cli._inputs import encode, located, read_later_table, say, s
 from torch_cminimax.cli._models import (
     METHOD_FLAGS,
     find_device,
+    leaves_method_open,
     method_keywords,
     method_options,
+    new_problem,
     require_room,
 )
 from torch_cminimax.cli._settings import FitSettings, Model, Reading, options_of
@@ -25,6 +27,7 @@ from torch_cminimax.data._encoding.encoding import learned_rows
 from torch_cminimax.data._encoding.later import with_units_noted
 from torch_cminimax.data._errors import counted, listing
 from torch_cminimax.data._raw import fold
+from torch_cminimax.optim._newton.continual_newton import MOST_PARAMETERS
 
 _FREE_TO_CHANGE = ("engine", "device", "checkpoint_seconds")
 _OF_THIS_COMMAND = ("data", "stages", *OF_ONE_COMMAND, *(field.name for field in fields(Reading)))
@@ -37,7 +40,13 @@ def resumed(run: RunRecord[FitSettings], given: Options) -> RunRecord[FitSetting
         raise ValueError(
             "--resume writes into the run's own folder. Leave out --out, or copy the folder first."
         )
-    _refuse_contradictions(run.settings, given)
+    named = asked.optimizer and _meaning("optimizer", asked.optimizer)
+    method = run.method
+    # Earlier releases chose auto here, and programs name it or its options.
+    if run.settings.optimizer is None and named in (None, "auto") and not leaves_method_open(asked):
+        method = "auto"
+    first = run.settings.optimizer or "newton"
+    _refuse_contradictions(replace(run.settings, optimizer=first if named == first else method), given)
     settings = replace(run.settings, **{name: given[name] for name in _FREE_TO_CHANGE if name in given})
     find_device(settings.device)
     stream, encoding = _extended(run, asked)
@@ -45,7 +54,9 @@ def resumed(run: RunRecord[FitSettings], given: Options) -> RunRecord[FitSetting
         stream = replace(stream, stages=replace(settings, stages=asked.stages).stages_for(len(stream)))
     require_room(settings, run.sizes, len(stream))
     sizes = run.sizes | later_sizes(find_problem(settings.problem), encoding, settings.problem_options)
-    return replace(run, settings=settings, sizes=sizes, encoding=encoding, stream=stream).widened()
+    run = replace(run, settings=settings, sizes=sizes, encoding=encoding, stream=stream).widened()
+    size = sum(p.numel() for p in new_problem(settings, run.sizes).parameters()) if method == "newton" else 0
+    return replace(run, method="auto" if size > MOST_PARAMETERS else method)
 
 
 def _extended(run: RunRecord[FitSettings], asked: FitSettings) -> tuple[RunStream, Encoding]:

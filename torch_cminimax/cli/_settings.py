@@ -127,8 +127,8 @@ class Method:
 
     optimizer: str | None = flag(
         text,
-        "auto, csvrg, csvre, ..., or a class's dotted path. Default: auto, which needs no tuning, "
-        "replay-adam with a hidden layer, or csvrg with --lr, --inner-steps or --alpha.",
+        "newton, auto, csvrg, ..., or a class's dotted path. Default: newton for a small classification or "
+        "regression, replay-adam with a hidden layer, csvrg with --lr, --inner-steps or --alpha, or else auto.",
         metavar="NAME",
     )
     lr: float | str | None = flag(kinds.step_size, "The step size, or auto.")

@@ -11,9 +11,10 @@ from torch_cminimax._runs.files import read_tensors
 from torch_cminimax._runs.folder import STATUS_KEY
 from torch_cminimax._runs.run import RunRecord
 from torch_cminimax._runs.training import Listener, Training
+from torch_cminimax.cli._inputs import say
 from torch_cminimax.cli._models import method_options, new_optimizer, new_problem
 from torch_cminimax.cli._settings import FitSettings
-from torch_cminimax.optim import CSVRE, CSVRG, AutoSaddle, ReplayAdam
+from torch_cminimax.optim import CSVRE, CSVRG, AutoSaddle, ContinualNewton, ReplayAdam
 
 _ROWS_PER_STEP = 1024
 _SMALL_MODEL = 20_000
@@ -23,7 +24,7 @@ _LEAST_SIZE = 200
 """Below so many parameters, a call gets little cheaper."""
 _USUAL_CALLS = 300
 _OPEN_ENDED_CALLS = 300_000
-_OF_FIXED_COST = (AutoSaddle, CSVRG, CSVRE, ReplayAdam)
+_OF_FIXED_COST = (AutoSaddle, ContinualNewton, CSVRG, CSVRE, ReplayAdam)
 _REDRAW_SECONDS = 0.2
 _LOG_FILE_REDRAW_SECONDS = 30
 
@@ -34,9 +35,10 @@ def prepare(run: RunRecord[FitSettings], listener: Listener | None) -> Training:
     start = run.rewind()
     checkpoint = read_tensors(start) if start else None
     sizes = checkpoint[STATUS_KEY].get("sizes", run.sizes) if checkpoint else run.sizes
+    method = checkpoint[STATUS_KEY].get("method", run.method) if checkpoint else run.method
     problem = new_problem(settings, sizes).to(settings.device)
     optimizer = new_optimizer(
-        find_method(str(settings.optimizer)),
+        find_method(method),
         problem.param_groups(),
         problem,
         engine=settings.engine,
@@ -44,7 +46,11 @@ def prepare(run: RunRecord[FitSettings], listener: Listener | None) -> Training:
         history=OnDisk(run.folder.history) if settings.history == "disk" else InMemory(),
         **method_options(settings),
     )
-    return Training(run, Learner(problem, optimizer, sizes), checkpoint, listener)
+    training = Training(run, Learner(problem, optimizer, sizes), checkpoint, listener)
+    if method != run.method:
+        say("auto takes over from newton, which takes neither auto's options nor over 1,000 parameters.")
+        training.learner.give_up_curvature()
+    return training
 
 
 def train(run: RunRecord[FitSettings], training: Training) -> None:

@@ -61,9 +61,9 @@ class Archive:
 
     def _warm_up(self, trial: Trial) -> None:
         """Compile the method's loops, so that its first run is not charged for that."""
-        self._experiment.run(
-            replace(trial, stages=min(trial.stages, 1 if self._experiment.settings.extra_stages else 3))
-        )
+        stages = 1 if self._experiment.settings.extra_stages else 3
+        is_late = name_of(trial.contender.method) == "newton"  # Its first stages need no loop.
+        self._experiment.run(replace(trial, stages=min(trial.stages, 20 if is_late else stages)))
 
 
 def _code(name: str) -> str | None:

@@ -70,6 +70,8 @@ def _show(results: list[Result], experiment: Experiment) -> None:
     wanted = ["group", "method", *experiment.metrics, "ifo_per_stage", "seconds", "status", "tuned"]
     shown = table[[name for name in wanted if name in table and (table[name] != "").any()]]
     print(shown.map(lambda cell: f"{cell:.3g}" if isinstance(cell, float) else cell).to_string(index=False))
+    if any(hasattr(result.contender.method, "jacobians") for result in results):
+        print("In ifo, a row's Jacobian counts as one call for each parameter, plus one for the gradient.")
 
 
 def _tuned(result: Result) -> str:
