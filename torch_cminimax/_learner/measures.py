@@ -65,10 +65,10 @@ def can_fall_by(optimizer: ContinualOptimizer, share: float) -> bool:
         if space.size <= MOST_PARAMETERS:
             jacobian = total_linearization(objective, z, sample, 0)[1 + space.size :].view(space.size, -1)
             step = torch.linalg.solve_ex(LocalModel(space, jacobian, None).metric, slope).result
-        else:  # Scatter stands in for curvature, in the variables whose slope is well beyond chance.
+        else:  # Scatter at zero gives each variable's unit. Only those with a slope beyond chance move.
             parts = torch.arange(optimizer.held).chunk(32)
-            scatter = torch.stack([full_operator(objective, z, part) for part in parts]).square().mean(0)
-            step = torch.where(4 * slope.square() > scatter, slope / scatter, 0.0)
+            scatter = torch.stack([full_operator(objective, 0 * z, part) for part in parts]).var(0, False)
+            step = torch.where((scatter > 0) & (4 * slope.square() > scatter), slope / scatter, 0.0)
         # The loss at zero keeps a perfect fit's rounding from counting.
         fall = share * (full_loss(objective, z, sample) + 1e-6 * full_loss(objective, 0 * z, sample))
         step *= 2 * fall / (step @ slope)  # A convex loss falls by at least its slope at the step's end.

@@ -103,6 +103,8 @@ def _go_on(folder: RunFolder, given: Options) -> None:
                 say("No row was new, so there are no --predictions to write.")
         else:
             run.require_checkpoint_fits(status)
+            if run.method != saved.method:
+                say("auto takes over from newton, as it does if asked for, or past 1,000 parameters.")
             learned = status["samples"] if status else 0
             if not saved.is_finished(status):  # Its file still lacks lines, and it may have been rewound.
                 predictions = predictions or saved.stream.predictions

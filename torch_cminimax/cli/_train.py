@@ -11,7 +11,6 @@ from torch_cminimax._runs.files import read_tensors
 from torch_cminimax._runs.folder import STATUS_KEY
 from torch_cminimax._runs.run import RunRecord
 from torch_cminimax._runs.training import Listener, Training
-from torch_cminimax.cli._inputs import say
 from torch_cminimax.cli._models import method_options, new_optimizer, new_problem
 from torch_cminimax.cli._settings import FitSettings
 from torch_cminimax.optim import CSVRE, CSVRG, AutoSaddle, ContinualNewton, ReplayAdam
@@ -48,7 +47,6 @@ def prepare(run: RunRecord[FitSettings], listener: Listener | None) -> Training:
     )
     training = Training(run, Learner(problem, optimizer, sizes), checkpoint, listener)
     if method != run.method:
-        say("auto takes over from newton, which takes neither auto's options nor over 1,000 parameters.")
         training.learner.give_up_curvature()
     return training
 
