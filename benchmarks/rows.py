@@ -28,17 +28,17 @@ from torch_cminimax.estimators import ContinualClassifier, ContinualRegressor
 
 PENALTY = 1e-4
 STRETCH = 1000
-RIVER_RATES = (0.03, 0.1, 0.3, 1.0)
+RIVER_RATES = (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0)
 
 Rows = tuple[Tensor, ...]
 Run = Callable[[Rows], tuple[np.ndarray, Tensor]]
 """Gives the seconds for each stretch of rows, and the last weights."""
 
 
-def adult(rows: int, by_age: bool) -> Rows:
+def adult(rows: int, by_age: bool, scale: bool = True) -> Rows:
     """The features, a constant among them, labels of 0 or 1, and 1 for a man."""
     table = read("adult")[:rows]
-    encoded = Encoding.fit(table, task="classification").encode(table)
+    encoded = Encoding.fit(table, task="classification", scale=scale).encode(table)
     a = torch.nn.functional.pad(encoded.features, (0, 1), value=1.0)
     order = a[:, 0].argsort(stable=True) if by_age else torch.arange(len(a))
     is_male = torch.tensor([cell.strip() == "Male" for cell in table.cells("sex")])
@@ -111,6 +111,9 @@ class Subclass(cm.AutoSaddle):
 
 
 OURS: dict[str, Run] = {
+    "Newton, stream": partial(ours, method=cm.ContinualNewton),
+    "Newton, observe and step": partial(ours, method=cm.ContinualNewton, live=True),
+    "Newton, Fairness, stream": partial(ours, method=cm.ContinualNewton, fair=True),
     **{f"stream, budget={budget}": partial(ours, budget=budget) for budget in (10, 30, 100, 300)},
     "stream, budget=300, 100 rows a stage": partial(ours, size=100),
     "stream, a subclass, budget=30": partial(ours, method=Subclass, budget=30),
@@ -122,26 +125,30 @@ OURS: dict[str, Run] = {
 
 
 def table(rows: int, rounds: int) -> dict[str, tuple[float, float]]:
-    orders = [adult(rows, by_age) for by_age in (False, True)]
+    orders = [adult(rows, by_age=False), adult(rows, by_age=True), adult(rows, by_age=False, scale=False)]
     errors = [above_optimum(data) for data in orders]
     rates = [
         min(RIVER_RATES, key=lambda rate, data=data, error=error: error(river(data, rate)[1]))
         for data, error in zip(orders, errors, strict=True)
     ]
-    runs = {"River, AdaGrad": lambda data: river(data, rates[data is orders[1]])} | OURS
+    best_rate = dict(zip(map(id, orders), rates, strict=True))
+    runs = {"River, AdaGrad": lambda data: river(data, best_rate[id(data)])} | OURS
     times = [{name: run(orders[0])[0] for name, run in runs.items()} for _ in range(rounds)]
     print(
         f"River's best step sizes: {rates}\n\n"
-        "| | µs a row | Times River's | File order | Sorted by age |\n|---|---|---|---|---|"
+        "| | µs a row | Times River's | File order | Sorted by age | Raw columns |\n|---|---|---|---|---|---|"
     )
     found = {}
     for name, run in runs.items():
         seconds, peer = (
             np.min([each[key] for each in times], 0).sum() / rows for key in (name, "River, AdaGrad")
         )
-        gaps = [error(run(data)[1]) for data, error in zip(orders, errors, strict=True)]
+        with warnings.catch_warnings(
+            action="ignore", category=cm.BoundWarning
+        ):  # AutoSaddle's, on raw columns.
+            gaps = [error(run(data)[1]) for data, error in zip(orders, errors, strict=True)]
         print(
-            f"| {name} | {1e6 * seconds:.1f} | {seconds / peer:.2f} | {gaps[0]:.1e} | {gaps[1]:.1e} |",
+            f"| {name} | {1e6 * seconds:.1f} | {seconds / peer:.2f} | {' | '.join(f'{gap:.1e}' for gap in gaps)} |",
             flush=True,
         )
         found[name] = 1e6 * seconds, gaps[0]
@@ -166,7 +173,7 @@ def live_estimators(rows: int, rounds: int) -> None:
     data = adult(rows, by_age=False)
     X = data[0][:, :-1].double().numpy()
     y, group = (field.long().numpy() for field in data[1:])
-    options = {"budget": 10, "random_state": 0}
+    options = {"random_state": 0}
 
     def live(model, predict: str, first: dict, **columns: np.ndarray) -> np.ndarray:
         calls = [
@@ -184,7 +191,7 @@ def live_estimators(rows: int, rounds: int) -> None:
 
     classes = {"classes": [0, 1]}
     runs = {
-        "River": lambda: river(data, RIVER_RATES[1])[0],
+        "River": lambda: river(data, 0.1)[0],
         "ContinualClassifier": lambda: live(ContinualClassifier(**options), "predict_proba", classes),
         "ContinualRegressor": lambda: live(ContinualRegressor(**options), "predict", {}),
         "ContinualClassifier with fairness": lambda: live(
@@ -214,12 +221,14 @@ def grid_search(rows: int) -> None:
 
 
 def plot(found: dict[str, tuple[float, float]], file: str) -> None:
-    figure = Figure(figsize=(6.5, 3.6), layout="constrained")
+    figure = Figure(figsize=(8.5, 3.6), layout="constrained")
     axis = figure.subplots()
     lines = {
         "River, AdaGrad": "River",
         "AutoSaddle.stream": "stream, budget",
         "AutoSaddle, observe and step": "observe",
+        "ContinualNewton.stream": "Newton, stream",
+        "ContinualNewton, observe and step": "Newton, observe",
     }
     for label, start in lines.items():
         points = {
@@ -231,7 +240,7 @@ def plot(found: dict[str, tuple[float, float]], file: str) -> None:
                 name.partition(", ")[2] * ("=" in name), point, (5, 4), textcoords="offset points", fontsize=8
             )
     axis.set(xlabel="Microseconds for a row", ylabel="Loss above the optimum", xmargin=0.2, ymargin=0.1)
-    axis.legend(frameon=False)
+    figure.legend(frameon=False, loc="outside right center", fontsize=9)
     figure.savefig(file, dpi=90)
 
 

@@ -5,24 +5,34 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import log_loss
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from tests.estimators.helpers import numbers, streamed
 from torch_cminimax.estimators import ContinualClassifier, ContinualRegressor
 
 X, TARGET, LABEL, GROUP = numbers(1500)
-RAW = X * [1e-2, 1, 40, 1e5, 3] + [0, 2020, 0, 3e5, 0]
+RAW = X * [1e-2, 1, 40, 1e4, 3] + [0, 2020, 0, 3e4, 0]
 pytestmark = pytest.mark.xdist_group("estimators")
 
 
 def exact(X, y):
-    return LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(X, y)
+    """Centred, or scikit-learn finds its Hessian singular."""
+    peer = LogisticRegression(solver="newton-cholesky", tol=1e-12)
+    return make_pipeline(StandardScaler(with_std=False), peer).fit(X, y)
 
 
 @pytest.mark.parametrize(
     ("options", "width", "method"),
-    [({}, 5, "ContinualNewton"), ({"budget": 300}, 5, "AutoSaddle"), ({}, 600, "AutoSaddle")],
+    [
+        ({}, 5, "ContinualNewton"),
+        ({"budget": 300}, 5, "AutoSaddle"),
+        ({}, 600, "AutoSaddle"),
+        ({"window": 50}, 100, "AutoSaddle"),
+    ],
 )
 def test_it_says_which_method_it_took(options, width, method):
     model = ContinualRegressor(**options).partial_fit(np.resize(X, (20, width)), TARGET[:20])
@@ -46,6 +56,16 @@ def test_the_call_that_brings_a_huge_cell_ends_at_the_optimum(label):
     others = X[:1000] * [label, 1, 1, 1, 1]  # On the wrong side, the row takes that column's weight to zero.
     least = log_loss(y[:-1], exact(others, y[:-1]).predict_proba(others))
     assert log_loss(y, ours.predict_proba(given)) == pytest.approx(least * 1000 / 1001, abs=1e-4)
+
+
+def test_a_first_order_run_that_has_not_converged_says_so_once():
+    together = np.column_stack([X[:, 0], X[:, 0] + 0.003 * X[:, 1]])
+    model = ContinualRegressor(budget=30, penalty=0.0, random_state=0)
+    with pytest.warns(ConvergenceWarning, match=r"not converged.*budget=None") as caught:
+        streamed(model, np.tile(together, (2, 1)), np.tile(X[:, 1], 2))
+    assert len(caught) == 1
+    with pytest.warns(ConvergenceWarning, match="over 1%"):
+        model.fit(together, X[:, 1] + 0.3 * X[:, 2])
 
 
 def test_a_budget_that_is_set_later_hands_the_rows_to_auto_saddle():

@@ -25,6 +25,8 @@ def test_an_option_that_would_do_nothing_is_refused(method):
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: method.__name__)
 def test_a_groups_step_size_takes_effect(method):
+    if method is cm.ContinualNewton:
+        pytest.skip("This method refuses one.")
     points = []
     for lr in (1e-3, 1e-2):
         game, optimizer = built(method, lr=lr)

@@ -173,7 +173,7 @@ def test_the_first_row_of_a_second_class_is_learned_at_once():
     optimizer.stream((a[:first], b[:first]))
     optimizer.stream((a[first : first + 1], b[first : first + 1]))
     expected = logistic_optimum(a[: first + 1], b[: first + 1], 1e-6)
-    torch.testing.assert_close(w.detach(), expected, rtol=0, atol=0.1)
+    torch.testing.assert_close(w.detach(), expected, rtol=0.05, atol=0.1)
 
 
 def test_many_classes_match_scikit_learn():

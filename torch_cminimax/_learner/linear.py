@@ -1,15 +1,18 @@
 """A linear model in float64, of rows that come as arrays or frames."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
+from sklearn.exceptions import ConvergenceWarning
 
 from torch_cminimax._checks import MOST_GROUPS
 from torch_cminimax._errors import BoundWarning, warn
 from torch_cminimax._history.reservoir import as_reservoir
+from torch_cminimax._learner.convergence import can_fall_by
 from torch_cminimax._learner.features import Features
 from torch_cminimax._learner.frames import is_frame
 from torch_cminimax._learner.groups import SensitiveGroups
@@ -35,7 +38,7 @@ def problem_options_among(parameters: Mapping[str, Any]) -> dict[str, Any]:
 
 @dataclass
 class LinearModel:
-    """``options`` are the problem's. With ``labels`` it is a classifier. The first rows give the last two fields."""
+    """``options`` are the problem's. With ``labels`` it is a classifier. The first rows give its learner."""
 
     options: dict[str, Any]
     window: int | None
@@ -46,6 +49,7 @@ class LinearModel:
     units: FrameUnits = field(default_factory=FrameUnits)
     features: Features = field(init=False)
     learner: Learner = field(init=False)
+    _next_check: float = 1000
 
     @property
     def has_rows(self) -> bool:
@@ -112,6 +116,20 @@ class LinearModel:
             learner.follow_sample(samples_per_stage or count)
         for complaint in learner.meet_bound():
             warn(complaint, BoundWarning)
+        self._check_convergence(is_whole)
+
+    def _check_convergence(self, is_whole: bool) -> None:
+        """Whenever the rows have doubled, until there has been a warning. ``ContinualNewton`` gives its own."""
+        optimizer = self.learner.optimizer
+        if isinstance(optimizer, AutoSaddle) and (is_whole or optimizer.samples >= self._next_check):
+            self._next_check = 2 * optimizer.samples
+            if can_fall_by(optimizer, share := 0.01 if is_whole else 0.05):
+                self._next_check = math.inf
+                warn(
+                    f"The model has not converged: its loss can still fall by over {share:.0%}. Give a larger budget "
+                    "or penalty. Up to about 500 weights, budget=None finds the exact optimum.",
+                    ConvergenceWarning,
+                )
 
     def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """The weights and intercepts by sorted label. Of two classes, the one line is for the later label."""
@@ -151,7 +169,8 @@ class LinearModel:
         self.features = Features.of_frame(X, weight) if is_frame(X) else Features.of_numbers(X, names)
         sizes = self._sizes()
         problem = build_problem(Classification if self.labels else Regression, sizes, self.options).double()
-        method = ContinualNewton if budget is None and suits_newton(problem) else AutoSaddle
+        is_suited = budget is None and suits_newton(problem, self.window or self.memory)
+        method = ContinualNewton if is_suited else AutoSaddle
         optimizer = method(
             problem.param_groups(),
             problem.loss,

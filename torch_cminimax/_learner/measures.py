@@ -9,7 +9,6 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from torch_cminimax import losses
-from torch_cminimax._engine.jacobian import total_linearization
 from torch_cminimax._history import Batch
 from torch_cminimax._learner.fields import name_fields, problem_batch
 from torch_cminimax._learner.held_out_loss import HeldOutLoss
@@ -17,8 +16,6 @@ from torch_cminimax._lookup import predicts
 from torch_cminimax._metrics.evaluation import full_operator, measuring
 from torch_cminimax._metrics.frank_wolfe_gap import frank_wolfe_gap
 from torch_cminimax.optim import ContinualOptimizer
-from torch_cminimax.optim._newton.continual_newton import MOST_PARAMETERS
-from torch_cminimax.optim._newton.model import LocalModel
 from torch_cminimax.problems import Problem
 
 COUNTERS = ("stage", "samples", "ifo", "refreshes")
@@ -54,25 +51,6 @@ def closing_measures(
     if (calls := getattr(optimizer, "linear_oracle_calls", None)) is not None:
         found |= {"linear_oracle_calls": calls, "frank_wolfe_gap": frank_wolfe_gap(optimizer)}
     return found
-
-
-def can_fall_by(optimizer: ContinualOptimizer, share: float) -> bool:
-    """Whether a step that no column's unit affects lowers the loss by this share. A sample aims it."""
-    with measuring(optimizer, recounts=False) as (objective, z):
-        space = objective.space
-        sample = torch.randperm(optimizer.held, generator=torch.Generator().manual_seed(0))[:4096]
-        slope = full_operator(objective, z) * space.spread([float(not g.maximize) for g in space.groups])
-        if space.size <= MOST_PARAMETERS:
-            jacobian = total_linearization(objective, z, sample, 0)[1 + space.size :].view(space.size, -1)
-            step = torch.linalg.solve_ex(LocalModel(space, jacobian, None).metric, slope).result
-        else:  # Scatter at zero gives each variable's unit. Only those with a slope beyond chance move.
-            parts = torch.arange(optimizer.held).chunk(32)
-            scatter = torch.stack([full_operator(objective, 0 * z, part) for part in parts]).var(0, False)
-            step = torch.where((scatter > 0) & (4 * slope.square() > scatter), slope / scatter, 0.0)
-        # The loss at zero keeps a perfect fit's rounding from counting.
-        fall = share * (full_loss(objective, z, sample) + 1e-6 * full_loss(objective, 0 * z, sample))
-        step *= 2 * fall / (step @ slope)  # A convex loss falls by at least its slope at the step's end.
-        return bool(step @ full_operator(objective, (z - step).to(z)) > fall)
 
 
 def of_one_group(outputs: Tensor, target: Tensor, weight: Tensor | None) -> dict[str, float]:

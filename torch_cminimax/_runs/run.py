@@ -35,9 +35,8 @@ class RunRecord(Generic[SettingsT]):
     encoding: Encoding
     stream: RunStream
     held_out: Rows | None
-    method: (
-        str  # For the stages to come. The settings have the first one, or None if the command chose newton.
-    )
+    method: str
+    """For the stages to come. The settings have the first one, or None if the command chose newton."""
     unseen: dict[str, Tensor] = field(default_factory=dict)
     """The held-out rows of each category that had no feature when they were encoded."""
 

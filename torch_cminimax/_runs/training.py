@@ -15,10 +15,11 @@ from torch import Tensor
 
 from torch_cminimax._engine.norms import evaluating
 from torch_cminimax._errors import DivergenceError
+from torch_cminimax._learner.convergence import can_fall_by
 from torch_cminimax._learner.costs import Costs
 from torch_cminimax._learner.curves import Curves, next_point
 from torch_cminimax._learner.learner import Learner
-from torch_cminimax._learner.measures import can_fall_by, closing_measures, on_held_out_rows, on_rows_held
+from torch_cminimax._learner.measures import closing_measures, on_held_out_rows, on_rows_held
 from torch_cminimax._learner.methods import is_smooth_and_convex
 from torch_cminimax._learner.monitor import Monitor, hparams_summary
 from torch_cminimax._learner.progressive import Progressive

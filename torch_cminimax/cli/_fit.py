@@ -18,8 +18,8 @@ from torch_cminimax.cli._models import (
     check_method,
     find_device,
     leaves_method_open,
-    lets_rows_go,
     method_options,
+    most_rows,
     new_problem,
     problem_options,
     require_room,
@@ -73,7 +73,7 @@ def _start(settings: FitSettings) -> RunRecord[FitSettings]:
     require_room(settings, sizes, len(inputs.streamed))
     model = new_problem(settings, sizes)
     check_method(method, method_options(settings), model)
-    if is_open and suits_newton(model):
+    if is_open and suits_newton(model, most_rows(settings)):
         say("The optimizer is newton, which suits a small linear model. --optimizer chooses another.")
         settings = replace(settings, optimizer=None)
     settings = replace(settings, target=encoding.target, protected=encoding.protected, weight=encoding.weight)
@@ -110,9 +110,7 @@ def _go_on(folder: RunFolder, given: Options) -> None:
                 predictions = predictions or saved.stream.predictions
                 learned = max(learned, saved.stream.learned_before)
             run = replace(run, stream=replace(run.stream, predictions=predictions, learned_before=learned))
-            drops_files = lets_rows_go(run.settings) or run.sizes["features"] > _features_learned(
-                saved, status
-            )
+            drops_files = most_rows(run.settings) or run.sizes["features"] > _features_learned(saved, status)
             with folder.undoable(with_history=drops_files) as undo:
                 if has_new_rows or (run.method, run.stream.stages, predictions) != (
                     saved.method,

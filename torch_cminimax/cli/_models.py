@@ -80,8 +80,10 @@ def leaves_method_open(settings: Method) -> bool:
     return settings.optimizer is None and method_options(settings).keys() <= {"window", "memory"}
 
 
-def lets_rows_go(settings: Method) -> bool:
-    return any(map(method_options(settings).get, ("window", "memory")))
+def most_rows(settings: Method) -> int | None:
+    """The size of the window or the memory, if there is one."""
+    options = method_options(settings)
+    return options.get("window") or options.get("memory")
 
 
 def new_optimizer(

@@ -13,7 +13,7 @@ from torch_cminimax._runs.folder import Status
 from torch_cminimax._runs.model import load_run
 from torch_cminimax._runs.run import RunRecord
 from torch_cminimax.cli._inputs import say, shell_word
-from torch_cminimax.cli._models import lets_rows_go
+from torch_cminimax.cli._models import most_rows
 from torch_cminimax.cli._plot import plot_progress
 from torch_cminimax.cli._settings import FitSettings
 from torch_cminimax.data._errors import counted, quoted
@@ -67,7 +67,7 @@ def _measure_lines(
             remark = "each row predicted before it was learned"
         elif name == "fairness/gap" and "bound" in run.settings.problem_options:
             remark = f"where the bound is {run.settings.problem_options['bound']:g}"
-            remark = f"on the rows {'held' if lets_rows_go(run.settings) else 'seen'}, {remark}"
+            remark = f"on the rows {'held' if most_rows(run.settings) else 'seen'}, {remark}"
         lines.append([re.sub("[_/]", " ", name.replace("held_out", "held-out")), f"{value:.4g}", remark])
     return lines
 

@@ -122,6 +122,8 @@ def _needs_jacobian(stage: Stage, state: Curved) -> bool:
     """Under constraints every snapshot does, as others may have come to bind."""
     if not state.exists or stage.changes - state.solved_at >= _JACOBIAN_SHARE * len(stage.old):
         return True
+    if len(stage.new) >= max(_SNAPSHOT_SHARE * len(stage.rows), _ROWS_PER_LOOK):
+        return True
     return not stage.space.is_free and _needs_snapshot(stage, state)
 
 

@@ -21,6 +21,7 @@ _PATIENCE_IN_A_GAME = 5
 """So many steps running may fail to be the shortest yet. A lone player's steps lower the loss all the same."""
 _FLAT = 0.1
 _MOST_GAIN = 4
+_ROUNDINGS = 20
 _ROWS_FOR_A_UNIT = 1024
 
 
@@ -64,7 +65,8 @@ def newton_steps(
         shortest = min(length, shortest)
         # Nor can a step gain many times the whole loss, as it then promises to.
         share = min(1.0, _MOST_GAIN * max(abs(loss), eps * (size or length) ** 2) / length**2)
-        z, operator = _search(stage, rows, z, step, operator, share)
+        slack = 0.0 if is_flat else _ROUNDINGS * eps * size / length
+        z, operator = _search(stage, rows, z, step, operator, share, slack)
     return best
 
 
@@ -93,13 +95,13 @@ def _length_of_the_whole_loss(stage: Stage, z: Tensor) -> float:
 
 
 def _search(
-    stage: Stage, rows: RowNumbers, z: Tensor, step: Tensor, operator: Tensor, first: float
+    stage: Stage, rows: RowNumbers, z: Tensor, step: Tensor, operator: Tensor, first: float, slack: float
 ) -> tuple[Tensor, Tensor]:
     def operator_at(point: Tensor) -> Tensor:
         return stage.operator(_placed(stage, point), rows)
 
     most = math.inf if stage.space.is_free and not stage.space.is_game else 1.0
-    share, there = search(operator_at, z, step, operator, first, most)
+    share, there = search(operator_at, z, step, operator, first, most, slack)
     if share == math.inf:
         raise DivergenceError(
             f"The loss falls without end on the rows of stage {stage.number}, which was undone; its rows are "

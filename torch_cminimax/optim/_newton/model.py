@@ -27,6 +27,7 @@ class LocalModel:
     Lengths are measured by that curvature, so no decision depends on the variables' units or correlations.
 
     Attributes:
+        metric: By which lengths are measured.
         force: With which the constraints held the last step's end. The next step starts from it.
     """
 
@@ -35,14 +36,14 @@ class LocalModel:
         self._rounding = torch.finfo(space.dtype).eps * max(space.size, _FEWEST_ROUNDINGS)
         self.force = torch.zeros_like(jacobian[0]) if force is None else force
         if space.is_game:
-            self._matrix, self._metric = self._of_a_game(jacobian)
+            self._matrix, self.metric = self._of_a_game(jacobian)
         else:
-            self._matrix = self._metric = self._positive(jacobian, torch.zeros_like(self.force))
+            self._matrix = self.metric = self._positive(jacobian, torch.zeros_like(self.force))
 
     def length(self, step: Tensor) -> float:
         """Its square is in the units of the loss."""
-        step = step.to(self._metric.dtype)
-        return abs(float(step @ (self._metric @ step))) ** 0.5
+        step = step.to(self.metric.dtype)
+        return abs(float(step @ (self.metric @ step))) ** 0.5
 
     def step(self, z: Tensor, operator: Tensor) -> Tensor:
         """From ``z``, where the mean operator is as given, to the model's saddle point."""
@@ -131,7 +132,7 @@ class LocalModel:
         """One curvature for each group. Only a box keeps its projection when its variables are scaled one by one."""
         parts = []
         for group in self._space.groups:
-            own = self._metric.diagonal()[group.span]
+            own = self.metric.diagonal()[group.span]
             parts.append(in_a_box * own if type(group.constraint) is Box else choose(own).expand_as(own))
         return torch.cat(parts)
 

@@ -17,10 +17,12 @@ def search(
     operator: Tensor,
     first: float = 1.0,
     most: float = 1.0,
+    slack: float = 1e-12,
 ) -> tuple[float, Tensor]:
     """The share of ``step`` just short of where the operator turns against it, and the operator there.
 
     It starts from the share ``first``, and goes to ``most`` at most. That may be infinite.
+    An upward slope within ``slack`` of the first one is taken for rounding.
     """
     first_slope = abs(float(step @ operator)) or math.inf
     low = 0.0
@@ -29,7 +31,7 @@ def search(
     for _ in range(_MOST_TRIALS):
         there = operator_at(z + share * step)
         slope = float(step @ there) / first_slope
-        if slope <= 0:
+        if slope <= slack:
             low = share
             operator = there
             if slope >= -_FLAT or share == most:
