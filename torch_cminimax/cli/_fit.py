@@ -110,8 +110,8 @@ def _go_on(folder: RunFolder, given: Options) -> None:
                 predictions = predictions or saved.stream.predictions
                 learned = max(learned, saved.stream.learned_before)
             run = replace(run, stream=replace(run.stream, predictions=predictions, learned_before=learned))
-            drops_files = most_rows(run.settings) or run.sizes["features"] > _features_learned(saved, status)
-            with folder.undoable(with_history=drops_files) as undo:
+            is_wider = run.sizes["features"] > _features_learned(saved, status)
+            with folder.undoable(with_history=is_wider or bool(most_rows(run.settings))) as undo:
                 if has_new_rows or (run.method, run.stream.stages, predictions) != (
                     saved.method,
                     saved.stream.stages,
