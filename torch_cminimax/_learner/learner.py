@@ -29,6 +29,7 @@ _NEGLIGIBLE_SHARE = 0.02
 _CHECKED_PER_ROW = 500
 """A check of the bound reads all rows held, and so is made once they are at most so many for each unchecked one."""
 _MENDING_STAGES = 24
+_EXACT_STAGES = 8
 _MENDING_CALLS_PER_ROW = 10
 _FEWEST_MENDING_CALLS = 4000
 
@@ -153,8 +154,11 @@ class Learner:
     def solve(self, fields: Mapping[str, Tensor]) -> None:
         """Learn rows that may be all that there are, and so go on to their optimum."""
         if isinstance(self.optimizer, ContinualNewton):
-            self.learn(fields, None)
-            self._settle()
+            self.learn(
+                fields, None
+            )  # That is exact, unless a reservoir then lets rows go or the loss changes.
+            if self.optimizer.memory or any(part.is_audited for part in survey_of(self.optimizer).parts):
+                list(self._exact_stages())
             return
         optimizer: Any = self.optimizer
         rows = len(fields["target"])
@@ -166,15 +170,13 @@ class Learner:
             for _ in range(_SOLVING_STAGES - 1):
                 optimizer.step()
 
-    def _settle(self) -> None:
-        """The first stage found the optimum, but then a reservoir lets rows go, and audits change the loss."""
-        if not (self.optimizer.memory or any(part.is_audited for part in survey_of(self.optimizer).parts)):
-            return
-        arrays = self.contents.arrays()
-        for _ in range(_SOLVING_STAGES):
-            before = arrays["weight"].copy()
-            self.optimizer.step()
-            if "fairness.multipliers" not in arrays or np.allclose(before, arrays["weight"], rtol=1e-3):
+    def _exact_stages(self) -> Iterator[None]:
+        """Each finds the optimum, but an audit then changes the loss. They end when the model stands still."""
+        weight = self.contents.arrays()["weight"]
+        for _ in range(_EXACT_STAGES):
+            before = weight.copy()
+            yield self.optimizer.step()
+            if np.allclose(before, weight, rtol=1e-3, atol=0):
                 return
 
     def set_budget(self, calls: int | None) -> None:
@@ -217,8 +219,8 @@ class Learner:
         """The players may circle a bound that is hard to meet, so this ends where the gap was least."""
         least = report(self.optimizer)["fairness/gap"]
         restore = self.restorer()
-        for _ in range(_MENDING_STAGES):
-            self.optimizer.step()
+        inexact_stages = (self.optimizer.step() for _ in range(_MENDING_STAGES))
+        for _ in self._exact_stages() if isinstance(self.optimizer, ContinualNewton) else inexact_stages:
             if not self.complaints():
                 return
             if (gap := report(self.optimizer)["fairness/gap"]) < least:
