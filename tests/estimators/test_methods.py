@@ -48,6 +48,13 @@ def test_fit_is_exact_on_raw_columns():
     )
 
 
+@pytest.mark.parametrize("seconds", [1, 1e9])
+def test_a_timestamp_is_a_column_like_any_other(seconds):
+    stamped = np.column_stack([seconds * (1.7e9 + 20 * X[:, 0]), X[:, 1:]])
+    best = Ridge(1e-6).fit(X, TARGET).score(X, TARGET)
+    assert streamed(ContinualRegressor(), stamped, TARGET).score(stamped, TARGET) > best - 1e-3
+
+
 @pytest.mark.parametrize("label", [0, 1])
 def test_the_call_that_brings_a_huge_cell_ends_at_the_optimum(label):
     given, y = X[:1001].copy(), LABEL[:1001].copy()

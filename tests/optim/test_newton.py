@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import lsq_linear, minimize
-from sklearn.linear_model import LogisticRegression
-from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, huber_loss
+from sklearn.linear_model import LogisticRegression, PoissonRegressor
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, huber_loss, poisson_nll_loss
 
 import torch_cminimax as cm
 from torch_cminimax.problems import Classification, RobustRegression
@@ -189,6 +189,51 @@ def test_many_classes_match_scikit_learn():
     found = problem.predict(a).detach()
     np.testing.assert_allclose(found.softmax(1), peer.predict_proba(a.numpy()), atol=1e-6)
     assert abs(streamed - cross_entropy(found, label)) < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_exponential_is_never_run_up_for_good(seed):
+    a, score, _ = table(300, seed)
+    counts = torch.poisson((2 + score).exp(), torch.Generator().manual_seed(seed))
+    w, optimizer = newton(lambda w, a, b: poisson_nll_loss(a @ w, b))
+    optimizer.stream((a, counts))
+    peer = PoissonRegressor(alpha=0, fit_intercept=False, solver="newton-cholesky", tol=1e-10)
+    np.testing.assert_allclose(w.detach(), peer.fit(a.numpy(), counts.numpy()).coef_, atol=0.01)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_random_start_on_raw_columns_is_left(seed):
+    a, _, b = table(400)
+    w, optimizer = newton(logistic)
+    w.data = torch.randn(WIDTH, generator=torch.Generator().manual_seed(seed)).double()
+    optimizer.stream((awkward(a), b), samples_per_stage=400)
+    assert logistic(w, awkward(a), b) - logistic(logistic_optimum(a, b), a, b) < 1e-10
+
+
+@pytest.mark.parametrize("column", [0, WIDTH])
+def test_a_huge_cell_that_leaves_a_window_is_noticed(column):
+    a, b, _ = table(451)
+    rows = torch.column_stack([a, b])
+    rows[250, column] = 999999
+    _, optimizer = newton(lambda w, rows: squares(w, rows[:, :-1], rows[:, -1]) + 1e-3 * w @ w, window=200)
+    optimizer.stream((rows[:450],))
+    optimizer.step()
+    optimizer.stream((rows[450:],))
+    assert optimizer.is_behind
+
+
+def test_auc_reaches_the_least_pair_loss():
+    a, _, b = table(600)
+    auc = cm.losses.AUC().double()
+    w = torch.zeros(WIDTH, dtype=torch.float64, requires_grad=True)
+    optimizer = cm.ContinualNewton([{"params": [w]}, *auc.param_groups()], lambda r: auc(r[0] @ w, r[1]))
+    optimizer.stream((awkward(a), b), samples_per_stage=10)
+    pairs = (a[b > 0, None] - a[b == 0]).flatten(0, 1)[:, :-1]
+    ones = torch.ones(len(pairs)).double()
+    least = squares(least_squares(pairs, ones), pairs, ones).item()
+    assert cm.losses.report(optimizer)["auc/pair_loss"] == pytest.approx(least, abs=0.03)
+    optimizer.step()
+    assert cm.losses.report(optimizer)["auc/pair_loss"] == pytest.approx(least, abs=1e-8)
 
 
 def test_a_start_without_curvature_is_left():

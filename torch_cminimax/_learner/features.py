@@ -16,6 +16,7 @@ from torch_cminimax._learner.scales import Scales
 _WIDTH_STEP = 16
 """Columns are padded to a multiple of this. Each width is compiled once, so near ones share that wait."""
 _WIDEST_DENSE = 256
+_FAR_FROM_ZERO = 1e5
 _SPARE = 1.25
 """Once categories have outgrown the padding, there is room for more to come."""
 
@@ -28,6 +29,7 @@ class Features:
         used: The number of features.
         width: That with the padding.
         columns: The names of columns of numbers, if they have any.
+        offsets: Taken from columns such as timestamps, whose squares would lose their differences.
     """
 
     used: int
@@ -36,6 +38,7 @@ class Features:
     columns: Any = None
     frames: FrameEncoding | None = None
     scales: Scales = field(default_factory=Scales)
+    offsets: np.ndarray | None = None
 
     @property
     def names(self) -> list[str]:
@@ -46,7 +49,11 @@ class Features:
     @classmethod
     def of_numbers(cls, X: Any, names: Any) -> Self:
         width = _padded(X.shape[1])
-        return cls(X.shape[1], width, scipy.sparse.issparse(X) and width > _WIDEST_DENSE, names)
+        if scipy.sparse.issparse(X):
+            return cls(X.shape[1], width, width > _WIDEST_DENSE, names)
+        middle = np.median(X, axis=0)
+        is_far = (abs(middle) > _FAR_FROM_ZERO) & (np.ptp(X, axis=0) < abs(middle) / 2) & (len(X) > 1)
+        return cls(X.shape[1], width, False, names, offsets=middle * is_far if is_far.any() else None)
 
     @classmethod
     def of_frame(cls, frame: Any, weight: np.ndarray) -> Self:
@@ -92,6 +99,8 @@ class Features:
         if not self.is_sparse:
             padded = np.zeros((X.shape[0], self.width))
             padded[:, : X.shape[1]] = X.toarray() if scipy.sparse.issparse(X) else X
+            if self.offsets is not None:
+                padded[:, : self.used] -= self.offsets
             return torch.from_numpy(padded)
         X = scipy.sparse.csr_array(X, copy=True)
         X.sum_duplicates()

@@ -135,7 +135,8 @@ class LinearModel:
         """The weights and intercepts by sorted label. Of two classes, the one line is for the later label."""
         values = self.learner.contents.arrays()
         weight = values["weight"][:, : self.features.used].copy()
-        intercept = values["intercept"].copy()
+        offsets = self.features.offsets
+        intercept = values["intercept"] - (0.0 if offsets is None else weight @ offsets)
         if self.labels is None:
             return weight, intercept
         if len(order := self.labels.order) > 2:

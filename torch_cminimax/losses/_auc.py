@@ -74,5 +74,5 @@ def square_surrogate(
 
 def share_tracking(share: Tensor, positive: Tensor) -> Tensor:
     """Zero, with the gradient that takes ``share`` to the share of positive rows."""
-    now = share.detach()
-    return (now - positive.mean()) * (share - now)
+    miss = (share - positive.mean()).square() / 2
+    return miss - miss.detach()

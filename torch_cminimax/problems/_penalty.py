@@ -192,10 +192,11 @@ class RidgePenalty(Penalty):
             rows = weight.sqrt()[:, None] * torch.column_stack([torch.ones_like(target), features, target])
             factors = [torch.linalg.qr(torch.cat([*factors, rows]), mode="r").R]
             count += float(torch.where(weight.frac() == 0, weight, 1).sum())  # Only a whole weight is copies.
-        centred = torch.linalg.qr(torch.cat([*chain(*ranks.gather(factors))]), mode="r").R[1:, 1:].numpy()
+        whole = torch.linalg.qr(torch.cat([*chain(*ranks.gather(factors))]), mode="r").R[:, 1:].numpy()
+        centred = whole[1:]
         if not (centred[:, :-1].any() and centred[:, -1].any() and np.isfinite(np.vdot(centred, centred))):
             return False
-        best = _cross_validated(centred[:, :-1], centred[:, -1], sum(ranks.gather(count)))
+        best = _cross_validated(_within_reach(whole[:, :-1]), centred[:, -1], sum(ranks.gather(count)))
         best *= max(float(self.least_mean / self.divisor), 1.0)  # Small weights count as if scaled up.
         before = float(self.strength)
         self.strength.fill_(min(best, torch.finfo(self.strength.dtype).max))
@@ -217,6 +218,13 @@ class RidgePenalty(Penalty):
         # Each change of the loss sets the optimizer back a little.
         if not 1 / _WORTH_A_CHANGE < best / float(self.strength) < _WORTH_A_CHANGE:
             self.strength.fill_(best)
+
+
+def _within_reach(factor: np.ndarray) -> np.ndarray:
+    """The centred columns. One too large for a decomposition to see the others is shrunk, and still unpenalized."""
+    sizes = np.linalg.norm(factor[1:], axis=0)
+    varying = sizes[sizes > 1e-12 * np.abs(factor[0])]
+    return factor[1:] / np.maximum(sizes / (1e11 * varying.min(initial=np.inf)), 1)
 
 
 def _cross_validated(features: np.ndarray, target: np.ndarray, rows: float) -> float:

@@ -103,6 +103,6 @@ def require_finite(after: Progress, before: Progress, z: Tensor) -> None:
         return
     rate = f" (its step size was {max(after.step_sizes):.3g})" if after.step_sizes else ""
     raise DivergenceError(
-        f"Stage {after.stage} went non-finite{rate}, and was undone; its rows are kept. Lower lr, use "
-        "ContinualNewton, or check that the loss is finite on every single row, and call step() again."
+        f"Stage {after.stage} went non-finite{rate}, and was undone; its rows are kept. Check that the "
+        "loss is finite on every single row, or lower lr if the method has one, and call step() again."
     )

@@ -112,7 +112,8 @@ class ContinualNewton(ContinualOptimizer):
 
     def take_snapshot(self, stage: Stage, z: Tensor) -> None:
         state = Curved(stage.memory)
-        keep_curvature(stage, state, z, linearize(stage, stage.rows, z, state.force)[-1])
+        loss, _, model = linearize(stage, stage.rows, z, state.force)
+        keep_curvature(stage, state, z, model, loss)
 
     def drop_rows(self, stage: Stage) -> None:
         Curved(stage.memory).clear()
@@ -137,7 +138,7 @@ def _quiet_rows(stage: Stage, state: Curved) -> int:
     """How many may come or leave before the books are read, which stops a native call."""
     held = len(stage.rows)
     to_snapshot = state.snapshot_at + _SNAPSHOT_SHARE * held - stage.changes
-    fewest = min(_FEWEST_PER_LOOK, _JACOBIAN_SHARE * held)
+    fewest = min(_FEWEST_PER_LOOK, _JACOBIAN_SHARE * held, stage.space.size / 4)
     return 1 if state.is_flat else math.ceil(min(max(to_snapshot, fewest), _ROWS_PER_LOOK))
 
 

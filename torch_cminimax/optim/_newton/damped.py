@@ -20,6 +20,7 @@ _PATIENCE = 20
 _PATIENCE_IN_A_GAME = 5
 """So many steps running may fail to be the shortest yet. A lone player's steps lower the loss all the same."""
 _FLAT = 0.1
+_NEGLIGIBLE = 1e-8
 _MOST_GAIN = 4
 _ROUNDINGS = 20
 _ROWS_FOR_A_UNIT = 1024
@@ -28,6 +29,7 @@ _ROWS_FOR_A_UNIT = 1024
 class Solution(NamedTuple):
     z: Tensor
     model: LocalModel
+    loss: float
     remaining: float
     """The length of the step at which it gave up, as a share of the way from zero."""
     is_flat: bool
@@ -44,29 +46,37 @@ def newton_steps(
     loss, operator, model = linearize(stage, rows, z, force)
     length = shortest = math.inf
     idle = 0
+    is_outdated = False
     for _ in range(_MOST_STEPS):
         step = model.step(z, operator)
-        if model.length(step) > _QUICK * length:
+        if is_outdated or model.length(step) > _QUICK * length:
             loss, operator, model = linearize(stage, rows, z, model.force)
             step = model.step(z, operator)
         length = model.length(step)
-        size = max(model.length(z), math.sqrt(abs(loss)))
-        is_flat = size < _FLAT * unit
-        size = max(size, unit)
+        reach = model.length(z)
+        scatter = math.sqrt(abs(loss))
+        is_flat = max(reach, scatter) < _FLAT * unit
         idle = 0 if length < 0.9 * shortest else idle + 1
-        rounding = size * eps ** (1 / 2 if idle else 2 / 3)
-        if length <= max(rounding, 0.0 if start is None else _CLOSE * model.length(z - start)):
+        # Steps that have stopped shrinking are more readily taken for rounding.
+        rounding = reach * eps ** (1 / 2 if idle else 2 / 3) + scatter * eps * _ROUNDINGS * (1 + idle)
+        negligible = is_flat * unit * (math.sqrt(eps) if idle else _NEGLIGIBLE)
+        way = 0.0 if start is None else min(model.length(z - start), unit if is_flat else scatter)
+        if length <= max(rounding, negligible, _CLOSE * way):
             # Without curvature, even the shortest step may go anywhere.
-            return Solution(z if is_flat else _placed(stage, z + step), model, 0.0, is_flat)
+            return Solution(z if is_flat else _placed(stage, z + step), model, loss, 0.0, is_flat)
+        size = max(reach, scatter, unit * is_flat)
         if length <= shortest or not stage.space.is_game:
-            best = Solution(z, model, length / max(size, length), is_flat)
+            best = Solution(z, model, loss, length / max(size, length), is_flat)
         if idle > patience:
             break
         shortest = min(length, shortest)
         # Nor can a step gain many times the whole loss, as it then promises to.
-        share = min(1.0, _MOST_GAIN * max(abs(loss), eps * (size or length) ** 2) / length**2)
+        first = min(1.0, _MOST_GAIN * max(abs(loss), eps * (size or length) ** 2) / length**2)
         slack = 0.0 if is_flat else _ROUNDINGS * eps * size / length
-        z, operator = _search(stage, rows, z, step, operator, share, slack)
+        share, operator = _search(stage, rows, z, step, operator, first, slack)
+        z = _placed(stage, z + share * step)
+        # Down an exponential, the old curvature makes every later step look short.
+        is_outdated = share > 1 and 2 * length > scatter
     return best
 
 
@@ -91,12 +101,12 @@ def _length_of_the_whole_loss(stage: Stage, z: Tensor) -> float:
         )
     except (RuntimeError, ValueError):  # As for a scale of zero.
         return 0.0
-    return math.sqrt(loss) if loss < math.inf else 0.0
+    return math.sqrt(min(loss, 1.0)) if loss < math.inf else 0.0  # A likelihood may have a pole there.
 
 
 def _search(
     stage: Stage, rows: RowNumbers, z: Tensor, step: Tensor, operator: Tensor, first: float, slack: float
-) -> tuple[Tensor, Tensor]:
+) -> tuple[float, Tensor]:
     def operator_at(point: Tensor) -> Tensor:
         return stage.operator(_placed(stage, point), rows)
 
@@ -107,7 +117,7 @@ def _search(
             f"The loss falls without end on the rows of stage {stage.number}, which was undone; its rows are "
             "kept. Add a penalty or a constraint, check each group's maximize, or observe more rows first."
         )
-    return _placed(stage, z + share * step), there
+    return share, there
 
 
 def _placed(stage: Stage, point: Tensor) -> Tensor:

@@ -38,7 +38,7 @@ class LocalModel:
         if space.is_game:
             self._matrix, self.metric = self._of_a_game(jacobian)
         else:
-            self._matrix = self.metric = self._positive(jacobian, torch.zeros_like(self.force))
+            self._matrix = self.metric = self._positive(jacobian, torch.zeros_like(self.force), _DAMPING)
 
     def length(self, step: Tensor) -> float:
         """Its square is in the units of the loss."""
@@ -70,14 +70,14 @@ class LocalModel:
         metric = torch.zeros_like(jacobian)
         coupling = jacobian[x, y.T]
         lacking = torch.where(jacobian[x, x][:, 0] == 0, coupling.norm(dim=1), 0.0)
-        matrix[x, x.T] = metric[x, x.T] = own = self._positive(jacobian[x, x.T], lacking)
+        matrix[x, x.T] = metric[x, x.T] = own = self._positive(jacobian[x, x.T], lacking, 1.0)
         answered = coupling.T @ _solve(own, coupling)
-        matrix[y, y.T] = own = self._positive(jacobian[y, y.T], _DAMPING * answered.diagonal())
+        matrix[y, y.T] = own = self._positive(jacobian[y, y.T], _DAMPING * answered.diagonal(), _DAMPING)
         metric[y, y.T] = own + answered
         return matrix, metric
 
-    def _positive(self, block: Tensor, damping: Tensor) -> Tensor:
-        """Along duplicate columns, rounding would be divided by rounding. So those directions are damped."""
+    def _positive(self, block: Tensor, damping: Tensor, where_flat: float) -> Tensor:
+        """Along duplicate columns, rounding would be divided by rounding. They get the curvature ``where_flat``."""
         block = (block + block.T) / 2 + damping.diag()
         units = _units(block)
         scales = units.outer(units)
@@ -87,7 +87,7 @@ class LocalModel:
         )  # No row has bent the loss there yet.
         if torch.linalg.cholesky_ex(scaled + (is_idle - self._rounding).diag()).info:
             values, vectors = torch.linalg.eigh(scaled + is_idle.diag())
-            values = torch.where(values.abs() > self._rounding, values.abs(), _DAMPING)
+            values = torch.where(values.abs() > self._rounding, values.abs(), where_flat)
             scaled = vectors * values @ vectors.T * (1 - is_idle).outer(1 - is_idle)
         return (scaled + (self._rounding * is_idle).diag()) * scales
 

@@ -21,7 +21,8 @@ class Curved(State):
     w: Tensor = saved_as("snapshot")  # Where all rows were last read.
     inverse: Tensor  # Of the sum of the rows' Jacobians, as far as the constraints let z move.
     books: Tensor  # Since the snapshot: the sum of the steps' squared lengths, and the surprising rows.
-    noise: Tensor  # The squared length below which a step is lost in rounding.
+    usual: Tensor  # The squared lengths between which a step is neither lost in rounding nor surprising.
+    probe: Tensor  # A small shift of z, and by how much all rows together resist it in each variable.
     solved_at: int  # With the next two, counted in rows that came or left.
     snapshot_at: int
     due: int  # When to look at the books next.
@@ -47,15 +48,23 @@ def row_step(sign: int, is_game: bool) -> Step:
 
         def pull_at(share: Tensor) -> Tensor:
             there = oracle(z - (share * direction).to(z.dtype), rows)
-            return sign * (direction @ there.to(inverse.dtype)) / square
+            pull = sign * (direction @ there.to(inverse.dtype)) / square
+            return torch.where(pull.isfinite(), pull, -1 / _TINY)
 
         share, pull, is_mild = _balance(pull_at, torch.ones_like(square))
         gain = (1 - pull) / share  # The row's curvature along the step, as a multiple of all other rows'.
-        is_felt = square > state.noise + _TINY
+        noise, outlying = state.usual.unbind()
+        is_felt = square > noise + _TINY
         is_taken = is_felt & (2 * pull > share) & (gain > _LEAST_GAIN)
         share = torch.where(is_taken, (1 / (1 + gain)).minimum(1.5 * share), 0.0)
         gain = torch.where(is_taken & (sign * gain > 0), gain, 0.0)
-        is_surprising = is_felt & ~(is_taken & is_mild)
+        is_surprising = is_felt & ~(is_taken & is_mild & (share * square < outlying))
+        if (
+            sign < 0
+        ):  # A row that held one variable in place has been fitted so well that its step tells nothing.
+            shift, resistance = state.probe.unbind()
+            response = oracle(z + shift.to(z.dtype), rows).to(inverse.dtype) + operator
+            is_surprising = is_surprising | (2 * response.abs() > resistance).any()
 
         state.z = oracle.project(z - (share * direction).to(z.dtype))
         mirrored = inverse.T @ operator if is_game else direction
@@ -72,8 +81,8 @@ def _balance(pull_at: Callable[[Tensor], Tensor], whole: Tensor) -> tuple[Tensor
     """
     share = 1 / (1 + (1 - pull_at(whole)).clamp(min=_LEAST_GAIN))
     pull = pull_at(share)
-    is_mild = 2 * pull > share
-    too_far = share
+    is_mild = (2 * pull > share) & (pull < 2 * share)
+    too_far = torch.where(pull > share, whole, share)
     for factor in _SHORTENINGS:  # A bisection of the exponent.
         trial = factor * too_far
         there = pull_at(trial)

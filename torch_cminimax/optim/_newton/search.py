@@ -41,7 +41,7 @@ def search(
         if high == math.inf:
             share = min(4 * low, most)
         elif low:
-            share = math.sqrt(low * high)
+            share = math.sqrt(low) * math.sqrt(high)  # Their product can underflow.
         elif high == first and slope < 1:
             share = 0.9999 * first / (1 + 1.1 * slope)  # Just short of where a straight slope would be zero.
         else:
