@@ -123,7 +123,7 @@ class LinearModel:
         optimizer = self.learner.optimizer
         if isinstance(optimizer, AutoSaddle) and (is_whole or optimizer.samples >= self._next_check):
             self._next_check = 2 * optimizer.samples
-            if can_fall_by(optimizer, share := 0.01 if is_whole else 0.05):
+            if can_fall_by(optimizer, share := 0.01 if is_whole else 0.15):
                 self._next_check = math.inf
                 warn(
                     f"The model has not converged: its loss can still fall by over {share:.0%}. Give a larger budget "
