@@ -72,7 +72,8 @@ def newton_steps(
         shortest = min(length, shortest)
         # Nor can a step gain many times the whole loss, as it then promises to.
         first = min(1.0, _MOST_GAIN * max(abs(loss), eps * (size or length) ** 2) / length**2)
-        slack = 0.0 if is_flat else _ROUNDINGS * eps * size / length
+        # Against a constraint the operator stays large, and so the rounding of z shows in the slope too.
+        slack = 0.0 if is_flat else _ROUNDINGS * eps * (size / length) ** (1 if stage.space.is_free else 2)
         share, operator = _search(stage, rows, z, step, operator, first, slack)
         z = _placed(stage, z + share * step)
         # Down an exponential, the old curvature makes every later step look short.
