@@ -34,7 +34,7 @@ def stand_in(settings, folder):
 def run(command, config, out, monkeypatch, *flags):
     flags = [*stand_in(yaml.safe_load(config.read_text("utf-8")), out.parent), *flags]
     monkeypatch.setattr(cm.ContinualOptimizer, "steps_in", lambda *_: 2)
-    monkeypatch.setattr("torch_cminimax.optim._tuning_free.auto_saddle._BUDGET", 10)
+    monkeypatch.setattr("torch_cminimax.optim._tuning_free.auto_saddle.USUAL_BUDGET", 10)
     short = ["--stages", str(STAGES), "--engine", "eager", "--device", "cpu"]
     assert main([command, "--config", str(config), "--out", str(out), *short, *flags]) == 0
 

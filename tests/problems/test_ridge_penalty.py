@@ -1,17 +1,15 @@
 """The automatic penalty of a regression, against scikit-learn's RidgeCV and Ridge."""
 
 import copy
-import os
 import pickle
-import sys
 
 import numpy as np
 import pytest
 import torch
-import torch.distributed as dist
 from sklearn.linear_model import Ridge, RidgeCV
 
 import torch_cminimax as cm
+from tests.ranks import on_two_ranks
 from torch_cminimax.estimators import ContinualRegressor
 from torch_cminimax.problems import Regression
 from torch_cminimax.problems._penalty import RidgePenalty
@@ -157,14 +155,6 @@ def strengths():
     return found
 
 
-def one_rank(rank, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    dist.init_process_group("gloo", init_method=f"file://{folder}/meeting", rank=rank, world_size=2)
-    torch.save(strengths(), folder / f"rank{rank}.pt")
-    dist.destroy_process_group()
-
-
 def test_two_ranks_agree_with_one_process(tmp_path):
-    torch.multiprocessing.spawn(one_rank, (tmp_path,), nprocs=2)
-    first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
+    first, second = on_two_ranks(strengths, tmp_path)
     assert first == second == pytest.approx(strengths())

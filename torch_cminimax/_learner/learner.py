@@ -11,17 +11,18 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._history import Batch
+from torch_cminimax._learner.contents import ProblemContents
 from torch_cminimax._learner.fields import problem_batch
+from torch_cminimax._learner.methods import parameter_count
 from torch_cminimax._learner.sizes import GROWING, Sizes
 from torch_cminimax.losses._report import complaints, report
-from torch_cminimax.losses._term import resize
 from torch_cminimax.optim import AutoSaddle, ContinualNewton, ContinualOptimizer
 from torch_cminimax.optim._base import history_of, restorer_of, successor_of, survey_of, vouch_for_loss
 from torch_cminimax.optim._curvature.basis import LINEAR
 from torch_cminimax.optim._newton.continual_newton import MOST_PARAMETERS
+from torch_cminimax.optim._tuning_free.auto_saddle import USUAL_BUDGET
 from torch_cminimax.problems import Classification, Problem, Regression
 
-_USUAL_BUDGET = 300
 _SOLVING_STAGES = 12
 _FEWEST_SOLVING_CALLS = 200_000
 """``solve`` takes several stages, as the losses correct themselves between them, and is generous with few rows."""
@@ -32,32 +33,6 @@ _MENDING_STAGES = 24
 _EXACT_STAGES = 8
 _MENDING_CALLS_PER_ROW = 10
 _FEWEST_MENDING_CALLS = 4000
-
-
-class ProblemContents:
-    """What a problem on the host holds. It is good until one of its modules gets another attribute or tensor."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._attributes = [(module, dict(vars(module))) for module in problem.modules()]
-        self._tensors: dict[str, Tensor] = dict(problem.named_parameters()) | dict(problem.named_buffers())
-        self._addresses: list[int] = []
-
-    def arrays(self) -> dict[str, np.ndarray]:
-        """NumPy's views of the tensors. Their memory can move, as when it is shared with another process."""
-        if (addresses := list(map(Tensor.data_ptr, self._tensors.values()))) != self._addresses:
-            self._arrays = {name: tensor.detach().numpy() for name, tensor in self._tensors.items()}
-            self._addresses = addresses
-        return self._arrays
-
-    def restore(self, values: list[np.ndarray]) -> None:
-        """From copies of ``arrays``. Growth gives a tensor another shape, or puts another in its place."""
-        for module, attributes in self._attributes:
-            vars(module).update(attributes)
-        for (path, tensor), value in zip(self._tensors.items(), values, strict=True):
-            resize(tensor, torch.tensor(value, device="cpu"))
-            owner, _, name = path.rpartition(".")
-            setattr(self._problem.get_submodule(owner), name, tensor)
 
 
 class Learner:
@@ -107,7 +82,7 @@ class Learner:
         if "class_weight" in sizes:
             problem.class_weights.copy_(torch.tensor(sizes["class_weight"]))
         self.sizes = sizes
-        if sum(parameter.numel() for parameter in problem.parameters()) > MOST_PARAMETERS:
+        if parameter_count(problem) > MOST_PARAMETERS:
             self.give_up_curvature()
         self._note_change()
 
@@ -154,9 +129,8 @@ class Learner:
     def solve(self, fields: Mapping[str, Tensor]) -> None:
         """Learn rows that may be all that there are, and so go on to their optimum."""
         if isinstance(self.optimizer, ContinualNewton):
-            self.learn(
-                fields, None
-            )  # That is exact, unless a reservoir then lets rows go or the loss changes.
+            # One stage is exact, unless a reservoir then lets rows go or the loss changes.
+            self.learn(fields, None)
             if self.optimizer.memory or any(part.is_audited for part in survey_of(self.optimizer).parts):
                 list(self._exact_stages())
             return
@@ -188,7 +162,7 @@ class Learner:
 
     @property
     def _calls_per_row(self) -> int:
-        return getattr(self.optimizer, "budget", None) or _USUAL_BUDGET
+        return getattr(self.optimizer, "budget", None) or USUAL_BUDGET
 
     def set_bound(self, bound: float) -> None:
         fairness: Any = self.problem.fairness

@@ -20,7 +20,7 @@ from torch_cminimax._learner.costs import Costs
 from torch_cminimax._learner.curves import Curves, next_point
 from torch_cminimax._learner.learner import Learner
 from torch_cminimax._learner.measures import closing_measures, on_held_out_rows, on_rows_held
-from torch_cminimax._learner.methods import is_smooth_and_convex
+from torch_cminimax._learner.methods import is_smooth_and_convex, parameter_count
 from torch_cminimax._learner.monitor import Monitor, hparams_summary
 from torch_cminimax._learner.progressive import Progressive
 from torch_cminimax._runs.events import Events
@@ -208,7 +208,7 @@ class Training(Monitor):
         problem = self.learner.problem
         optimizer = self.learner.optimizer
         status = checkpoint[STATUS_KEY]
-        is_cheap = optimizer.held * sum(map(Tensor.numel, problem.parameters())) <= _CHEAP_JACOBIAN
+        is_cheap = optimizer.held * parameter_count(problem) <= _CHEAP_JACOBIAN
         if isinstance(optimizer, ContinualNewton) and (is_cheap or optimizer.is_behind):
             checkpoint["stream_state_dict"] = deepcopy(checkpoint["state_dict"])
             with suppress(DivergenceError):  # The stream's model then stands, and is judged below.

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from torch_cminimax._learner.methods import parameter_count
 from torch_cminimax._learner.tables import later_encoding, later_sizes
 from torch_cminimax._lookup import find_method, find_problem, name_of
 from torch_cminimax._runs.run import OF_ONE_COMMAND, RunRecord
@@ -55,7 +56,7 @@ def resumed(run: RunRecord[FitSettings], given: Options) -> RunRecord[FitSetting
     require_room(settings, run.sizes, len(stream))
     sizes = run.sizes | later_sizes(find_problem(settings.problem), encoding, settings.problem_options)
     run = replace(run, settings=settings, sizes=sizes, encoding=encoding, stream=stream).widened()
-    size = sum(p.numel() for p in new_problem(settings, run.sizes).parameters()) if method == "newton" else 0
+    size = parameter_count(new_problem(settings, run.sizes)) if method == "newton" else 0
     return replace(run, method="auto" if size > MOST_PARAMETERS else method)
 
 

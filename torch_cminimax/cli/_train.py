@@ -6,6 +6,7 @@ from tqdm import tqdm
 
 from torch_cminimax._history import InMemory, OnDisk
 from torch_cminimax._learner.learner import Learner
+from torch_cminimax._learner.methods import parameter_count
 from torch_cminimax._lookup import find_method
 from torch_cminimax._runs.files import read_tensors
 from torch_cminimax._runs.folder import STATUS_KEY
@@ -74,7 +75,7 @@ def _stages_per_step(settings: FitSettings, learner: Learner) -> int:
 
     Their cost is estimated and not timed, since the grouping shows in the last digits of the predictions.
     """
-    size = sum(p.numel() for p in learner.problem.parameters())
+    size = parameter_count(learner.problem)
     options = method_options(settings)
     if settings.engine not in ("auto", "native") or settings.device != "cpu" or size > _SMALL_MODEL:
         return 1

@@ -59,9 +59,8 @@ def row_step(sign: int, is_game: bool) -> Step:
         share = torch.where(is_taken, (1 / (1 + gain)).minimum(1.5 * share), 0.0)
         gain = torch.where(is_taken & (sign * gain > 0), gain, 0.0)
         is_surprising = is_felt & ~(is_taken & is_mild & (share * square < outlying))
-        if (
-            sign < 0
-        ):  # A row that held one variable in place has been fitted so well that its step tells nothing.
+        if sign < 0:
+            # A row that held one variable in place has been fitted so well that its step tells nothing.
             shift, resistance = state.probe.unbind()
             response = oracle(z + shift.to(z.dtype), rows).to(inverse.dtype) + operator
             is_surprising = is_surprising | (2 * response.abs() > resistance).any()

@@ -18,7 +18,7 @@ from torch_cminimax.optim._tuning_free.adaptive_steps import FEWEST_STEPS, Adapt
 from torch_cminimax.optim._tuning_free.batch_size import suitable_batch_size
 from torch_cminimax.optim._tuning_free.descent import Descent
 
-_BUDGET = 300
+USUAL_BUDGET = 300
 _BUDGET_WITH_TOL = 100_000
 _LEAST_BUDGET = 10
 _PATIENCE = 50
@@ -166,7 +166,7 @@ class AutoSaddle(ContinualOptimizer):
 
     @property
     def _calls_per_row(self) -> int:
-        return self.budget or (_BUDGET_WITH_TOL if self.tol else _BUDGET)
+        return self.budget or (_BUDGET_WITH_TOL if self.tol else USUAL_BUDGET)
 
     def _reach(self, stage: Stage, state: Adaptive, tol: float) -> None:
         """Take ever longer runs of steps until the gradient mapping is below ``tol`` or stops falling."""
