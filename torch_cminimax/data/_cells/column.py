@@ -87,7 +87,7 @@ class Column:
     def only(self, rows: np.ndarray) -> Self:
         """As if the file had no other rows."""
         codes, used = pd.factorize(self.codes[rows])
-        used = np.append(used, -1)
+        used = np.concatenate([used, [-1]])
         return replace(
             self,
             codes=codes.astype(self.codes.dtype),
