@@ -40,8 +40,8 @@ def test_weights_of_rows_and_of_classes_are_scikit_learns(cminimax):
     file = write("rows.csv", "x y w", zip(x, y, weight, strict=True))
     cminimax("fit", file, *CLASSIFY, *SOLVE, "--weight", "W", "--class-weight", "Approved=3", "--out", "run")
 
-    theirs = LogisticRegression(C=1e9, class_weight={"approved": 3, "denied": 1}, tol=1e-8)
-    theirs.fit(x[:, None], y, sample_weight=weight)
+    theirs = LogisticRegression(class_weight={"approved": 3, "denied": 1}, tol=1e-8)
+    theirs.fit(x[:, None], y, sample_weight=1e9 * weight)  # So heavy that its penalty is as none.
     found = predicted(cminimax, write("new.csv", "x", x[:, None]))
     assert list(found) == ["prediction", "score", "probability_denied", "probability_approved"]
     assert found["prediction"] == theirs.predict(x[:, None]).tolist()

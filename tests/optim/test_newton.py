@@ -52,9 +52,10 @@ def least_squares(a, b):
 
 
 def logistic_optimum(a, b, penalty=0.0):
-    strength = 1 / (penalty * len(a)) if penalty else 1e300
-    peer = LogisticRegression(C=strength, fit_intercept=False, solver="newton-cholesky", tol=1e-12)
-    return torch.from_numpy(peer.fit(a.numpy(), b.numpy()).coef_[0])
+    # The rows' weight sets the penalty, as scikit-learn's own argument for it differs between releases.
+    weight = 1 / (penalty * len(a)) if penalty else 1e100
+    peer = LogisticRegression(fit_intercept=False, solver="newton-cholesky", tol=1e-12)
+    return torch.from_numpy(peer.fit(a.numpy(), b.numpy(), np.full(len(a), weight)).coef_[0])
 
 
 @pytest.mark.parametrize("engine", ["eager", "native"])
@@ -422,7 +423,8 @@ def test_what_torch_cannot_differentiate_is_named():
     optimizer.observe(torch.eye(2)[None])
     with pytest.raises(ValueError, match=r"NuclearBall.*AutoSaddle"):
         optimizer.step()
-    optimizer = cm.ContinualNewton([w], lambda rows: torch.cdist(rows, w, p=3).mean(), engine="eager")
+    margin_loss = torch.nn.MultiMarginLoss(p=2)
+    optimizer = cm.ContinualNewton([w], lambda rows: margin_loss(rows @ w, rows.argmax(1)), engine="eager")
     optimizer.observe(torch.eye(2))
     with pytest.raises(ValueError, match=r"twice.*AutoSaddle"):
         optimizer.step()
