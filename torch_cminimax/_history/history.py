@@ -280,14 +280,12 @@ class History:
         )
         self.shard.clear_up(saved_too=False)
 
-    def widen(self, field: int, width: int) -> None:
-        """Give the rows of a field more columns, of zeros. It copies all rows."""
+    def rewrite(self, change: Callable[[list[Tensor]], list[Tensor]]) -> None:
+        """Give all rows the fields that ``change`` makes of theirs. Later batches are tuples of such fields."""
         assert isinstance(self.shard, ArrayStore)
-        fields = list(self.schema.fields)
-        fields[field] = fields[field]._replace(shape=(width,))
-        schema = replace(self.schema, fields=tuple(fields))
-        shard = self.shard.copied(row_numbers(range(self._in_shard(self._stored))), schema)
-        vars(self).update(shard=shard, schema=schema)
+        stored = row_numbers(range(self._in_shard(self._stored)))
+        schema = Schema.of(tuple(change(self.shard.take(stored[:1]))))
+        vars(self).update(shard=self.shard.copied(stored, schema, change), schema=schema, _latest=_UNKNOWN)
 
     # Reading.
 

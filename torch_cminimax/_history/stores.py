@@ -14,9 +14,10 @@ from torch_cminimax._history.arrays import Array, FileArray, MemoryArray, foreig
 from torch_cminimax._history.numbering import Numbering
 from torch_cminimax._history.packed import PackedRows, pack
 from torch_cminimax._history.schema import Field, Schema
-from torch_cminimax._history.sparse import as_arrays, csr_from_parts, entry_positions, with_width
+from torch_cminimax._history.sparse import as_arrays, csr_from_parts, entry_positions
 
 MakeArray = Callable[[str, tuple[int, ...], torch.dtype], Array]
+_Change = Callable[[list[Tensor]], list[Tensor]]
 
 _COPIED_BYTES = 16 << 20
 
@@ -137,15 +138,12 @@ class ArrayStore:
     def keeping(self, indices: Tensor, numbering: Numbering) -> "ArrayStore":
         return self.copied(indices, self._schema)
 
-    def copied(self, indices: Tensor, schema: Schema) -> "ArrayStore":
-        """As ``keeping``, into a schema whose matrices may be wider."""
+    def copied(self, indices: Tensor, schema: Schema, change: _Change = list) -> "ArrayStore":
+        """As ``keeping``, into the schema that the rows have after ``change``."""
         other = self._successor(schema)
         size = schema.rows_in(_COPIED_BYTES)
         for start in range(0, len(indices), size):
-            fields = zip(self.take(indices[start : start + size]), schema.fields, strict=True)
-            other.write(
-                start, [with_width(rows, *field.shape) if rows.ndim == 2 else rows for rows, field in fields]
-            )
+            other.write(start, change(self.take(indices[start : start + size])))
         return other
 
     def _successor(self, schema: Schema) -> "ArrayStore":
@@ -215,8 +213,8 @@ class FileStore(ArrayStore):
             path.unlink()  # From an attempt that was cut short.
         return other
 
-    def copied(self, indices: Tensor, schema: Schema) -> "ArrayStore":
-        other = super().copied(indices, schema)
+    def copied(self, indices: Tensor, schema: Schema, change: _Change = list) -> "ArrayStore":
+        other = super().copied(indices, schema, change)
         ArrayStore.state(other, len(indices))  # On the disk, before the old files go.
         return other
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._history import Batch
+from torch_cminimax._history.sparse import with_width
 from torch_cminimax._learner.contents import ProblemContents
 from torch_cminimax._learner.fields import problem_batch
 from torch_cminimax._learner.methods import parameter_count
@@ -78,7 +79,7 @@ class Learner:
         if larger:
             problem.grow(**larger)
         if "features" in larger and (history := history_of(self.optimizer)) is not None:
-            history.widen(problem.fields.index("features"), larger["features"])
+            history.rewrite(lambda fields: [with_width(fields[0], larger["features"]), *fields[1:]])
         if "class_weight" in sizes:
             problem.class_weights.copy_(torch.tensor(sizes["class_weight"]))
         self.sizes = sizes
