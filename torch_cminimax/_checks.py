@@ -33,6 +33,10 @@ def fraction(name: str, value: Any) -> float:
     return _number(name, value, lambda x: 0 < x <= 1, "a number in (0, 1]")
 
 
+def share(name: str, value: Any) -> float:
+    return _number(name, value, lambda x: 0 < x < 1, "a number above 0 and below 1")
+
+
 def _integer(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, {least} or more, got {value!r}.")

@@ -165,10 +165,10 @@ class Learner:
     def _calls_per_row(self) -> int:
         return getattr(self.optimizer, "budget", None) or USUAL_BUDGET
 
-    def set_bound(self, bound: float) -> None:
-        fairness: Any = self.problem.fairness
-        if fairness.bound != bound:
-            fairness.bound = bound
+    def set_rule(self, **rule: float | None) -> None:
+        """As ``Classification.set_rule``."""
+        problem: Any = self.problem
+        if problem.set_rule(**rule):
             self._note_change()
             self._unchecked = math.inf
             self._next_mending = 0

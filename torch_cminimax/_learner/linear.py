@@ -108,7 +108,7 @@ class LinearModel:
         learner = self.learner
         learner.set_budget(budget)
         if bound is not None and "group" in fields:
-            learner.set_bound(bound)
+            learner.set_rule(bound=bound, ratio_bound=None, threshold=0.5, positive_rate=None)
         if is_whole:
             learner.solve(fields)
         else:

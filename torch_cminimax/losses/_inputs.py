@@ -60,10 +60,10 @@ def checked_bounds(bound: Any, sign: int, shape: torch.Size | None = None) -> Te
     return bounds if shape is None else bounds.expand(shape)
 
 
-def valid_group(owner: object, group: Tensor, groups: int) -> Requirement:
+def valid_group(owner: object, group: Tensor, groups: int, least: int = 0) -> Requirement:
     return Requirement(
         group,
-        group.long().clamp(0, groups - 1) == group,
+        group.long().clamp(least, groups - 1) == group,
         f"{type(owner).__name__} has {groups} groups, numbered 0 to {groups - 1}, and a row is in group {{:g}}. "
         "Number the groups from 0, or raise groups=.",
     )

@@ -89,6 +89,9 @@ class CountingTerm(Term):
 class GroupedTerm(CountingTerm):
     """A module whose last input is each row's group."""
 
+    allows_unknown = False
+    """Whether -1 is an unknown group, which ``Fairness`` can leave out. Otherwise groups given as ±1 are refused."""
+
     def __init__(self, groups: int, *leading: int) -> None:
         super().__init__((*leading, _checks.count("groups", groups)))
 
@@ -106,7 +109,7 @@ class GroupedTerm(CountingTerm):
                 resize(tensor, pad(tensor, (0, added)))
 
     def requirements(self, *inputs: Tensor) -> list[Requirement]:
-        return [valid_group(self, inputs[-1], self.groups)]
+        return [valid_group(self, inputs[-1], self.groups, -1 if self.allows_unknown else 0)]
 
     def _places(self, group: Tensor) -> Tensor:
         """``group`` as indices. ``requirements`` refuse a number out of range, with a better message than indexing."""

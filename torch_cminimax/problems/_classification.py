@@ -1,7 +1,7 @@
 """Logistic regression, with a bound on unfairness if one is wanted."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -9,6 +9,8 @@ from torch.nn.functional import pad, softplus
 
 from torch_cminimax import _checks, losses
 from torch_cminimax._history import Batch
+from torch_cminimax.losses._cutoff import USUAL_THRESHOLD, Cutoff, check_cutoff
+from torch_cminimax.losses._fairness import USUAL_BOUND
 from torch_cminimax.losses._inputs import by_row
 from torch_cminimax.losses._term import resize
 from torch_cminimax.problems._penalty import ClassPenalty
@@ -21,7 +23,7 @@ class Classification(Supervised):
     A batch is (features, class number), then the group if there is ``fairness`` or the objective is
     "worst_group", then the weight if ``weighted``. ``fields`` lists them. With two classes, class 1 is the
     positive one, and -1 may stand for class 0. ``predict`` gives a score for each class, and their softmax is the
-    probabilities.
+    probabilities. The decision is yes where class 1's exceeds ``cutoff.threshold``.
 
     Args:
         features: The number of features.
@@ -34,6 +36,9 @@ class Classification(Supervised):
         weighted: Whether each row has a weight, 0 or more. A row of weight k counts as k rows in every way.
         fairness: A criterion of ``losses.Fairness``, for two classes.
         bound: The most by which two groups' rates may then differ.
+        threshold: The probability above which the decision is yes, for two classes. A bound holds there.
+        positive_rate: In place of ``threshold``, the share of the rows held that gets a yes.
+        ratio_bound: In place of ``bound``, the share of the highest rate that the lowest must reach.
         objective: What is made least: the "mean" loss, the mean loss of the "worst_group", or that of the worst
             share ``tail`` of the rows ("cvar").
         tail: That share. Keep it above twice the error rate: below that, the best classifier has no opinion.
@@ -53,18 +58,39 @@ class Classification(Supervised):
         class_weight: Literal["balanced"] | Sequence[float] | None = None,
         weighted: bool = False,
         fairness: str | None = None,
-        bound: float = 0.01,
+        bound: float = USUAL_BOUND,
+        threshold: float = USUAL_THRESHOLD,
+        positive_rate: float | None = None,
+        ratio_bound: float | None = None,
         objective: Objective = "mean",
         tail: float = 0.5,
     ) -> None:
         classes = _check_classes(classes, fairness)
         super().__init__(features, 1 if classes == 2 else classes, groups, hidden, objective, tail)
-        self.fairness = None if fairness is None else losses.Fairness(fairness, groups=groups, bound=bound)
+        self.fairness = None if fairness is None else losses.Fairness(fairness, groups=groups)
+        self.cutoff = Cutoff() if self.fairness is None else self.fairness.cutoff
         is_balanced = isinstance(class_weight, str) and class_weight == "balanced"
         self.balanced = losses.Balanced(classes) if is_balanced else None
         self.register_buffer("class_weights", None if is_balanced else _class_weights(class_weight, classes))
         self.penalty = ClassPenalty(penalty, classes, weighted, self.class_weights is not None)
         self._choose_fields(weighted, class_weight is not None)
+        self.set_rule(bound=bound, ratio_bound=ratio_bound, threshold=threshold, positive_rate=positive_rate)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "cutoff" not in self._modules:  # From release 0.2.0.
+            self.cutoff = Cutoff().to(self.weight) if self.fairness is None else self.fairness.cutoff
+
+    def set_rule(
+        self, *, bound: float, ratio_bound: float | None, threshold: float, positive_rate: float | None
+    ) -> bool:
+        """Change these four between stages, as the constructor takes them. True if any differs."""
+        _check_rule(self.classes, threshold == USUAL_THRESHOLD and positive_rate is None)
+        check_cutoff(threshold, positive_rate)  # First, so that a refusal changes nothing.
+        if self.fairness is None and ratio_bound is not None:
+            raise ValueError("ratio_bound needs a criterion, such as fairness='demographic_parity'.")
+        has_new_bound = self.fairness is not None and self.fairness.choose(bound, ratio_bound)
+        return self.cutoff.choose(threshold, positive_rate) or has_new_bound
 
     @property
     def classes(self) -> int:
@@ -91,6 +117,7 @@ class Classification(Supervised):
             fit = self.balanced(row_losses, label, own_weight) * self.penalty.divisor
         total = self.penalty(weight, fit, self._squares(), *class_weight, target)
         if self.fairness is None:
+            self.cutoff(scores[:, 0], *([] if own_weight is None else [own_weight]))
             return total
         return total + self.fairness(scores, label, rows["group"], own_weight)
 
@@ -107,6 +134,7 @@ class Classification(Supervised):
         The optimizer goes on by itself. A new class starts out rare, and has the class weight 1.
         """
         added = 0 if classes is None else _check_classes(classes, self.fairness) - self.classes
+        _check_rule(self.classes + added, self.cutoff.is_usual)
         super().grow(groups=groups, features=features)
         if added <= 0:
             return
@@ -135,6 +163,14 @@ def _check_classes(classes: int, fairness: object) -> int:
             "class the positive one, or take objective='worst_group'."
         )
     return int(classes)
+
+
+def _check_rule(classes: int, is_usual: bool) -> None:
+    if classes > 2 and not is_usual:
+        raise ValueError(
+            f"A threshold or a positive rate decides between two classes, not {classes}. Leave it out, or set one "
+            "class against the rest."
+        )
 
 
 def _class_weights(given: object, classes: int) -> Tensor | None:
