@@ -86,7 +86,7 @@ class Features:
         """After these rows, and their features."""
         if self.frames is None:
             later = self if self.columns is None else replace(self, scales=self.scales.with_sums(X, weight))
-            return later, self._tensor(X)
+            return later, self.tensor(X)
         encoded = self.frames.encode(X, to_learn=True)
         return self, with_width(encoded, self.width)
 
@@ -95,7 +95,9 @@ class Features:
             return X @ coefficients.T
         return (self.frames.encode(X, to_learn=False) @ torch.from_numpy(coefficients).t()).numpy()
 
-    def _tensor(self, X: Any) -> Tensor:
+    def tensor(self, X: Any) -> Tensor:
+        if self.frames:
+            return with_width(self.frames.encode(X, to_learn=False), self.width)
         if not self.is_sparse:
             padded = np.zeros((X.shape[0], self.width))
             padded[:, : X.shape[1]] = X.toarray() if scipy.sparse.issparse(X) else X

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_cminimax._history import Batch
 from torch_cminimax.problems import Classification, Problem, Regression
+from torch_cminimax.problems._grown import grown_part
 
 
 def name_fields(batch: Batch, problem: Problem) -> dict[str, Tensor]:
@@ -35,6 +36,8 @@ def problem_batch(fields: Mapping[str, Tensor], problem: Problem, first_row: int
     if "index" in problem.fields and "index" not in fields:
         like = next(iter(fields.values()))
         fields = {**fields, "index": torch.arange(first_row, first_row + like.shape[0], device=like.device)}
+    if (grown := grown_part(problem)) and "grown" not in fields:
+        fields = {**fields, "grown": grown.describe(fields["features"].to(grown.weight))}
     if missing := [name for name in problem.fields if name not in fields]:
         raise ValueError(
             f"{type(problem).__name__} needs the field {missing[0]!r}, and the data has only {list(fields)}. "

@@ -11,23 +11,36 @@ import torch
 from torch import Tensor
 
 from torch_cminimax._history import Batch
-from torch_cminimax._history.sparse import with_width
+from torch_cminimax._history.sparse import slice_rows, with_width
 from torch_cminimax._learner.contents import ProblemContents
 from torch_cminimax._learner.fields import problem_batch
+from torch_cminimax._learner.growth.regrowth import next_growth, regrow, require_grower
 from torch_cminimax._learner.methods import parameter_count
 from torch_cminimax._learner.sizes import GROWING, Sizes
 from torch_cminimax.losses._report import complaints, report
 from torch_cminimax.optim import AutoSaddle, ContinualNewton, ContinualOptimizer
-from torch_cminimax.optim._base import history_of, restorer_of, successor_of, survey_of, vouch_for_loss
+from torch_cminimax.optim._base import (
+    history_of,
+    restorer_of,
+    seed_of,
+    start_afresh,
+    successor_of,
+    survey_of,
+    vouch_for_loss,
+)
 from torch_cminimax.optim._curvature.basis import LINEAR
 from torch_cminimax.optim._newton.continual_newton import MOST_PARAMETERS
 from torch_cminimax.optim._tuning_free.auto_saddle import USUAL_BUDGET
 from torch_cminimax.problems import Classification, Problem, Regression
+from torch_cminimax.problems._grown import Forest, grown_part
 
 _SOLVING_STAGES = 12
 _FEWEST_SOLVING_CALLS = 200_000
 """``solve`` takes several stages, as the losses correct themselves between them, and is generous with few rows."""
 _NEGLIGIBLE_SHARE = 0.02
+_CALLS_AFTER_GROWTH = 20  # For each row held.
+_TREES_BUDGET = 60
+_TREES_BATCH = 8
 _CHECKED_PER_ROW = 500
 """A check of the bound reads all rows held, and so is made once they are at most so many for each unchecked one."""
 _MENDING_STAGES = 24
@@ -44,6 +57,7 @@ class Learner:
     """
 
     def __init__(self, problem: Problem, optimizer: ContinualOptimizer, sizes: Sizes) -> None:
+        require_grower(problem)
         self.problem = problem
         self.optimizer = optimizer
         self.sizes = sizes
@@ -78,14 +92,51 @@ class Learner:
         larger = {name: sizes[name] for name in GROWING if sizes.get(name) != self.sizes.get(name)}
         if larger:
             problem.grow(**larger)
-        if "features" in larger and (history := history_of(self.optimizer)) is not None:
-            history.rewrite(lambda fields: [with_width(fields[0], larger["features"]), *fields[1:]])
+        if "features" in larger or ("classes" in larger and grown_part(problem)):
+            self._rewrite_rows()
         if "class_weight" in sizes:
             problem.class_weights.copy_(torch.tensor(sizes["class_weight"]))
         self.sizes = sizes
         if parameter_count(problem) > MOST_PARAMETERS:
             self.give_up_curvature()
         self._note_change()
+
+    def _rewrite_rows(self) -> None:
+        """Make the rows held as wide as the problem, and describe them as its grown part now does."""
+        problem: Any = self.problem
+
+        def rewritten(batch: list[Tensor]) -> list[Tensor]:
+            fields = {name: x for name, x in zip(problem.fields, batch, strict=True) if name != "grown"}
+            fields["features"] = with_width(fields["features"], problem.features)
+            return list(problem_batch(fields, problem))
+
+        if (history := history_of(self.optimizer)) is not None:
+            history.rewrite(rewritten)
+
+    @property
+    def next_growth(self) -> float:
+        """The stage that brings the rows to this number grows the trees or hidden units anew."""
+        return next_growth(self.problem, self.optimizer.window)
+
+    def step(self) -> None:
+        """A stage on the rows that wait, with the growth that is due. It happens whole or not at all."""
+        optimizer = self.optimizer
+        history = history_of(optimizer)
+        if history is None or optimizer.samples < self.next_growth:
+            optimizer.step()
+            return
+        restore = self.restorer()
+        try:
+            regrow(self.problem, history, seed_of(optimizer))
+            self._rewrite_rows()
+            start_afresh(optimizer)
+            calls = _CALLS_AFTER_GROWTH * optimizer.held // max(optimizer.waiting, 1)
+            with self._budget(max(self._calls_per_row, calls)):
+                optimizer.step()
+        except BaseException:
+            restore()
+            raise
+        history.shard.clear_up(saved_too=False)
 
     def give_up_curvature(self) -> None:
         if isinstance(self.optimizer, ContinualNewton):
@@ -99,6 +150,8 @@ class Learner:
         is_linear = type(problem) in (Classification, Regression) and problem.hidden is None
         if is_linear and isinstance(self.optimizer, AutoSaddle):
             self.optimizer.param_groups[0][LINEAR] = problem.penalty.penalty, type(problem) is Classification
+            if isinstance(grown_part(problem), Forest) and self.optimizer.batch_size == "auto":
+                self.optimizer.batch_size = _TREES_BATCH
 
     def batch(self, fields: Mapping[str, Tensor]) -> Batch:
         """The next rows, as the problem takes them."""
@@ -108,15 +161,34 @@ class Learner:
         """With None, in one stage."""
         if samples_per_stage is None:
             self.optimizer.observe(self.batch(fields))
-            self.optimizer.step()
+            self.step()
         else:
-            self.optimizer.stream(self.batch(fields), samples_per_stage=samples_per_stage)
+            self._stream(fields, samples_per_stage)
         if isinstance(self.optimizer, ContinualNewton) and self.optimizer.is_behind:
             self.optimizer.step()
         if "group" in fields:  # Otherwise there is no bound to check.
             weight = fields["weight"].numpy()
             usual = float(self.contents.arrays()["penalty.mean_weight"]) or 1.0
             self._unchecked += max(len(weight), float(weight.sum()) / usual)
+
+    def _stream(self, fields: Mapping[str, Tensor], size: int) -> None:
+        """The stages between two growths are streamed together."""
+        optimizer = self.optimizer
+        rows = len(fields["target"])
+        start = 0
+        while start < rows:
+            quiet_rows = self.next_growth - optimizer.samples - 1
+            quiet_rows = (
+                rows - start if quiet_rows >= rows - start else int(max(quiet_rows, 0)) // size * size
+            )
+            stop = min(start + (quiet_rows or size), rows)
+            batch = self.batch({name: slice_rows(x, start, stop) for name, x in fields.items()})
+            if quiet_rows:
+                optimizer.stream(batch, samples_per_stage=size)
+            else:
+                optimizer.observe(batch)
+                self.step()
+            start = stop
 
     def follow_sample(self, last_rows: int) -> None:
         """A stage fits its new rows too, though a reservoir then lets as many go. After many, fit those that stay."""
@@ -158,6 +230,8 @@ class Learner:
         """Only ``AutoSaddle`` has one, and so takes over."""
         if calls is not None:
             self.give_up_curvature()
+        elif isinstance(grown_part(self.problem), Forest):
+            calls = _TREES_BUDGET
         if isinstance(self.optimizer, AutoSaddle) and self.optimizer.budget is not calls:
             self.optimizer.budget = calls
 

@@ -23,6 +23,7 @@ from torch_cminimax._learner.sizes import Sizes, build_problem, by_class_number,
 from torch_cminimax._learner.units import FrameUnits
 from torch_cminimax.optim import AutoSaddle, ContinualNewton
 from torch_cminimax.problems import Classification, Regression
+from torch_cminimax.problems._grown import grown_part
 
 _ROOM_FOR_GROUPS = (2, 8, 32, MOST_GROUPS)
 """Each size is compiled once, so there is room to spare for groups that come late."""
@@ -31,7 +32,7 @@ _ROOM_FOR_GROUPS = (2, 8, 32, MOST_GROUPS)
 def problem_options_among(parameters: Mapping[str, Any]) -> dict[str, Any]:
     return {
         name: parameters[name]
-        for name in ("fairness", "bound", "class_weight", "penalty")
+        for name in ("model", "fairness", "bound", "class_weight", "penalty")
         if name in parameters
     }
 
@@ -144,8 +145,16 @@ class LinearModel:
         return (weight, intercept) if order[1] else (-weight, -intercept)
 
     def scores(self, X: Any) -> np.ndarray:
-        weight, intercept = self.coefficients()
-        return self.features.scores(X, weight) + intercept
+        problem = self.learner.problem
+        if grown_part(problem) is None:
+            weight, intercept = self.coefficients()
+            return self.features.scores(X, weight) + intercept
+        with torch.no_grad():
+            scores = problem.predict(self.features.tensor(X)).numpy()
+        if self.labels is None:
+            return scores[:, None]
+        scores = scores[:, self.labels.order]
+        return scores if scores.shape[1] > 2 else np.diff(scores)
 
     def _target(self, y: np.ndarray, classes: Any) -> np.ndarray:
         if self.labels is None:

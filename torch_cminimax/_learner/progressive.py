@@ -38,7 +38,8 @@ class Progressive:
 
     def predict(self, rows: Batch) -> Tensor:
         features = rows[self._problem.fields.index("features")]
-        return self._problem.predict(features.to(next(self._problem.parameters())))
+        described = {"_description": rows[-1]} if "grown" in self._problem.fields else {}
+        return self._problem.predict(features.to(next(self._problem.parameters())), **described)
 
     def add(self, rows: Batch, predictions: Tensor, first_row: int) -> None:
         """``predictions`` are for the first of these rows."""

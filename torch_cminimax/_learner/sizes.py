@@ -5,11 +5,14 @@ from typing import Any
 
 import torch
 
-from torch_cminimax._checks import non_negative
+from torch_cminimax._checks import non_negative, one_of
 from torch_cminimax.problems import Classification, Problem, Regression
+from torch_cminimax.problems._grown import Forest, HiddenUnits, attach
 
 Sizes = dict[str, Any]
 GROWING = ("classes", "groups", "features")
+MODELS = ("linear", "trees", "network")
+_USUAL_WIDTH = 32
 
 
 def grows(problem: type[Problem]) -> bool:
@@ -20,9 +23,17 @@ def grows(problem: type[Problem]) -> bool:
 def build_problem(kind: type[Problem], sizes: Sizes, options: Mapping[str, Any], seed: int = 0) -> Problem:
     """Options overrule what the data decided, but for class weights, which it turned from labels into a list."""
     class_weight = {name: value for name, value in sizes.items() if name == "class_weight"}
+    arguments = {**sizes, **options, **class_weight}
+    model = one_of(*MODELS)("model", arguments.pop("model", "linear")) if grows(kind) else "linear"
+    width = arguments.pop("hidden", 0) if model == "network" else 0
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
-        return kind(**{**sizes, **options, **class_weight})
+        problem: Any = kind(**arguments)
+    if model == "trees":
+        attach(Forest(len(problem.weight)), problem)
+    elif model == "network":
+        attach(HiddenUnits(problem.features, len(problem.weight), width or _USUAL_WIDTH), problem)
+    return problem
 
 
 def growing_sizes(features: int, classes: Sequence[Any] | None, groups: int, weighted: bool) -> Sizes:

@@ -47,6 +47,7 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
     def __init__(
         self,
         *,
+        model: Literal["linear", "trees", "network"] = "linear",
         fairness: str | None = None,
         bound: float = 0.01,
         pos_label: Any = None,
@@ -59,6 +60,7 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
         trust_units: bool = False,
         random_state: Any = None,
     ) -> None:
+        self.model = model
         self.fairness = fairness
         self.bound = bound
         self.pos_label = pos_label

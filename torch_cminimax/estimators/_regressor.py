@@ -33,6 +33,7 @@ class ContinualRegressor(RegressorMixin, ContinualEstimator):
     def __init__(
         self,
         *,
+        model: Literal["linear", "trees", "network"] = "linear",
         penalty: float | Literal["auto"] = "auto",
         budget: int | None = None,
         window: int | None = None,
@@ -41,6 +42,7 @@ class ContinualRegressor(RegressorMixin, ContinualEstimator):
         trust_units: bool = False,
         random_state: Any = None,
     ) -> None:
+        self.model = model
         self.penalty = penalty
         self.budget = budget
         self.window = window

@@ -400,12 +400,24 @@ def successor_of(
     return successor
 
 
+def start_afresh(optimizer: ContinualOptimizer) -> None:
+    """Drop all that the method has worked out from the rows, whose losses are now others."""
+    run = optimizer._run
+    run.progress = replace(run.progress, memory={})
+    optimizer._driver = Driver(run)
+
+
 def vouch_for_loss(optimizer: ContinualOptimizer) -> None:
     """Promise that until the next such call, the loss is a mean that makes the same torch calls on the same tensors.
 
     Their values may change. It is then checked once, and not at every stage. No copy inherits the promise.
     """
     optimizer._run.promise = object()
+
+
+def seed_of(optimizer: ContinualOptimizer) -> int:
+    """Drawn from its generator, and so saved and restored with it."""
+    return int(torch.randint(2**31, (), generator=optimizer._run.generator, device="cpu"))
 
 
 def history_of(optimizer: ContinualOptimizer) -> History | None:

@@ -98,7 +98,7 @@ class Classification(Supervised):
 
     def loss(self, batch: Batch) -> Tensor:
         rows = self._named(batch)
-        scores = self._outputs(rows["features"])
+        scores = self._outputs(rows["features"], rows.get("grown"))
         target, weight = by_row(
             self, target=rows["target"], weight=rows.get("weight", torch.ones_like(scores[:, 0]))
         )
@@ -121,8 +121,8 @@ class Classification(Supervised):
             return total
         return total + self.fairness(scores, label, rows["group"], own_weight)
 
-    def predict(self, features: Tensor) -> Tensor:
-        scores = self._outputs(features)
+    def predict(self, features: Tensor, *, _description: Tensor | None = None) -> Tensor:
+        scores = self._outputs(features, _description)
         return pad(scores, (1, 0)) if self.classes == 2 else scores
 
     @torch.no_grad()
@@ -144,6 +144,7 @@ class Classification(Supervised):
         rare = intercept.mean() - self.penalty.rows.clamp(min=2).log()
         resize(self.weight, pad(weight, (0, 0, 0, added)))
         resize(self.intercept, torch.cat([intercept, rare.to(intercept).expand(added)]))
+        self._fit_grown_part()
         self.penalty.classes += added
         if self.class_weights is not None:
             self.class_weights = pad(self.class_weights, (0, added), value=1.0)

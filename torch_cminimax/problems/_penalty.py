@@ -172,7 +172,7 @@ class ClassPenalty(Penalty):
 
 
 class RidgePenalty(Penalty):
-    """Also called with the features, target and prediction, by which its strength follows the noise.
+    """Also called with any hidden units, the features, target and prediction, by which its strength follows the noise.
 
     No fixed strength serves both nearly exact and very noisy targets. A narrow linear model's is cross-validated.
     Any other's is E‖a‖²·unexplained / explained, the best if what is explained were spread evenly over the features.
@@ -188,8 +188,8 @@ class RidgePenalty(Penalty):
         factors: list[Tensor] = []  # R of the rows' QR. Their Gram matrix would lose twice as many digits.
         count = 0.0
         for inputs in blocks:
-            weight, *_, features, target, _ = (x.detach().cpu().to_dense().double() for x in inputs)
-            rows = weight.sqrt()[:, None] * torch.column_stack([torch.ones_like(target), features, target])
+            weight, _, _, *columns, target, _ = (x.detach().cpu().to_dense().double() for x in inputs)
+            rows = weight.sqrt()[:, None] * torch.column_stack([torch.ones_like(target), *columns, target])
             factors = [torch.linalg.qr(torch.cat([*factors, rows]), mode="r").R]
             count += float(torch.where(weight.frac() == 0, weight, 1).sum())  # Only a whole weight is copies.
         whole = torch.linalg.qr(torch.cat([*chain(*ranks.gather(factors))]), mode="r").R[:, 1:].numpy()

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_cminimax._history import Batch
 from torch_cminimax.losses._inputs import by_row
+from torch_cminimax.problems._grown import Forest, HiddenUnits, grown_part
 from torch_cminimax.problems._penalty import RidgePenalty
 from torch_cminimax.problems._supervised import Objective, Supervised
 
@@ -49,15 +50,19 @@ class Regression(Supervised):
     def grow(self, *, groups: int | None = None, features: int | None = None) -> None:
         super().grow(groups=groups, features=features)
         self.penalty.suit(self.features, self.hidden is None)
+        if isinstance(grown_part(self), Forest):  # Trees fit their own rows too well to tell the noise.
+            self.penalty.is_studied = self.penalty.is_audited = False
 
     def loss(self, batch: Batch) -> Tensor:
         rows = self._named(batch)
-        features, prediction = rows["features"], self.predict(rows["features"])
+        features = rows["features"]
+        prediction = self._outputs(features, rows.get("grown"))[:, 0]
         target, weight = by_row(
             self, target=rows["target"], weight=rows.get("weight", torch.ones_like(prediction))
         )
         fit = self._fit(weight * (prediction - target).square(), rows)
-        return self.penalty(weight, fit, self._squares(), features, target, prediction)
+        units = [rows["grown"]] if isinstance(grown_part(self), HiddenUnits) else []
+        return self.penalty(weight, fit, self._squares(), *units, features, target, prediction)
 
-    def predict(self, features: Tensor) -> Tensor:
-        return self._outputs(features)[:, 0]
+    def predict(self, features: Tensor, *, _description: Tensor | None = None) -> Tensor:
+        return self._outputs(features, _description)[:, 0]

@@ -9,6 +9,7 @@ from torch_cminimax import _checks, losses
 from torch_cminimax._history import Batch
 from torch_cminimax.losses._term import GroupedTerm, Term, resize
 from torch_cminimax.problems._base import Problem
+from torch_cminimax.problems._grown import grown_part
 
 Objective = Literal["mean", "worst_group", "cvar"]
 
@@ -30,7 +31,8 @@ class Supervised(Problem):
             self.objective = losses.CVaR(tail) if objective == "cvar" else losses.GroupDRO(groups)
 
     def param_groups(self) -> list[dict[str, Any]]:
-        model = [self.weight, self.intercept, *(self.hidden.parameters() if self.hidden else ())]
+        layers = [layer for layer in (self.hidden, grown_part(self)) if layer is not None]
+        model = [self.weight, self.intercept, *(param for layer in layers for param in layer.parameters())]
         terms = [term for term in self.children() if isinstance(term, Term)]
         return [{"params": model}, *(group for term in terms for group in term.param_groups())]
 
@@ -51,10 +53,15 @@ class Supervised(Problem):
             resize(self._first_weight, nn.functional.pad(self._first_weight, (0, added)))
             if self.hidden is not None:
                 self.hidden.in_features = features
+            self._fit_grown_part()
         if groups is not None:
             self.groups = max(self.groups, _checks.group_count("groups", groups))
             for term in self._terms_by_group():
                 term.grow(self.groups)
+
+    def _fit_grown_part(self) -> None:
+        if grown := grown_part(self):
+            grown.make_room(self.features, len(self.weight))
 
     def _terms_by_group(self) -> list[GroupedTerm]:
         return [term for term in self.children() if isinstance(term, losses.GroupDRO | losses.Fairness)]
@@ -80,13 +87,18 @@ class Supervised(Problem):
             )
         return batch if isinstance(batch, dict) else dict(zip(self.fields, batch, strict=True))
 
-    def _outputs(self, features: Tensor) -> Tensor:
+    def _outputs(self, features: Tensor, description: Tensor | None) -> Tensor:
         if self.hidden is not None:
             features = (features @ self.hidden.weight.T + self.hidden.bias).relu()
-        return features @ self.weight.T + self.intercept
+        outputs = features @ self.weight.T + self.intercept
+        if grown := grown_part(self):
+            return outputs + grown.scores(grown.describe(features) if description is None else description)
+        return outputs
 
     def _squares(self) -> Tensor:
         squares = self.weight.square().sum()
+        if grown := grown_part(self):
+            return squares + grown.squares()
         return squares if self.hidden is None else squares + self.hidden.weight.square().sum()
 
     def _fit(self, row_losses: Tensor, rows: dict[str, Tensor]) -> Tensor:

@@ -1,0 +1,1 @@
+"""Trees and hidden units, which are grown anew as the rows grow."""

@@ -1,0 +1,139 @@
+"""What is grown from the rows and then stands still, so that the problem on top of it stays convex."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torch_cminimax._history.sparse import slice_rows
+from torch_cminimax.losses._term import resize
+
+ROUNDS = 100
+LEAVES = 32
+_PENALIZED_UNIT = 0.06
+"""A leaf is penalized as a feature of this size would be."""
+_STEP_UNIT = 0.25
+"""Its weight is kept in a larger unit, in which it takes steps as long as a column's."""
+_BLOCK_ROWS = 256
+
+
+class Grown(nn.Module):
+    """It describes a row by a further field, and adds scores that are linear in its ``weight``.
+
+    Until it is first grown, it adds nothing.
+    """
+
+    weight: nn.Parameter
+    grown_at: Tensor
+    """The rows that had come by the last growth."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("grown_at", torch.tensor(0))
+
+    def describe(self, features: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def scores(self, description: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def squares(self) -> Tensor:
+        return self.weight.square().sum()
+
+    def make_room(self, features: int, outputs: int) -> None:
+        """Follow a problem that has grown. With more outputs, it is due to be grown anew."""
+        raise NotImplementedError
+
+
+class Forest(Grown):
+    """Boosted trees, whose leaves each have a weight that corrects the booster's value.
+
+    A row starts in leaf 0. Split s moves it from the leaf ``divided`` to leaf s + 1, if its cell in ``column``
+    is above ``limit``. The trees of the first output come first.
+    """
+
+    divided: Tensor
+    column: Tensor
+    limit: Tensor
+    value: Tensor
+
+    def __init__(self, outputs: int) -> None:
+        super().__init__()
+        trees = outputs * ROUNDS
+        self.weight = nn.Parameter(torch.zeros(trees, LEAVES))
+        self.register_buffer("value", torch.zeros(trees, LEAVES))
+        self.register_buffer("divided", torch.zeros(LEAVES - 1, trees, dtype=torch.uint8))
+        self.register_buffer("column", torch.zeros(LEAVES - 1, trees, dtype=torch.int64))
+        self.register_buffer("limit", torch.full((LEAVES - 1, trees), torch.inf))
+
+    def describe(self, features: Tensor) -> Tensor:
+        """Each row's leaf in each tree."""
+        rows = features.shape[0]
+        leaves = self.divided.new_zeros(rows, len(self.value))
+        for start in range(0, rows, _BLOCK_ROWS):
+            block = slice_rows(features, start, min(start + _BLOCK_ROWS, rows))
+            is_above = _cells(block, self.column) > self.limit[..., None]
+            leaf = self.divided.new_zeros(is_above.shape[1:])
+            for split, (divided, above) in enumerate(zip(self.divided[..., None], is_above, strict=True)):
+                leaf += ((leaf == divided) & above) * (split + 1 - divided)
+            leaves[start : start + _BLOCK_ROWS] = leaf.T
+        return leaves
+
+    def scores(self, description: Tensor) -> Tensor:
+        places = description + torch.arange(0, self.value.numel(), LEAVES, device=description.device)
+        # Looked up before they are added, since a row touches few of them.
+        values = self.value.flatten()[places] + _STEP_UNIT * self.weight.flatten()[places]
+        return values.unflatten(1, (-1, ROUNDS)).sum(2)
+
+    def squares(self) -> Tensor:
+        return (_STEP_UNIT / _PENALIZED_UNIT) ** 2 * super().squares()
+
+    def make_room(self, features: int, outputs: int) -> None:
+        if outputs * ROUNDS != len(self.value):
+            for name, bare in Forest(outputs).to(self.value).state_dict().items():
+                resize(getattr(self, name), bare)
+
+
+class HiddenUnits(Grown):
+    """A ReLU layer, of which only the output weights follow each row."""
+
+    slopes: Tensor
+    offsets: Tensor
+
+    def __init__(self, features: int, outputs: int, width: int) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.zeros(outputs, width))
+        self.register_buffer("slopes", torch.zeros(width, features))
+        self.register_buffer("offsets", torch.zeros(width))
+
+    def describe(self, features: Tensor) -> Tensor:
+        return (features @ self.slopes.T + self.offsets).relu()
+
+    def scores(self, description: Tensor) -> Tensor:
+        return description @ self.weight.T
+
+    def make_room(self, features: int, outputs: int) -> None:
+        resize(self.slopes, pad(self.slopes, (0, features - self.slopes.shape[1])))
+        if outputs != len(self.weight):
+            resize(self.weight, self.weight.new_zeros(outputs, len(self.slopes)))
+            self.grown_at.zero_()
+
+
+def grown_part(problem: nn.Module) -> Grown | None:
+    return getattr(problem, "_grown", None)
+
+
+def attach(grown: Grown, problem: Any) -> None:
+    """Batches then end in the rows' descriptions, which spares each step from making them."""
+    problem.add_module("_grown", grown)
+    problem.fields = (*problem.fields, "grown")
+    problem.grow()
+
+
+def _cells(features: Tensor, columns: Tensor) -> Tensor:
+    """Each of these columns, with the rows in the last dimension."""
+    if features.layout != torch.strided:
+        used, columns = columns.unique(return_inverse=True)
+        features = features.to_sparse_coo().index_select(1, used).to_dense()
+    return features.T.contiguous().index_select(0, columns.flatten()).unflatten(0, columns.shape)
