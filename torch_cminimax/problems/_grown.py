@@ -81,10 +81,9 @@ class Forest(Grown):
         return leaves
 
     def scores(self, description: Tensor) -> Tensor:
-        places = description + torch.arange(0, self.value.numel(), LEAVES, device=description.device)
-        # Looked up before they are added, since a row touches few of them.
-        values = self.value.flatten()[places] + _STEP_UNIT * self.weight.flatten()[places]
-        return values.unflatten(1, (-1, ROUNDS)).sum(2)
+        values = (self.value + _STEP_UNIT * self.weight).flatten()
+        places = description + torch.arange(0, len(values), LEAVES, dtype=torch.int32, device=values.device)
+        return values.index_select(0, places.flatten()).view(len(places), -1, ROUNDS).sum(2)
 
     def squares(self) -> Tensor:
         return (_STEP_UNIT / _PENALIZED_UNIT) ** 2 * super().squares()
