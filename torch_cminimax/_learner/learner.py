@@ -168,7 +168,7 @@ class Learner:
     def set_rule(self, **rule: float | None) -> None:
         """As ``Classification.set_rule``."""
         problem: Any = self.problem
-        if problem.set_rule(**rule):
+        if rule and problem.set_rule(**rule):
             self._note_change()
             self._unchecked = math.inf
             self._next_mending = 0

@@ -21,6 +21,7 @@ from torch_cminimax._learner.learner import Learner
 from torch_cminimax._learner.methods import suits_newton
 from torch_cminimax._learner.sizes import Sizes, build_problem, by_class_number, growing_sizes
 from torch_cminimax._learner.units import FrameUnits
+from torch_cminimax.losses._cutoff import Cutoff
 from torch_cminimax.optim import AutoSaddle, ContinualNewton
 from torch_cminimax.problems import Classification, Regression
 
@@ -29,11 +30,7 @@ _ROOM_FOR_GROUPS = (2, 8, 32, MOST_GROUPS)
 
 
 def problem_options_among(parameters: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        name: parameters[name]
-        for name in ("fairness", "bound", "class_weight", "penalty")
-        if name in parameters
-    }
+    return {name: parameters[name] for name in ("fairness", "class_weight", "penalty") if name in parameters}
 
 
 @dataclass
@@ -75,13 +72,16 @@ class LinearModel:
         names: Any = None,
         classes: Any = None,
         groups: Any = None,
-        bound: float | None = None,
         budget: int | None,
         samples_per_stage: int | None,
         trust_units: bool,
         is_whole: bool,
+        **rule: float | None,
     ) -> None:
-        """Learn the rows that weigh anything. With ``is_whole``, go on to their optimum."""
+        """Learn the rows that weigh anything. With ``is_whole``, go on to their optimum.
+
+        A classifier's ``rule`` is as in ``Classification.set_rule``.
+        """
         kept = weight > 0
         count = int(np.count_nonzero(kept))
         if is_whole and not count:
@@ -92,6 +92,8 @@ class LinearModel:
         if not count:
             if not self.has_rows:  # So that it can predict.
                 self._begin(X, np.ones(len(kept)), names, budget)
+            self.learner.set_rule(**rule)
+            self._meet_bound()
             return
         X = X if count == len(kept) else X[kept]
         remedy = None if trust_units else "set trust_units=True"
@@ -107,16 +109,18 @@ class LinearModel:
         fields = {"features": features} | {name: torch.from_numpy(own) for name, own in columns.items()}
         learner = self.learner
         learner.set_budget(budget)
-        if bound is not None and "group" in fields:
-            learner.set_rule(bound=bound, ratio_bound=None, threshold=0.5, positive_rate=None)
+        learner.set_rule(**rule)
         if is_whole:
             learner.solve(fields)
         else:
             learner.learn(fields, samples_per_stage)
             learner.follow_sample(samples_per_stage or count)
-        for complaint in learner.meet_bound():
-            warn(complaint, BoundWarning)
+        self._meet_bound()
         self._check_convergence(is_whole)
+
+    def _meet_bound(self) -> None:
+        for complaint in self.learner.meet_bound() if self.has_rows else ():
+            warn(complaint, BoundWarning)
 
     def _check_convergence(self, is_whole: bool) -> None:
         """Whenever the rows have doubled, until there has been a warning. ``ContinualNewton`` gives its own."""
@@ -146,6 +150,19 @@ class LinearModel:
     def scores(self, X: Any) -> np.ndarray:
         weight, intercept = self.coefficients()
         return self.features.scores(X, weight) + intercept
+
+    @property
+    def cutoff(self) -> Cutoff:
+        problem: Any = self.learner.problem
+        return problem.cutoff
+
+    def decisions(self, scores: np.ndarray) -> np.ndarray:
+        """The label that a classifier gives each row of ``scores``."""
+        labels: Any = self.labels
+        if len(labels.values) > 2:
+            return labels.values[labels.order[scores.argmax(1)]]
+        of_positive_class = scores[:, 0] if labels.order[1] else -scores[:, 0]
+        return labels.values[(of_positive_class > float(self.cutoff.score)).astype(int)]
 
     def _target(self, y: np.ndarray, classes: Any) -> np.ndarray:
         if self.labels is None:

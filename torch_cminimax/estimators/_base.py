@@ -15,8 +15,9 @@ from torch_cminimax._learner.frames import as_pandas, holds_only_numbers, is_fra
 from torch_cminimax._learner.labels import Labels
 from torch_cminimax._learner.linear import LinearModel, problem_options_among
 from torch_cminimax._learner.pickles import migrated
+from torch_cminimax.problems._classification import RULE
 
-_OF_EACH_CALL = ("bound", "budget", "samples_per_stage", "trust_units")
+_OF_EACH_CALL = (*RULE, "budget", "samples_per_stage", "trust_units")
 _FREE_TO_CHANGE = {*_OF_EACH_CALL, "random_state"}
 
 

@@ -15,12 +15,16 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
     """Logistic regression with an intercept, near the optimum of all rows seen after every ``partial_fit``.
 
     With ``fairness``, its decisions on those rows keep to ``bound``, or there is a ``BoundWarning``. Predicting needs
-    no groups, and is not random.
+    no groups, and is not random. ``bound``, ``ratio_bound``, ``threshold`` and ``positive_rate`` may be changed by
+    ``set_params``, and take effect with the next ``partial_fit``.
 
     Args:
         fairness: "demographic_parity", "equal_opportunity" or "equalized_odds", as in ``losses.Fairness``. It
             needs two classes, and ``sensitive_features``.
         bound: The most by which two groups' rates may differ.
+        ratio_bound: In place of ``bound``, the share of the highest group's rate that the lowest must reach.
+        threshold: ``predict`` gives the positive one of two classes where its probability is above this.
+        positive_rate: In place of ``threshold``, the share of the rows held that gets the positive class.
         pos_label: The positive one of two classes, by default ``classes_[1]``.
         class_weight: "balanced", or a dict from labels to weights. A label left out has the weight 1.
         penalty: λ in mean(cross-entropy) + λ‖w‖². "auto" is 1 / 2n, as with ``LogisticRegression(C=1)``.
@@ -38,17 +42,25 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
         coef_: The weights, in one line for two classes and otherwise in one for each class.
         coef_names_: The features' names. A frame's column may have become several.
         intercept_: The intercept of each line.
+        threshold_: The threshold in force, which a ``positive_rate`` finds.
         method_: "ContinualNewton" or "AutoSaddle".
         optimizer_: The optimizer that holds the rows, for ``losses.report`` and the metrics.
     """
 
-    pos_label = None  # For pickles of release 0.2.0.
+    # For pickles of release 0.2.0.
+    ratio_bound = None
+    threshold = 0.5
+    positive_rate = None
+    pos_label = None
 
     def __init__(
         self,
         *,
         fairness: str | None = None,
         bound: float = 0.01,
+        ratio_bound: float | None = None,
+        threshold: float = 0.5,
+        positive_rate: float | None = None,
         pos_label: Any = None,
         class_weight: Literal["balanced"] | Mapping[Any, float] | None = None,
         penalty: float | Literal["auto"] = "auto",
@@ -61,6 +73,9 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
     ) -> None:
         self.fairness = fairness
         self.bound = bound
+        self.ratio_bound = ratio_bound
+        self.threshold = threshold
+        self.positive_rate = positive_rate
         self.pos_label = pos_label
         self.class_weight = class_weight
         self.penalty = penalty
@@ -87,6 +102,10 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
     @property
     def intercept_(self) -> np.ndarray:
         return self._fitted.coefficients()[1]
+
+    @property
+    def threshold_(self) -> float:
+        return self._fitted.cutoff.threshold
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, sensitive_features: Any = None) -> Self:
         """Forget earlier rows, and fit these."""
@@ -116,8 +135,7 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
         return expit(scores[:, None] * (-1.0, 1.0)) if scores.ndim == 1 else softmax(scores, axis=1)
 
     def predict(self, X: Any) -> np.ndarray:
-        scores = self.decision_function(X)
-        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+        return self._fitted.decisions(self._scores(X))
 
     def _first_labels(self, y: np.ndarray, weight: np.ndarray, classes: Any) -> Labels:
         return Labels.first(

@@ -16,6 +16,9 @@ from torch_cminimax.losses._term import resize
 from torch_cminimax.problems._penalty import ClassPenalty
 from torch_cminimax.problems._supervised import Objective, Supervised
 
+RULE = ("bound", "ratio_bound", "threshold", "positive_rate")
+"""The arguments that may change between stages."""
+
 
 class Classification(Supervised):
     """Logistic regression with an intercept, for two or more classes: the mean cross-entropy plus λ‖w‖².
