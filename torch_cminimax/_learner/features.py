@@ -62,11 +62,11 @@ class Features:
             frames.encoding.width, _padded(frames.encoding.width), frames.encoding.sparse, frames=frames
         )
 
-    def extended(self, frame: Any, remedy: str | None) -> Self:
+    def extended(self, table: Any, remedy: str | None) -> Self:
         """With a frame's new categories. Other units are refused with the ``remedy``, unless that is None."""
         if self.frames is None:
             return self
-        frames = self.frames.extended(frame, remedy)
+        frames = self.frames.extended(table, remedy)
         used = frames.encoding.width
         width = self.width if used <= self.width else _padded(int(_SPARE * used))
         return replace(self, used=used, width=width, frames=frames)

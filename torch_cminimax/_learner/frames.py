@@ -93,8 +93,12 @@ class FrameEncoding:
         return cls(encoding, list(frame.columns))
 
     @_in_terms_of_frames()
-    def extended(self, frame: pd.DataFrame, remedy: str | None) -> Self:
-        rows = learned_rows(self.encoding, self._table(frame), targets=False)
+    def table(self, frame: pd.DataFrame | Table) -> Table:
+        return frame if isinstance(frame, Table) else Table(table_from_frame("The frame", frame, [], ()))
+
+    @_in_terms_of_frames()
+    def extended(self, table: Table, remedy: str | None) -> Self:
+        rows = learned_rows(self.encoding, table, targets=False)
         encoding = with_units_noted(self.encoding, rows, remedy, targets=False)
         return replace(self, encoding=with_new_categories(encoding, rows))
 
@@ -108,15 +112,12 @@ class FrameEncoding:
         return pd.DataFrame(cells, columns=self.columns).infer_objects()
 
     @_in_terms_of_frames()
-    def encode(self, frame: pd.DataFrame, to_learn: bool) -> Tensor:
+    def encode(self, frame: pd.DataFrame | Table, to_learn: bool) -> Tensor:
         """Missing cells are in the nature of frames, as are new categories among rows to predict."""
-        rows = self.encoding.encode(self._table(frame), targets=False, dtype=torch.float64)
+        rows = self.encoding.encode(self.table(frame), targets=False, dtype=torch.float64)
         notes = rows.notes[bool(rows.missing_rows) :]
         _warn(*(note for note in notes if to_learn or not note.startswith("not seen in training")))
         return rows.features
-
-    def _table(self, frame: pd.DataFrame) -> Table:
-        return Table(table_from_frame("The frame", frame, [], ()))
 
 
 def _warn(*notes: str) -> None:

@@ -100,6 +100,7 @@ class LinearModel:
         X = X if count == len(kept) else X[kept]
         remedy = None if trust_units else "set trust_units=True"
         if self.has_rows:
+            X = self.features.frames.table(X) if self.features.frames else X  # Once, for two readers.
             self.features = self.features.extended(X, remedy)
             self.learner.grow(self._sizes())
         else:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
@@ -15,7 +16,7 @@ _PENALIZED_UNIT = 0.06
 """A leaf is penalized as a feature of this size would be."""
 _STEP_UNIT = 0.25
 """Its weight is kept in a larger unit, in which it takes steps as long as a column's."""
-_BLOCK_ROWS = 256
+_BLOCK_ROWS = 512
 
 
 class Grown(nn.Module):
@@ -68,17 +69,24 @@ class Forest(Grown):
         self.register_buffer("limit", torch.full((LEAVES - 1, trees), torch.inf))
 
     def describe(self, features: Tensor) -> Tensor:
-        """Each row's leaf in each tree."""
+        """Each row's leaf in each tree. NumPy compares several times as fast as torch does."""
+        divided, column, limit = (x.cpu().numpy() for x in (self.divided, self.column, self.limit))
+        if features.layout != torch.strided:
+            used, column = np.unique(column, return_inverse=True)
+            column = column.reshape(limit.shape)
         rows = features.shape[0]
-        leaves = self.divided.new_zeros(rows, len(self.value))
+        leaves = np.zeros((rows, len(self.value)), np.uint8)
         for start in range(0, rows, _BLOCK_ROWS):
-            block = slice_rows(features, start, min(start + _BLOCK_ROWS, rows))
-            is_above = _cells(block, self.column) > self.limit[..., None]
-            leaf = self.divided.new_zeros(is_above.shape[1:])
-            for split, (divided, above) in enumerate(zip(self.divided[..., None], is_above, strict=True)):
-                leaf += ((leaf == divided) & above) * (split + 1 - divided)
+            block = slice_rows(features, start, min(start + _BLOCK_ROWS, rows)).detach().cpu()
+            if block.layout != torch.strided:
+                block = block.to_sparse_coo().index_select(1, torch.from_numpy(used)).to_dense()
+            cells = np.ascontiguousarray(block.numpy().T)
+            leaf = np.zeros((len(self.value), len(block)), np.uint8)
+            for split in range(LEAVES - 1):
+                moves = (cells[column[split]] > limit[split, :, None]) & (leaf == divided[split, :, None])
+                leaf = np.maximum(leaf, moves.view(np.uint8) * np.uint8(split + 1))
             leaves[start : start + _BLOCK_ROWS] = leaf.T
-        return leaves
+        return torch.from_numpy(leaves).to(features.device)
 
     def scores(self, description: Tensor) -> Tensor:
         values = (self.value + _STEP_UNIT * self.weight).flatten()
@@ -128,11 +136,3 @@ def attach(grown: Grown, problem: Any) -> None:
     problem.add_module("_grown", grown)
     problem.fields = (*problem.fields, "grown")
     problem.grow()
-
-
-def _cells(features: Tensor, columns: Tensor) -> Tensor:
-    """Each of these columns, with the rows in the last dimension."""
-    if features.layout != torch.strided:
-        used, columns = columns.unique(return_inverse=True)
-        features = features.to_sparse_coo().index_select(1, used).to_dense()
-    return features.T.contiguous().index_select(0, columns.flatten()).unflatten(0, columns.shape)

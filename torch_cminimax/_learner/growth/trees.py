@@ -17,7 +17,7 @@ _SETTINGS = {
     "feature_fraction": 0.6,
     "lambda_l2": 0.1,  # Without any, a leaf of a rare class can take a value of thousands.
     "deterministic": True,
-    "force_col_wise": True,
+    "force_row_wise": True,
     "verbosity": -1,
 }
 
@@ -55,13 +55,9 @@ def grow_forest(
     rows = lightgbm.Dataset(_as_matrix(features), labels, weight=weights, init_score=first_scores)
     # On macOS, torch and LightGBM each bring an OpenMP, and crash if both start threads.
     threads = 1 if sys.platform == "darwin" else torch.get_num_threads()
-    booster = lightgbm.train(_SETTINGS | task | {"seed": seed, "num_threads": threads}, rows, ROUNDS)
-
-    forest = Forest(len(start)).double()
-    arrays = [tensor.numpy() for tensor in (forest.divided, forest.column, forest.limit, forest.value)]
-    for number, tree in enumerate(booster.dump_model()["tree_info"]):
-        round_number, output = divmod(number, len(start))
-        _copy_node(tree["tree_structure"], output * ROUNDS + round_number, 0, arrays)
+    settings = _SETTINGS | task | {"seed": seed, "num_threads": threads}
+    booster = lightgbm.train(settings, rows, ROUNDS, keep_training_booster=True)
+    forest = forest_of(booster.model_to_string(), len(start))
     forest.value[::ROUNDS] += torch.from_numpy(start)[:, None]
     return forest
 
@@ -81,14 +77,21 @@ def _as_matrix(features: Tensor) -> Any:
     return scipy.sparse.csr_matrix(tuple(part.numpy() for part in parts), shape=features.shape)
 
 
-def _copy_node(node: dict[str, Any], tree: int, leaf: int, arrays: list[np.ndarray]) -> None:
-    divided, column, limit, value = arrays
-    if "split_index" not in node:
-        value[tree, leaf] = node["leaf_value"]
-        return
-    split = node["split_index"]
-    divided[split, tree] = leaf
-    column[split, tree] = node["split_feature"]
-    limit[split, tree] = node["threshold"]
-    _copy_node(node["left_child"], tree, leaf, arrays)
-    _copy_node(node["right_child"], tree, split + 1, arrays)
+def forest_of(model_file: str, outputs: int) -> Forest:
+    """From LightGBM's text, which it writes far sooner than its JSON."""
+    forest = Forest(outputs).double()
+    divided, column, limit, value = map(
+        Tensor.numpy, (forest.divided, forest.column, forest.limit, forest.value)
+    )
+    for number, text in enumerate(model_file.partition("end of trees")[0].split("\nTree=")[1:]):
+        lines = dict(line.split("=") for line in text.splitlines()[1:] if line)
+        round_number, output = divmod(number, outputs)
+        tree = output * ROUNDS + round_number
+        left = [int(child) for child in lines["left_child"].split()]
+        # A leaf k is written as ~k. The leaf that is divided keeps its number on the left.
+        for split in reversed(range(len(left))):
+            divided[split, tree] = ~left[split] if left[split] < 0 else divided[left[split], tree]
+        column[: len(left), tree] = lines["split_feature"].split()
+        limit[: len(left), tree] = lines["threshold"].split()
+        value[tree, : len(left) + 1] = lines["leaf_value"].split()
+    return forest
