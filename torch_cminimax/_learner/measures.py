@@ -17,6 +17,7 @@ from torch_cminimax._metrics.evaluation import full_operator, measuring
 from torch_cminimax._metrics.frank_wolfe_gap import frank_wolfe_gap
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.problems import Problem
+from torch_cminimax.problems._classification import at_cutoff, cutoff_of
 
 COUNTERS = ("stage", "samples", "ifo", "refreshes")
 
@@ -40,7 +41,8 @@ def closing_measures(
 ) -> dict[str, float]:
     """Those that only a run's last stage gets."""
     found = {}
-    if judges_rows_held and predicts(type(problem)):
+    threshold = _chosen_threshold(problem)
+    if (judges_rows_held or threshold is not None) and predicts(type(problem)):
         measures = HeldOutMeasures(problem)
         with measuring(optimizer, recounts=False) as (objective, _), torch.no_grad():
             for _, fields in objective.chunks(objective.history.held(range(len(objective.history)))):
@@ -48,9 +50,17 @@ def closing_measures(
             found = {
                 name.replace("held_out", "training"): value for name, value in measures.compute().items()
             }
+        if threshold is not None:
+            rate = found.pop("training_positive_rate", math.nan)
+            found = {"threshold": threshold, "positive_rate": rate} | (found if judges_rows_held else {})
     if (calls := getattr(optimizer, "linear_oracle_calls", None)) is not None:
         found |= {"linear_oracle_calls": calls, "frank_wolfe_gap": frank_wolfe_gap(optimizer)}
     return found
+
+
+def _chosen_threshold(problem: Problem) -> float | None:
+    cutoff = cutoff_of(problem)
+    return None if cutoff is None or cutoff.is_usual else cutoff.threshold
 
 
 def of_one_group(outputs: Tensor, target: Tensor, weight: Tensor | None) -> dict[str, float]:
@@ -92,9 +102,17 @@ class HeldOutMeasures:
         found: dict[str, float | Tensor] = {"loss": self._total_loss / self._rows} if self._rows else {}
         if self._columns and any(map(Tensor.any, self._columns.get("weight", [torch.ones(1)]))):
             columns = {name: torch.cat(parts) for name, parts in self._columns.items()}
-            found |= _of_task(self._problem.task, **{name: column.cpu() for name, column in columns.items()})
+            decided = columns | {"predictions": at_cutoff(columns["predictions"], self._problem)}
+            of_task = _of_task(self._problem.task, **{name: column.cpu() for name, column in decided.items()})
+            found |= {name: value for name, value in of_task.items() if self._is_asked_for(name)}
             found |= self._problem.measures(columns["predictions"], columns["target"])
         return held_out_names(found)
+
+    def _is_asked_for(self, measure: str) -> bool:
+        if measure.endswith("_ratio"):
+            fairness = getattr(self._problem, "fairness", None)
+            return getattr(fairness, "ratio_bound", None) is not None
+        return measure != "positive_rate" or _chosen_threshold(self._problem) is not None
 
 
 def like_parameters(batch: Batch, module: nn.Module) -> Batch:
@@ -117,7 +135,7 @@ def _of_task(
 ) -> dict[str, Tensor]:
     """A baseline is what the best constant prediction achieves on the same rows."""
     group = protected > 0 if group is None and protected is not None else group
-    group = None if group is None else group.flatten().unique(return_inverse=True)[1]
+    group = None if group is None else group.flatten().long()
     weight = torch.ones(len(target)).double() if weight is None else weight.double().flatten()
     if task == "multiclass" and predictions.shape[1] != 2:
         return _of_classes(predictions.argmax(1), target.long(), group, weight)
@@ -129,6 +147,7 @@ def _of_task(
     chosen = scores > 0
     positive = target > 0
     found |= _of_classes(chosen, positive.long(), group, weight) | {"auc": _auc(scores, positive, weight)}
+    found["positive_rate"] = _mean(chosen, weight)
     return found if group is None else found | _of_fairness(chosen, positive, group, weight)
 
 
@@ -162,16 +181,22 @@ def _auc(scores: Tensor, positive: Tensor, weight: Tensor) -> Tensor:
 
 
 def _of_fairness(chosen: Tensor, positive: Tensor, group: Tensor, weight: Tensor) -> dict[str, Tensor]:
-    def gap(among: Tensor) -> Tensor:
-        """NaN unless two groups have such rows."""
+    def extremes(among: Tensor) -> Tensor:
+        """The lowest and the highest rate. NaN unless two groups have such rows."""
         rates = _means(chosen, group, weight * among)
-        return rates.max() - rates.min() if len(rates) > 1 else torch.tensor(math.nan)
+        return torch.stack(rates.aminmax()) if len(rates) > 1 else rates.new_full((2,), math.nan)
 
-    return {
-        "demographic_parity_difference": gap(torch.ones_like(positive)),
-        "equal_opportunity_difference": gap(positive),
-        "equalized_odds_difference": torch.maximum(gap(positive), gap(~positive)),
+    compared = {
+        "demographic_parity": [torch.ones_like(positive)],
+        "equal_opportunity": [positive],
+        "equalized_odds": [positive, ~positive],
     }
+    found = {}
+    for criterion, choices in compared.items():
+        lowest, highest = torch.stack([extremes(among) for among in choices], 1)
+        found[f"{criterion}_difference"] = (highest - lowest).max()
+        found[f"{criterion}_ratio"] = torch.where(highest == 0, 1.0, lowest / highest).min()
+    return found
 
 
 def _mean(values: Tensor, weight: Tensor) -> Tensor:
@@ -179,6 +204,7 @@ def _mean(values: Tensor, weight: Tensor) -> Tensor:
 
 
 def _means(values: Tensor, group: Tensor, weight: Tensor) -> Tensor:
-    """For each group that has rows."""
-    totals = group.bincount(weight)
-    return (group.bincount(weight * values) / totals)[totals > 0]
+    """For each group that has rows, or one NaN if none has. Group -1 is unknown, and left out."""
+    totals = (group + 1).bincount(weight)[1:]
+    means = ((group + 1).bincount(weight * values)[1:] / totals)[totals > 0]
+    return means if len(means) else weight.new_full((1,), math.nan)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_cminimax._history import Batch
 from torch_cminimax._lookup import predicts
 from torch_cminimax.problems import Problem
+from torch_cminimax.problems._classification import at_cutoff, cutoff_of
 
 _DIGITS = 7  # Later ones depend on how the stages were grouped into steps.
 
@@ -19,13 +20,14 @@ class Progressive:
 
     Attributes:
         sums: Over all rows predicted so far. Checkpoints hold them.
-        listener: If set, it is called with the number of the first row and the predictions, as they are made.
+        listener: If set, it is called with the number of the first row, the predictions as they are made, and the
+            same ``at_cutoff``.
     """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self.sums: Counter[str] = Counter()
-        self.listener: Callable[[int, Tensor], None] | None = None
+        self.listener: Callable[[int, Tensor, Tensor], None] | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
@@ -39,12 +41,18 @@ class Progressive:
     def predict(self, rows: Batch) -> Tensor:
         features = rows[self._problem.fields.index("features")]
         described = {"_description": rows[-1]} if "grown" in self._problem.fields else {}
-        return self._problem.predict(features.to(next(self._problem.parameters())), **described)
+        scores = self._problem.predict(features.to(next(self._problem.parameters())), **described)
+        if cutoff_of(self._problem) is None:
+            return scores
+        return torch.cat([scores, at_cutoff(scores, self._problem)], 1)  # It may have moved before ``add``.
 
     def add(self, rows: Batch, predictions: Tensor, first_row: int) -> None:
         """``predictions`` are for the first of these rows."""
+        decisive = predictions
+        if cutoff_of(self._problem) is not None:
+            predictions, decisive = predictions.chunk(2, 1)
         if self.listener:
-            self.listener(first_row, predictions)
+            self.listener(first_row, predictions, decisive)
         target = rows[self._problem.fields.index("target")][: len(predictions)].flatten()
         scores = predictions.cpu().double()
         weight = torch.ones(len(target), dtype=torch.float64, device="cpu")
@@ -53,7 +61,7 @@ class Progressive:
         found = {"rows": torch.ones_like(weight)}
         if self._problem.task == "multiclass":
             label = target.cpu().long().clamp(0, scores.shape[1] - 1)  # -1 may stand for class 0.
-            found["accuracy"] = scores.argmax(1) == label
+            found["accuracy"] = decisive.cpu().argmax(1) == label
             found["log_loss"] = torch.nn.functional.cross_entropy(scores, label, reduction="none")
         else:
             scores, target = scores.flatten(), target.cpu().double()

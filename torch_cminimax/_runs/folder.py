@@ -38,6 +38,8 @@ class Status(TypedDict):
     method: NotRequired[str]
     sizes: NotRequired[dict[str, Any]]
     """What its problem is built with. The description has those that the problem is to grow to."""
+    rule: NotRequired[dict[str, Any]]
+    """The stream's, as it was then."""
 
 
 class RunFolder:

@@ -14,6 +14,7 @@ from torch_cminimax._lookup import find_problem, name_of, predicts
 from torch_cminimax._runs.files import read_tensors, refusing_damage
 from torch_cminimax._runs.folder import STATUS_KEY, RunFolder
 from torch_cminimax.problems import Problem
+from torch_cminimax.problems._classification import at_cutoff
 
 if TYPE_CHECKING:
     from torch_cminimax.data import Encoding, Table
@@ -36,13 +37,13 @@ class TrainedModel(nn.Module):
         return self.problem(features)
 
     def predict(self, data: Any) -> np.ndarray:
-        """A label, or a number on the target's own scale, for each row.
+        """A label, or a number on the target's own scale, for each row. A yes begins at the run's threshold.
 
         Args:
             data: A pandas or Polars frame, a ``Table``, a file or a data set's name. A file is read with the run's
                 reading options, and its empty rows are named in a warning. For others, pass ``read(path, ...)``.
         """
-        return self.encoding.decode(self._scores(data))
+        return self.encoding.decode(at_cutoff(self._scores(data), self.problem))
 
     def predict_proba(self, data: Any) -> np.ndarray:
         """For each row of what ``predict`` takes, the probability of each of ``encoding.classes``."""
@@ -117,6 +118,7 @@ def load_run(folder: str | os.PathLike[str]) -> TrainedModel:
     with refusing_damage(run.checkpoint):
         checkpoint = read_tensors(run.checkpoint)
         sizes = checkpoint[STATUS_KEY].get("sizes", sizes)
+        options = options | checkpoint[STATUS_KEY].get("rule", {})
     encoding = load_encoding(run)
     with refusing_damage(run.description):
         problem: Any = build_problem(kind, sizes, options).to(dtype)

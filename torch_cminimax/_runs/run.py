@@ -88,9 +88,9 @@ class RunRecord(Generic[SettingsT]):
         return self.settings.full_stages(len(self.stream))
 
     def is_finished(self, status: Status | None) -> bool:
-        return bool(
-            status and (status["stages"], status["samples"]) == (self.stream.stages, len(self.stream))
-        )
+        if not status or status.get("rule", {}) != self.stream.rule:
+            return False
+        return (status["stages"], status["samples"]) == (self.stream.stages, len(self.stream))
 
     def require_checkpoint_fits(self, status: Status | None) -> None:
         if not self.stream.first_kept <= (status["samples"] if status else 0) <= len(self.stream):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import pandas as pd
 import torch
@@ -16,6 +16,7 @@ _END_ROWS = range(3, 21)
 """How many rows at either end of a part tell an edited copy of it. Fewer could agree by chance."""
 _STRETCH = 20
 """So many known rows in a row are recognized wherever they stand."""
+_RULE_LEARNED = 1.125
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,8 @@ class RunStream:
         stages: The number of stages that it ends with.
         predictions: The file that is to get a line for each row on the way there, if any.
         learned_before: The rows that had been learned when that way began.
+        rule: The arguments of ``Classification.set_rule``, once a later command has changed any.
+        rows_before_rule: The rows that it had then.
     """
 
     parts: list[Part]
@@ -87,6 +90,8 @@ class RunStream:
     stages: int
     predictions: str | None = None
     learned_before: int = 0
+    rule: dict[str, Any] = field(default_factory=dict)
+    rows_before_rule: int = 0
 
     def __len__(self) -> int:
         return sum(part.rows for part in self.parts if not part.held_out)
@@ -94,6 +99,11 @@ class RunStream:
     @property
     def first_kept(self) -> int:
         return len(self) - len(self.kept)
+
+    @property
+    def has_new_rule(self) -> bool:
+        """Whether too few rows have come since for their stages to bring the model round."""
+        return len(self) < _RULE_LEARNED * self.rows_before_rule
 
     def keeping_from(self, row: int) -> Self:
         return replace(self, kept=self.kept[row - self.first_kept :])

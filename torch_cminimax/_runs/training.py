@@ -42,8 +42,8 @@ _MORE_WORK = "--optimizer newton (for up to 1,000 parameters), or a larger --opt
 
 
 class Listener(Protocol):
-    def add(self, first_row: int, scores: Tensor) -> None:
-        """Take the predictions for some rows, made just before they were learned."""
+    def add(self, first_row: int, scores: Tensor, decisive: Tensor) -> None:
+        """Take the predictions for some rows, made just before they were learned, and the same ``at_cutoff``."""
 
     def flush(self) -> None:
         """Keep them for good, since the next checkpoint will have learned those rows."""
@@ -237,6 +237,7 @@ class Training(Monitor):
             method=run.method,
             seconds=time.monotonic() - self._started,
             sizes=self.learner.sizes,
+            rule=run.stream.rule,
         )
 
     def _load(self, checkpoint: dict[str, Any]) -> None:

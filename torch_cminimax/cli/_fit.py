@@ -97,11 +97,12 @@ def _go_on(folder: RunFolder, given: Options) -> None:
         run = resumed(saved, given)
         has_new_rows = len(run.stream) > len(saved.stream)
         predictions = _predictions_file(FitSettings(**given), folder, find_problem(run.settings.problem))
-        if run.is_finished(status):
+        if is_finished := run.is_finished(status):
             say("The run is up to date.")
-            if predictions:
-                say("No row was new, so there are no --predictions to write.")
-        else:
+        if predictions and (is_finished or (saved.is_finished(status) and not has_new_rows)):
+            say("No row was new, so there are no --predictions to write.")
+            predictions = None
+        if not is_finished:
             run.require_checkpoint_fits(status)
             if run.method != saved.method:
                 say("auto takes over from newton, as it does if asked for, or past 1,000 parameters.")
@@ -112,9 +113,10 @@ def _go_on(folder: RunFolder, given: Options) -> None:
             run = replace(run, stream=replace(run.stream, predictions=predictions, learned_before=learned))
             is_wider = run.sizes["features"] > _features_learned(saved, status)
             with folder.undoable(with_history=is_wider or bool(most_rows(run.settings))) as undo:
-                if has_new_rows or (run.method, run.stream.stages, predictions) != (
+                if has_new_rows or (run.method, run.stream.stages, run.stream.rule, predictions) != (
                     saved.method,
                     saved.stream.stages,
+                    saved.stream.rule,
                     saved.stream.predictions,
                 ):
                     run.save()

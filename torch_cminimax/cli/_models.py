@@ -14,8 +14,10 @@ from torch_cminimax.cli._inputs import say
 from torch_cminimax.cli._settings import Method, Model, StreamSettings, options_of
 from torch_cminimax.optim import ContinualOptimizer
 from torch_cminimax.problems import Problem
+from torch_cminimax.problems._classification import RULE
 
 METHOD_FLAGS = ("lr", "inner_steps", "alpha", "batch_size", "window", "memory")
+RIVALS = {"bound": "ratio_bound", "threshold": "positive_rate"}
 _SET_BY_THE_COMMAND = ("engine", "seed", "history", "sharded")
 
 
@@ -27,9 +29,7 @@ def problem_options(settings: StreamSettings) -> Options:
     require_known(settings.problem_options, known, kind)
     lacking = [name for name in flags if name not in known]
     if lacking := lacking + ["weight"] * (settings.weight is not None and not grows(kind)):
-        takers = "classification" + " or regression" * (
-            lacking[0] not in ("fairness", "bound", "class_weight")
-        )
+        takers = "classification" + " or regression" * (lacking[0] not in ("fairness", "class_weight", *RULE))
         raise ValueError(f"{name_of(kind)} takes no {spelled(lacking[0])}. Give --problem {takers}.")
     for name in flags.keys() & settings.problem_options.keys():
         if flags[name] != settings.problem_options[name]:
@@ -38,11 +38,20 @@ def problem_options(settings: StreamSettings) -> Options:
             )
     plain = {name: default for name, default in known.items() if isinstance(default, int | float | str)}
     options = plain | settings.problem_options | flags
-    if "bound" in flags and grows(kind) and not options.get("fairness"):
-        raise ValueError("--bound needs --fairness.")
+    if grows(kind):
+        check_rule_flags(flags, options)
     if "tail" in flags and grows(kind) and options["objective"] != "cvar":
         raise ValueError("--tail needs --objective cvar.")
     return options
+
+
+def check_rule_flags(flags: Options, options: Options) -> None:
+    for name in ("bound", "ratio_bound"):
+        if name in flags and not options.get("fairness"):
+            raise ValueError(f"{spelled(name)} needs --fairness.")
+    for name, other in RIVALS.items():
+        if name in flags and other in flags:
+            raise ValueError(f"{spelled(other)} stands in place of {spelled(name)}. Give one of them.")
 
 
 def require_room(settings: StreamSettings, sizes: Options, rows: int) -> None:
@@ -54,12 +63,11 @@ def require_room(settings: StreamSettings, sizes: Options, rows: int) -> None:
         )
 
 
-def new_problem(settings: StreamSettings, sizes: Options) -> Problem:
+def new_problem(settings: StreamSettings, sizes: Options, rule: Options | None = None) -> Problem:
     kind = find_problem(settings.problem)
+    options = settings.problem_options | (rule or {})
     with _blaming(kind):
-        return build_problem(kind, sizes, settings.problem_options, settings.seed).to(
-            getattr(torch, settings.dtype)
-        )
+        return build_problem(kind, sizes, options, settings.seed).to(getattr(torch, settings.dtype))
 
 
 def method_keywords(method: type[ContinualOptimizer]) -> Options:

@@ -17,6 +17,7 @@ from torch_cminimax.cli._inputs import read_later_table, say
 from torch_cminimax.cli._settings import PredictSettings
 from torch_cminimax.data import Encoding
 from torch_cminimax.data._options import as_list
+from torch_cminimax.problems._classification import at_cutoff
 
 _SAFE_NUMBER = re.compile(r"\+1|-?(?=[\d.]{1,15}$)(0|[1-9]\d*)(\.\d+)?")
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
@@ -34,7 +35,8 @@ def predict(given: Options) -> None:
     for note in notes:
         say(f"  {note}")
     columns = [[*map(as_text, (name, *cells))] for name, cells in kept]
-    content = as_csv(zip(*columns, *prediction_columns(scores, model.encoding), strict=True))
+    columns += prediction_columns(scores, at_cutoff(scores, model.problem), model.encoding)
+    content = as_csv(zip(*columns, strict=True))
     if out:
         out.write_bytes(with_mark(content))
         say(f"Written to {out}")
@@ -54,9 +56,9 @@ def output_file(flag: str, name: str, data: str | None, folder: RunFolder) -> Pa
     return out
 
 
-def prediction_columns(scores: Tensor, encoding: Encoding) -> list[list[Any]]:
-    """Each begins with its name."""
-    predictions = encoding.decode(scores).tolist()
+def prediction_columns(scores: Tensor, decisive: Tensor, encoding: Encoding) -> list[list[Any]]:
+    """Each begins with its name. ``decisive`` is the scores ``at_cutoff``."""
+    predictions = encoding.decode(decisive).tolist()
     if (classes := encoding.classes) is None:
         return [["prediction", *predictions]]
     shown = {label: as_text(label) for label in classes}

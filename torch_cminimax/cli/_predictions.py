@@ -24,21 +24,23 @@ class Predictions:
         self.out = out
         self._first_row = self._next_row = first_row
         self._encoding = encoding
-        self._scores: list[Tensor] = []
+        self._scores: list[tuple[Tensor, ...]] = []
         self._start: int | None = None
         self._end = 0
 
-    def add(self, first_row: int, scores: Tensor) -> None:
+    def add(self, first_row: int, scores: Tensor, decisive: Tensor) -> None:
         # A resumed run may learn its last rows again.
-        if len(scores := scores[max(self._first_row - first_row, 0) :]):
-            self._scores.append(fit_to_classes(scores.cpu(), self._encoding))
+        if (start := max(self._first_row - first_row, 0)) < len(scores):
+            both = (fit_to_classes(x[start:].cpu(), self._encoding) for x in (scores, decisive))
+            self._scores.append(tuple(both))
 
     def flush(self) -> None:
         if not self._scores:
             return
-        scores = torch.cat(self._scores)
+        scores, decisive = map(torch.cat, zip(*self._scores, strict=True))
         rows = range(self._next_row, self._next_row + len(scores))
-        header, *lines = zip(["row", *rows], *prediction_columns(scores, self._encoding), strict=True)
+        columns = prediction_columns(scores, decisive, self._encoding)
+        header, *lines = zip(["row", *rows], *columns, strict=True)
         content = as_csv(lines).encode()
         try:
             if self._start is None:

@@ -17,6 +17,7 @@ from torch_cminimax.cli._models import most_rows
 from torch_cminimax.cli._plot import plot_progress
 from torch_cminimax.cli._settings import FitSettings
 from torch_cminimax.data._errors import counted, quoted
+from torch_cminimax.problems._classification import at_cutoff
 
 _OF_ONE_GROUP = re.compile(r"(\w+)/(\w+)_(\d+)")
 
@@ -56,8 +57,17 @@ def _measure_lines(
         ["gradient calls (IFO)", f"{summary['ifo']:,}", ""],
         ["refreshes", f"{summary['refreshes']:,}", ""],
     ]
+    options = run.settings.problem_options | run.stream.rule
+    held = f"on the rows {'held' if most_rows(run.settings) else 'seen'}"
+    has_ratio = options.get("ratio_bound") is not None
+    unsaid = {"fairness/threshold", "fairness/positive_rate", *["fairness/ratio"] * (not has_ratio)}
     for name, value in measures.items():
-        if not isinstance(value, float) or "baseline" in name or _OF_ONE_GROUP.fullmatch(name):
+        if (
+            not isinstance(value, float)
+            or "baseline" in name
+            or name in unsaid
+            or _OF_ONE_GROUP.fullmatch(name)
+        ):
             continue
         rows, _, measure = name.rpartition("_")
         remark = ""
@@ -65,9 +75,12 @@ def _measure_lines(
             remark = f"a constant prediction has {baseline:.4g}"
         elif name.startswith("progressive_"):
             remark = "each row predicted before it was learned"
-        elif name == "fairness/gap" and "bound" in run.settings.problem_options:
-            remark = f"where the bound is {run.settings.problem_options['bound']:g}"
-            remark = f"on the rows {'held' if most_rows(run.settings) else 'seen'}, {remark}"
+        elif name == "fairness/gap" and "bound" in options and not has_ratio:
+            remark = f"{held}, where the bound is {options['bound']:g}"
+        elif name == "fairness/ratio":
+            remark = f"{held}, where the bound is {options['ratio_bound']:g}"
+        elif name == "positive_rate":
+            remark = held
         lines.append([re.sub("[_/]", " ", name.replace("held_out", "held-out")), f"{value:.4g}", remark])
     return lines
 
@@ -98,12 +111,13 @@ def _by_group(run: RunRecord[FitSettings], measures: dict[str, float]) -> dict[s
         ):
             found[names[int(parts[3])]][parts[2]] = value
     if run.held_out and "group" in (fields := run.held_out.fields):
+        model = load_run(run.folder.path)
         with torch.no_grad():
-            outputs, target = load_run(run.folder.path)(fields["features"]), fields["target"]
-        for number in fields["group"].unique().tolist():
+            outputs = at_cutoff(model(fields["features"]), model.problem)
+        for number in fields["group"][fields["group"] >= 0].unique().tolist():
             rows = fields["group"] == number
             weight = fields["weight"][rows] if "weight" in fields else None
-            found[names[number]] |= of_one_group(outputs[rows], target[rows], weight)
+            found[names[number]] |= of_one_group(outputs[rows], fields["target"][rows], weight)
     return found
 
 
@@ -118,6 +132,7 @@ def _summary(run: RunRecord[FitSettings], status: Status) -> dict[str, Any]:
         "stages": last.pop("stage"),
         "features": run.encoding.width,
         **last,
+        **({"rule": run.stream.rule} if run.stream.rule else {}),
         **({"groups": groups} if any(groups.values()) else {}),
         **({"warnings": status["complaints"]} if status.get("complaints") else {}),
         "held_out_samples": len(run.held_out or ()),

@@ -8,13 +8,15 @@ import torch
 
 from torch_cminimax._learner.methods import parameter_count
 from torch_cminimax._learner.tables import later_encoding, later_sizes
-from torch_cminimax._lookup import find_method, find_problem, name_of
+from torch_cminimax._lookup import find_method, find_problem, keywords, name_of
 from torch_cminimax._runs.run import OF_ONE_COMMAND, RunRecord
 from torch_cminimax._runs.stream import RunStream
 from torch_cminimax.cli._flags import Options, spelled
 from torch_cminimax.cli._inputs import encode, located, read_later_table, say, say_what_joins
 from torch_cminimax.cli._models import (
     METHOD_FLAGS,
+    RIVALS,
+    check_rule_flags,
     find_device,
     leaves_method_open,
     method_keywords,
@@ -29,13 +31,15 @@ from torch_cminimax.data._encoding.later import with_units_noted
 from torch_cminimax.data._errors import counted, listing
 from torch_cminimax.data._raw import fold
 from torch_cminimax.optim._newton.continual_newton import MOST_PARAMETERS
+from torch_cminimax.problems import Classification
+from torch_cminimax.problems._classification import RULE
 
 _FREE_TO_CHANGE = ("engine", "device", "checkpoint_seconds")
 _OF_THIS_COMMAND = ("data", "stages", *OF_ONE_COMMAND, *(field.name for field in fields(Reading)))
 
 
 def resumed(run: RunRecord[FitSettings], given: Options) -> RunRecord[FitSettings]:
-    """The run with the rows that the flags add. Nothing is written."""
+    """The run with the rows that the flags add, and the rule that they change. Nothing is written."""
     asked = FitSettings(**given)
     if asked.out and Path(asked.out).expanduser().resolve() != run.folder.path.resolve():
         raise ValueError(
@@ -53,11 +57,33 @@ def resumed(run: RunRecord[FitSettings], given: Options) -> RunRecord[FitSetting
     stream, encoding = _extended(run, asked)
     if asked.stages or len(stream) > len(run.stream):
         stream = replace(stream, stages=replace(settings, stages=asked.stages).stages_for(len(stream)))
+    if rule := _changed_rule(run, asked):
+        stream = replace(stream, rule=rule, rows_before_rule=len(run.stream))
     require_room(settings, run.sizes, len(stream))
     sizes = run.sizes | later_sizes(find_problem(settings.problem), encoding, settings.problem_options)
     run = replace(run, settings=settings, sizes=sizes, encoding=encoding, stream=stream).widened()
-    size = parameter_count(new_problem(settings, run.sizes)) if method == "newton" else 0
-    return replace(run, method="auto" if size > MOST_PARAMETERS else method)
+    problem = new_problem(settings, run.sizes, stream.rule)  # It refuses a rule that cannot work.
+    is_outgrown = method == "newton" and parameter_count(problem) > MOST_PARAMETERS
+    return replace(run, method="auto" if is_outgrown else method)
+
+
+def _rule_names(settings: FitSettings) -> tuple[str, ...]:
+    return RULE if find_problem(settings.problem) is Classification else ()
+
+
+def _changed_rule(run: RunRecord[FitSettings], asked: FitSettings) -> Options:
+    """Empty if it stays. A setting replaces its rival."""
+    if not (names := _rule_names(run.settings)):
+        return {}
+    flags = options_of(Model, asked)
+    options = run.settings.problem_options | run.stream.rule
+    check_rule_flags(flags, options)
+    usual = {name: keywords(Classification)[name] for name in RULE}
+    before = {name: options.get(name, usual[name]) for name in RULE}
+    given = {name: value for name, value in (asked.problem_options | flags).items() if name in names}
+    replaced = {name: usual[name] for pair in RIVALS.items() if given.keys() & pair for name in pair}
+    rule = before | replaced | given
+    return {} if rule == before else rule
 
 
 def _extended(run: RunRecord[FitSettings], asked: FitSettings) -> tuple[RunStream, Encoding]:
@@ -116,7 +142,7 @@ def _refuse_contradictions(saved: FitSettings, given: Options) -> None:
         ("optimizer", method_options(asked), method_keywords(method) | method_options(saved)),
     ):
         for name, value in ours.items():
-            if name not in theirs or value != theirs[name]:
+            if name not in _rule_names(saved) and (name not in theirs or value != theirs[name]):
                 is_flag = name in (METHOD_FLAGS if kind == "optimizer" else flags)
                 flag = spelled(name) if is_flag else f"--{kind}-options.{name}"
                 raise _contradiction(flag, value, theirs.get(name))

@@ -93,6 +93,15 @@ class Model:
     bound: float | None = flag(
         kinds.number, "The largest gap between two groups' rates. Default: 0.01.", metavar="GAP"
     )
+    ratio_bound: float | None = flag(
+        kinds.number, "Or the least ratio of two groups' rates, such as 0.8.", metavar="RATIO"
+    )
+    threshold: float | None = flag(
+        kinds.number, "Say yes above this probability. Default: 0.5.", metavar="PROBABILITY"
+    )
+    positive_rate: float | None = flag(
+        kinds.number, "Or say yes to this share of the rows held.", metavar="SHARE"
+    )
     class_weight: str | dict[str, float] | None = flag(
         kinds.class_weights, "balanced, or weights by label such as yes=5,no=1.", metavar="WEIGHTS"
     )

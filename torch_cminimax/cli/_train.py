@@ -36,7 +36,8 @@ def prepare(run: RunRecord[FitSettings], listener: Listener | None) -> Training:
     checkpoint = read_tensors(start) if start else None
     sizes = checkpoint[STATUS_KEY].get("sizes", run.sizes) if checkpoint else run.sizes
     method = checkpoint[STATUS_KEY].get("method", run.method) if checkpoint else run.method
-    problem = new_problem(settings, sizes).to(settings.device)
+    rule = checkpoint[STATUS_KEY].get("rule") if checkpoint else run.stream.rule
+    problem = new_problem(settings, sizes, rule).to(settings.device)
     optimizer = new_optimizer(
         find_method(method),
         problem.param_groups(),
@@ -47,6 +48,7 @@ def prepare(run: RunRecord[FitSettings], listener: Listener | None) -> Training:
         **method_options(settings),
     )
     training = Training(run, Learner(problem, optimizer, sizes), checkpoint, listener)
+    training.learner.set_rule(**run.stream.rule)
     if method != run.method:
         training.learner.give_up_curvature()
     return training

@@ -155,6 +155,17 @@ class Classification(Supervised):
             self.balanced.grow(self.classes)
 
 
+def cutoff_of(problem: object) -> Cutoff | None:
+    return problem.cutoff if isinstance(problem, Classification) and problem.classes == 2 else None
+
+
+def at_cutoff(scores: Tensor, problem: object) -> Tensor:
+    """The problem's predictions, moved so that the higher of two classes' scores is the decision."""
+    if (cutoff := cutoff_of(problem)) is None:
+        return scores
+    return torch.cat([scores[:, :1] + cutoff.score, scores[:, 1:]], 1)
+
+
 _CheckingPenalty = ClassPenalty  # Its name in pickles of release 0.2.0.
 
 
