@@ -210,12 +210,26 @@ class Learner:
         optimizer: Any = self.optimizer
         rows = len(fields["target"])
         held = min(rows, optimizer.memory.size if optimizer.memory else optimizer.window or rows)
-        calls = max(self._calls_per_row * held, _FEWEST_SOLVING_CALLS) // _SOLVING_STAGES
-        with self._budget(max(calls // held, 10)):
+        with self._budget(max(self._solving_calls(held) // held, 10)):
             self.learn(fields, None)
-        with self._budget(calls):  # The other stages have no new rows.
+        self.settle()
+
+    def settle(self) -> None:
+        """Go on to the optimum, by stages with no new rows."""
+        if isinstance(self.optimizer, ContinualNewton):
+            list(self._exact_stages())
+            return
+        with self._budget(self._solving_calls(self.optimizer.held)):
             for _ in range(_SOLVING_STAGES - 1):
-                optimizer.step()
+                self.optimizer.step()
+
+    def _solving_calls(self, held: int) -> int:
+        return max(self._calls_per_row * held, _FEWEST_SOLVING_CALLS) // _SOLVING_STAGES
+
+    def lags_behind_rule(self, rows_before: int) -> bool:
+        """Whether too few rows have come since the rule changed for their stages to bring a fair model round."""
+        is_recent = self.optimizer.samples - rows_before < min(rows_before, self.optimizer.held) / 4
+        return is_recent and getattr(self.problem, "fairness", None) is not None
 
     def _exact_stages(self) -> Iterator[None]:
         """Each finds the optimum, but an audit then changes the loss. They end when the model stands still."""
@@ -239,13 +253,14 @@ class Learner:
     def _calls_per_row(self) -> int:
         return getattr(self.optimizer, "budget", None) or USUAL_BUDGET
 
-    def set_rule(self, **rule: float | None) -> None:
+    def set_rule(self, **rule: float | None) -> bool:
         """As ``Classification.set_rule``."""
         problem: Any = self.problem
-        if rule and problem.set_rule(**rule):
+        if is_new := bool(rule) and problem.set_rule(**rule):
             self._note_change()
             self._unchecked = math.inf
             self._next_mending = 0
+        return is_new
 
     def complaints(self) -> list[str]:
         """What is wrong with the model's decisions on the rows held, if it has a bound to keep to."""

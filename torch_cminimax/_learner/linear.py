@@ -91,11 +91,12 @@ class LinearModel:
         columns = {"target": self._target(y[kept], classes), "weight": weight[kept]} | self._group(
             groups, kept
         )
+        has_new_rule = self.has_rows and self.learner.set_rule(**rule)
+        rows_before_rule = self.learner.optimizer.samples if has_new_rule else 0
         if not count:
             if not self.has_rows:  # So that it can predict.
-                self._begin(X, np.ones(len(kept)), names, budget)
-            self.learner.set_rule(**rule)
-            self._meet_bound()
+                self._begin(X, np.ones(len(kept)), names, budget, rule)
+            self._meet_bound(rows_before_rule)
             return
         X = X if count == len(kept) else X[kept]
         remedy = None if trust_units else "set trust_units=True"
@@ -103,7 +104,7 @@ class LinearModel:
             self.features = self.features.extended(X, remedy)
             self.learner.grow(self._sizes())
         else:
-            self._begin(X, columns["weight"], names, budget)
+            self._begin(X, columns["weight"], names, budget, rule)
         if self.features.frames or (names is not None and isinstance(X, np.ndarray)):
             numbers = {} if self.features.frames else dict(zip(names, X.T, strict=True))
             self.units = self.units.after(numbers, None if self.labels else columns["target"], remedy)
@@ -111,16 +112,17 @@ class LinearModel:
         fields = {"features": features} | {name: torch.from_numpy(own) for name, own in columns.items()}
         learner = self.learner
         learner.set_budget(budget)
-        learner.set_rule(**rule)
         if is_whole:
             learner.solve(fields)
         else:
             learner.learn(fields, samples_per_stage)
             learner.follow_sample(samples_per_stage or count)
-        self._meet_bound()
+        self._meet_bound(rows_before_rule)
         self._check_convergence(is_whole)
 
-    def _meet_bound(self) -> None:
+    def _meet_bound(self, rows_before_rule: int) -> None:
+        if rows_before_rule and self.learner.lags_behind_rule(rows_before_rule):
+            self.learner.settle()
         for complaint in self.learner.meet_bound() if self.has_rows else ():
             warn(complaint, BoundWarning)
 
@@ -193,7 +195,9 @@ class LinearModel:
         self.groups, numbers = self.groups.extended(given, kept)
         return {"group": numbers}
 
-    def _begin(self, X: Any, weight: np.ndarray, names: Any, budget: int | None) -> None:
+    def _begin(
+        self, X: Any, weight: np.ndarray, names: Any, budget: int | None, rule: Mapping[str, Any]
+    ) -> None:
         self.features = Features.of_frame(X, weight) if is_frame(X) else Features.of_numbers(X, names)
         sizes = self._sizes()
         problem = build_problem(Classification if self.labels else Regression, sizes, self.options).double()
@@ -208,6 +212,7 @@ class LinearModel:
             sharded=False,
         )
         self.learner = Learner(problem, optimizer, sizes)
+        self.learner.set_rule(**rule)
 
     def _sizes(self) -> Sizes:
         labels = self.labels.values.tolist() if self.labels else None

@@ -16,7 +16,6 @@ _END_ROWS = range(3, 21)
 """How many rows at either end of a part tell an edited copy of it. Fewer could agree by chance."""
 _STRETCH = 20
 """So many known rows in a row are recognized wherever they stand."""
-_RULE_LEARNED = 1.125
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,11 +98,6 @@ class RunStream:
     @property
     def first_kept(self) -> int:
         return len(self) - len(self.kept)
-
-    @property
-    def has_new_rule(self) -> bool:
-        """Whether too few rows have come since for their stages to bring the model round."""
-        return len(self) < _RULE_LEARNED * self.rows_before_rule
 
     def keeping_from(self, row: int) -> Self:
         return replace(self, kept=self.kept[row - self.first_kept :])

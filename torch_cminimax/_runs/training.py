@@ -209,11 +209,13 @@ class Training(Monitor):
         optimizer = self.learner.optimizer
         status = checkpoint[STATUS_KEY]
         is_cheap = optimizer.held * parameter_count(problem) <= _CHEAP_JACOBIAN
-        if isinstance(optimizer, ContinualNewton) and (is_cheap or optimizer.is_behind):
+        lags = self.learner.lags_behind_rule(self._run.stream.rows_before_rule)
+        if lags or (isinstance(optimizer, ContinualNewton) and (is_cheap or optimizer.is_behind)):
             checkpoint["stream_state_dict"] = deepcopy(checkpoint["state_dict"])
             with suppress(DivergenceError):  # The stream's model then stands, and is judged below.
-                optimizer.step()
+                self.learner.settle() if lags else optimizer.step()
             checkpoint["state_dict"] = problem.state_dict(prefix="problem.")
+        if "stream_state_dict" in checkpoint or self._run.stream.rule:  # The last record is of another model.
             status["closing"] = on_rows_held(optimizer, self.tau) | self._on_held_out_rows()
         # With no rows held out, a built-in model is judged on those that it has seen.
         judges_rows_held = not self._run.held_out and "." not in self._run.settings.problem
