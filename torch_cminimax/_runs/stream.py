@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import pandas as pd
 import torch
@@ -80,6 +80,8 @@ class RunStream:
         stages: The number of stages that it ends with.
         predictions: The file that is to get a line for each row on the way there, if any.
         learned_before: The rows that had been learned when that way began.
+        rule: The arguments of ``Classification.set_rule``, once a later command has changed any.
+        rows_before_rule: The rows that it had then.
     """
 
     parts: list[Part]
@@ -87,6 +89,8 @@ class RunStream:
     stages: int
     predictions: str | None = None
     learned_before: int = 0
+    rule: dict[str, Any] = field(default_factory=dict)
+    rows_before_rule: int = 0
 
     def __len__(self) -> int:
         return sum(part.rows for part in self.parts if not part.held_out)
