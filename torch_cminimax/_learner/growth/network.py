@@ -1,6 +1,6 @@
 """A hidden layer that is trained once and then frozen, so that the problem on its units stays convex."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,9 +15,9 @@ _MOST_STEPS_A_ROUND = 40
 _PATIENCE = 5
 _LR = 0.015
 _DECAY = 30.0
-"""Over the number of rows, as a prior is."""
-_STANDARD_ERRORS = 2.5
-"""Of gain that is asked for. The held-out rows have also chosen the round, which flatters it."""
+"""Divided by the number of rows, so that it fades as a prior does."""
+_STANDARD_ERRORS = 2
+"""How clear the gain must be. The held-out rows have also chosen the round, which flatters it."""
 
 
 class _Examples(NamedTuple):
@@ -109,7 +109,10 @@ def _trained_layer(examples: _Examples, width: int, generator: torch.Generator) 
     direct = zeros(examples.outputs, columns)
     bias = zeros(examples.outputs)
     params = [param.requires_grad_() for param in (slopes, head, direct, offsets, bias)]
-    groups = [{"params": params[:3], "weight_decay": _DECAY / count}, {"params": params[3:]}]
+    groups: list[dict[str, Any]] = [
+        {"params": params[:3], "weight_decay": _DECAY / count},
+        {"params": params[3:]},
+    ]
     optimizer = torch.optim.Adam(groups, fused=True)
 
     def loss(batch: _Examples) -> Tensor:
@@ -142,8 +145,6 @@ def _gains_from(examples: _Examples, units: Tensor) -> bool:
     _, held_out = examples.split()
     gain = held_out.mean(gains)
     standard_error = (held_out.weight * (gains - gain)).norm() / held_out.weight.sum()
-    global LAST
-    LAST = float(gain / standard_error)
     return bool(gain > _STANDARD_ERRORS * standard_error)
 
 
