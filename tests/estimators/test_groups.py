@@ -6,6 +6,7 @@ import pytest
 
 from tests.estimators.helpers import gap, numbers
 from torch_cminimax import BoundWarning, losses
+from torch_cminimax._learner.groups import SensitiveGroups
 from torch_cminimax.estimators import ContinualClassifier
 
 X, _, LABEL, GROUP = numbers(3200)
@@ -24,15 +25,15 @@ def after(*calls):
     ("first", "later", "groups"),
     [
         ([1, 0, 1, 0], np.array(["0", "1", "1", "0"]), [1, 0]),
-        ([1, 0, 1, 0], pd.Series([1.0, None, 0.0, np.nan]), [1, 0, None]),
+        ([1, 0, 1, 0], pd.Series([1.0, None, 0.0, np.nan]), [1, 0]),
         ([True, False, True, True], [0, 1, 1, 0], [True, False]),
-        (["F", "M", None, "NA"], pd.array([" f", "m", pd.NA, ""], dtype="string"), ["F", "M", None, "NA"]),
+        (["F", "M", None, "NA"], pd.array([" f", "m", pd.NA, ""], dtype="string"), ["F", "M", "NA"]),
         (TWO, TWO[["area", "sex"]].rename(columns=str.title), list(TWO.itertuples(index=False, name=None))),
         (TWO, TWO.to_numpy(), list(TWO.itertuples(index=False, name=None))),
-        ([("f", np.nan)] * 4, {"sex": ["f"] * 4, "age": [float("nan"), None] * 2}, [("f", None)]),
+        ([("f", np.nan), ("m", 1)] * 2, {"sex": ["f", None] * 2, "age": [None, 1] * 2}, [("m", 1)]),
     ],
 )
-def test_other_spellings_orders_and_missing_values_are_the_same_groups(first, later, groups):
+def test_other_spellings_and_orders_are_the_same_groups_and_missing_values_are_none(first, later, groups):
     assert after(first, later).groups_ == groups
 
 
@@ -43,6 +44,34 @@ def test_other_spellings_orders_and_missing_values_are_the_same_groups(first, la
 def test_other_columns_are_refused(later, message):
     with pytest.raises(ValueError, match=message):
         after(TWO, later)
+
+
+@pytest.mark.parametrize("budget", [None, 200])
+def test_rows_of_unknown_group_are_learned_from_and_bind_nothing(budget):
+    is_unknown = np.arange(3200) % 2 * X[:, 0] > 0.5  # As a group, they would have a rate of their own.
+    groups = np.where(is_unknown, None, GROUP)
+    features = np.c_[X, is_unknown]
+    model = ContinualClassifier(fairness="demographic_parity", budget=budget, random_state=0)
+    model.partial_fit(features[:1], [1], classes=[0, 1], sensitive_features=[None])
+    model.partial_fit(features, LABEL | is_unknown, sensitive_features=groups)
+    model.partial_fit(features[is_unknown][:1], [1], sensitive_features=[pd.NA])
+    decisions = model.predict(features)
+    assert sorted(model.groups_) == [0, 1]
+    assert model.optimizer_.samples == 3202
+    assert decisions[is_unknown].mean() > 0.95
+    assert gap(decisions[~is_unknown], GROUP[~is_unknown]) <= 0.015
+
+
+def test_no_group_at_all_is_pointed_out():
+    with pytest.warns(UserWarning, match="missing in every row"):
+        assert after([None, np.nan, pd.NA, " "], TWO["sex"]).groups_ == ["f", "m"]
+
+
+@pytest.mark.parametrize(("pickled", "number"), [(["f", None, "m"], 1), (["f", "x", "m"], -1)])
+def test_an_old_pickle_keeps_its_group_of_missing_values(pickled, number):
+    groups = SensitiveGroups.of_values(pickled)
+    assert groups.extended(["m", np.nan, ""], np.ones(3, dtype=bool))[1].tolist() == [2, number, number]
+    assert groups.extended([None], np.ones(1, dtype=bool))[1].tolist() == [number]
 
 
 def test_groups_that_may_all_be_respelt_are_named():

@@ -12,11 +12,12 @@ from torch_cminimax._errors import warn
 from torch_cminimax._learner.frames import is_frame
 from torch_cminimax.data._cells.column import Column, is_missing, key
 from torch_cminimax.data._encoding.groups import Combinations
+from torch_cminimax.data._encoding.supervision import encode_groups
 from torch_cminimax.data._errors import listing
 from torch_cminimax.data._raw import RawTable, fold
 
 _MISSING = "(missing)"
-"""Rows without a group have one of their own."""
+"""What stands for a missing value where those rows have a group of their own, as they had in release 0.2.0."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class SensitiveGroups:
     combinations: Combinations | None = None
 
     def extended(self, given: Any, kept: np.ndarray) -> tuple[Self, np.ndarray]:
-        """With the new groups of the rows that ``kept`` marks. Also gives those rows' groups."""
+        """With the new groups of the rows that ``kept`` marks. Also gives those rows' groups, with -1 for unknown."""
         names, cells = _columns_of(given)
         if len(cells) != len(kept):
             raise ValueError(
@@ -40,7 +41,9 @@ class SensitiveGroups:
         if self.combinations and is_single and (spelling := repr(_shown(cells[0]))) in spellings:
             members = self.combinations.members  # A table of one row takes longer to make than a stage.
             return self, np.array([members.index(members[spellings.index(spelling)])])
-        table = _table_of(cells)
+        if self.combinations and is_single and not self._missing and pd.isna(cells).any():
+            return self, np.array([-1])
+        table = _table_of(cells, self._missing)
         before = self.combinations or Combinations.of(table.columns)
         after = before.extended(table)
         if len(after.members) > MOST_GROUPS:
@@ -48,18 +51,26 @@ class SensitiveGroups:
                 f"There can be at most {MOST_GROUPS} groups, and sensitive_features gives {len(after.members):,}. "
                 "Merge the small ones."
             )
+        if not after.members and len(cells) > 1:
+            warn("sensitive_features is missing in every row so far, so the bound holds for no one yet.")
         _look_for_respelling(before, after, table)
-        numbers = after.encode(table)
+        numbers = encode_groups(after, table)
         new = [_shown(cells[np.argmax(numbers == k)]) for k in range(len(before.members), len(after.members))]
         return type(self)(self.values + new, self.names or names, after), numbers
 
     @classmethod
     def of_values(cls, values: list[Hashable]) -> Self:
         """Release 0.2.0 kept only these, and may have one group under two spellings."""
-        table = _table_of(_columns_of(values)[1])
+        table = _table_of(_columns_of(values)[1], _MISSING)
         known = Combinations.of(table.columns).extended(table)
         members = [known.members[k] for k in known.encode(table)]
         return cls(values, None, Combinations(known.columns, known.values, members))
+
+    @property
+    def _missing(self) -> str:
+        """The text of a missing value: an empty cell, unless such rows already have a group."""
+        known = self.combinations.values if self.combinations else []
+        return _MISSING if any(_MISSING in values for values in known) else ""
 
     def _places(self, names: list[str] | None, width: int) -> list[int]:
         """Where each of the first call's columns is. Several with names are matched by those."""
@@ -99,11 +110,12 @@ def _objects(values: Any) -> np.ndarray:
     return np.fromiter(values.tolist() if hasattr(values, "tolist") else values, dtype=object)
 
 
-def _table_of(cells: np.ndarray) -> RawTable:
+def _table_of(cells: np.ndarray, missing: str) -> RawTable:
     columns = {}
     for number, values in enumerate(cells.T):
         codes, distinct = pd.factorize(values)
-        columns[str(number)] = Column.of(np.array([*map(_text, distinct), _MISSING], dtype=object)[codes])
+        texts = [_text(value) or missing for value in distinct]
+        columns[str(number)] = Column.of(np.array([*texts, missing], dtype=object)[codes])
     return RawTable("sensitive_features", columns, np.arange(len(cells)), line_word="row")
 
 
@@ -111,7 +123,7 @@ def _text(value: Any) -> str:
     text = str(value).strip()
     text = {"true": "1", "false": "0"}.get(text.casefold(), text)
     # A word such as NA is a value here, since Python has its own ways to say that one is missing.
-    return f"({text})" if text and is_missing(text) else text or _MISSING
+    return f"({text})" if text == _MISSING or (text and is_missing(text)) else text
 
 
 def _shown(row: np.ndarray) -> Hashable:

@@ -29,6 +29,8 @@ def build_problem(kind: type[Problem], sizes: Sizes, options: Mapping[str, Any],
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         problem: Any = kind(**arguments)
+    if isinstance(problem, Classification) and problem.fairness is not None:
+        problem.fairness.allows_unknown = True
     if model == "trees":
         attach(Forest(len(problem.weight)), problem)
     elif model == "network":

@@ -23,8 +23,15 @@ def first_encoding(table: Table, kind: type[Problem], options: Mapping[str, Any]
     if not grows(kind):
         return Encoding.fit(table, task=kind.task, fairness="protected" in kind.fields, **columns)
     task = "classification" if kind.task == "multiclass" else kind.task
-    needs_groups = bool(options.get("fairness")) or options.get("objective") == "worst_group"
-    encoding = Encoding.fit(table, task=task, fairness=needs_groups, number_groups=True, **columns)
+    loss_needs_groups = options.get("objective") == "worst_group"
+    encoding = Encoding.fit(
+        table,
+        task=task,
+        fairness=bool(options.get("fairness")) or loss_needs_groups,
+        number_groups=True,
+        _unknown_groups=not loss_needs_groups,
+        **columns,
+    )
     return with_weights_as_counts(encoding)
 
 

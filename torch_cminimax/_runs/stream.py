@@ -31,6 +31,8 @@ class Part:
     held_out: bool
     hashes: Tensor
     marks: dict[str, Tensor] = field(default_factory=dict)
+    ungrouped: int = 0
+    """How many are of unknown group."""
 
     @classmethod
     def of(cls, source: str, rows: Rows, *, start: int, held_out: bool = False) -> Self:
@@ -40,6 +42,7 @@ class Part:
             held_out,
             rows.hashes(),
             {name: marks.clone() for name, marks in rows.marks.items()},
+            int((rows.fields["group"] < 0).sum()) if "group" in rows.fields else 0,
         )
 
     @property

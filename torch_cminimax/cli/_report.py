@@ -56,6 +56,8 @@ def _measure_lines(
         ["gradient calls (IFO)", f"{summary['ifo']:,}", ""],
         ["refreshes", f"{summary['refreshes']:,}", ""],
     ]
+    if unknown := summary.get("unknown_group_samples"):
+        lines.append(["rows of unknown group", f"{unknown:,}", "learned from, and in no group's figures"])
     for name, value in measures.items():
         if not isinstance(value, float) or "baseline" in name or _OF_ONE_GROUP.fullmatch(name):
             continue
@@ -100,7 +102,7 @@ def _by_group(run: RunRecord[FitSettings], measures: dict[str, float]) -> dict[s
     if run.held_out and "group" in (fields := run.held_out.fields):
         with torch.no_grad():
             outputs, target = load_run(run.folder.path)(fields["features"]), fields["target"]
-        for number in fields["group"].unique().tolist():
+        for number in set(fields["group"].unique().tolist()) - {-1}:
             rows = fields["group"] == number
             weight = fields["weight"][rows] if "weight" in fields else None
             found[names[number]] |= of_one_group(outputs[rows], target[rows], weight)
@@ -111,6 +113,7 @@ def _summary(run: RunRecord[FitSettings], status: Status) -> dict[str, Any]:
     measures = _measures(status)
     last: dict[str, Any] = {name: x if math.isfinite(x) else None for name, x in measures.items()}
     groups = _by_group(run, measures)
+    unknown = sum(part.ungrouped for part in run.stream.parts if not part.held_out)
     return {
         "problem": run.settings.problem,
         "optimizer": status.get("method", run.method),
@@ -119,6 +122,7 @@ def _summary(run: RunRecord[FitSettings], status: Status) -> dict[str, Any]:
         "features": run.encoding.width,
         **last,
         **({"groups": groups} if any(groups.values()) else {}),
+        **({"unknown_group_samples": unknown} if unknown else {}),
         **({"warnings": status["complaints"]} if status.get("complaints") else {}),
         "held_out_samples": len(run.held_out or ()),
         "seconds": round(status["seconds"], 3),

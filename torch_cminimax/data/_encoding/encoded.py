@@ -28,7 +28,7 @@ class Encoded:
         unseen_rows: How many rows had a category or feature number that training did not see.
         skipped_rows: How many rows were left out for want of a target, protected value or weight.
         notes: Those rows, and whatever else differs from training, in words to be shown to the user.
-        group: Group numbers (int64), where the encoding numbers them.
+        group: Group numbers (int64), where the encoding numbers them. A run's encoding gives -1 for an unknown one.
         weight: Each row's weight, where the encoding has one.
     """
 

@@ -25,7 +25,7 @@ from torch_cminimax.data._encoding.labels import (
 )
 from torch_cminimax.data._encoding.report import (
     count_rows,
-    left_out_note,
+    lacking_note,
     marked,
     missing_note,
     unused_note,
@@ -33,7 +33,7 @@ from torch_cminimax.data._encoding.report import (
 )
 from torch_cminimax.data._encoding.roles import Names, assign_roles
 from torch_cminimax.data._encoding.saving import ADDED_BY_VERSION_3, VERSION, from_plain, migrated, to_plain
-from torch_cminimax.data._encoding.supervision import Groups, Supervision, fit_supervision
+from torch_cminimax.data._encoding.supervision import Groups, Supervision, columns_of, fit_supervision
 from torch_cminimax.data._encoding.units import Magnitude
 from torch_cminimax.data._errors import DataError, counted, listing, quoted, suggestion
 from torch_cminimax.data._layout import Layout
@@ -69,6 +69,8 @@ class Encoding:
     _added: list[OneHot]
     """The categories of later files, whose features come after all others."""
     _magnitudes: list[Magnitude]
+    _unknown_groups: bool
+    """Whether a row without a protected value gets the group -1. Otherwise it is left out."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(
@@ -92,6 +94,7 @@ class Encoding:
         categorical: Names | None = None,
         scale: bool | None = None,
         sparse: bool | None = None,
+        _unknown_groups: bool = False,
     ) -> Self:
         """Fit on the training rows. Columns are given by name in any case, or by number.
 
@@ -121,9 +124,10 @@ class Encoding:
         used = [name for name in raw.columns if name in roles.labels or name not in roles.dropped]
         undeclared = set(used) - roles.not_features - set(roles.categorical)
         read = Notation.infer(raw, used, dates=undeclared, labels=roles.categorical)
-        labelled = raw = _labelled(read.table, roles.labels)
+        required = roles.required(_unknown_groups)
+        labelled = raw = _labelled(read.table, required)
         if not len(raw):
-            raise DataError(f"{raw.source} has no rows to fit on, with {listing(roles.labels)} filled in.")
+            raise DataError(f"{raw.source} has no rows to fit on, with {listing(required)} filled in.")
         weighting = weights = None
         if roles.weight is not None:
             with read.refusals.about(roles.weight):
@@ -169,6 +173,7 @@ class Encoding:
             _notes=read.guesses + choice.notes(raw),
             _added=[],
             _magnitudes=[Magnitude.of(name, raw.column(name).numbers) for name in amounts],
+            _unknown_groups=_unknown_groups,
         )
         if not encoding.width:
             problem = f"{raw.source} has no columns left to be features. See --delimiter and --drop."
@@ -244,6 +249,12 @@ class Encoding:
     def _labels(self) -> Supervision:
         return Supervision(self._target, self._protected, self._weight)
 
+    @property
+    def _required(self) -> list[str]:
+        """The columns without which a row is left out."""
+        optional = columns_of(self._protected) if self._unknown_groups else []
+        return [name for name in self._labels.columns if name not in optional]
+
     def read(self, source: str | os.PathLike[str], **options: Any) -> Table:
         """``read`` for a later file. The training file settles a first row that could be a header or not."""
         return read_later(source, self._layout, **options)
@@ -283,7 +294,6 @@ class Encoding:
         if not dtype.is_floating_point:
             raise DataError(f"Features need a floating-point dtype, not {dtype}.")
         read, new = self._aligned(table, targets)
-        labels = self._labels.columns if targets else []
         rows = self._kept(read.table) if targets else read.table
         features = Assembly(rows, self.width, dtype, self.sparse, lambda number: self.feature_names[number])
         findings: list[Findings] = []
@@ -304,7 +314,8 @@ class Encoding:
             *(found.note for found in findings),
             *read.notes,
             *(guess for guess in read.guesses if guess not in self._notes),
-            left_out_note(read.table, labels),
+            lacking_note(read.table, self._required, "left out") if targets else "",
+            lacking_note(rows, columns_of(self._protected), "of unknown group") if targets else "",
             weightless_note(read.table, self._weightless(read.table)) if targets else "",
             unused_note(rows, self._empty, "training had no values in them"),
             unused_note(rows, new, "training did not have them"),
@@ -326,7 +337,7 @@ class Encoding:
     def _kept(self, table: RawTable) -> RawTable:
         """The rows of an aligned table that can be learned from."""
         weightless = self._weightless(table)
-        return _labelled(table[~weightless] if weightless.any() else table, self._labels.columns)
+        return _labelled(table[~weightless] if weightless.any() else table, self._required)
 
     def _aligned(self, table: Table, targets: bool) -> tuple[Respelled, list[str]]:
         """The table under training's names and in plain notation, and its new columns."""

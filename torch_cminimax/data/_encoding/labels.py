@@ -112,6 +112,8 @@ class Classes:
         return _decode_classes(self.labels, outputs)
 
     def __str__(self) -> str:
+        if not self.labels:
+            return "no values yet"
         return f"{listing(self.labels, most=5)} as 0{f' to {len(self.labels) - 1}' * (len(self.labels) > 1)}"
 
 
@@ -150,7 +152,7 @@ class Split:
             return cls(column, [], [], text)
         else:
             chosen = as_list(text)
-        if len(values) == 1:  # An early file may not have met the other side yet.
+        if len(values) < 2:  # An early file may not have met the other side yet.
             spelling = {key_of(value): value for value in chosen} | spelling
         for value in chosen or [""]:
             if key_of(value) not in spelling:
@@ -186,7 +188,8 @@ class Split:
     def findings(self, table: RawTable) -> Findings:
         if self.rule:
             return Findings()
-        unseen = table.column(self.column).positions(self.known) < 0
+        cells = table.column(self.column)
+        unseen = (cells.positions(self.known) < 0) & ~cells.missing
         fate = f"counts as {quoted(self.labels[0])}"
         return Findings(unseen=unseen, note=unseen_note(table, self.column, unseen, self.known, fate))
 

@@ -23,12 +23,12 @@ def missing_note(table: RawTable, missing: Mapping[str, np.ndarray]) -> str:
     )
 
 
-def left_out_note(table: RawTable, labels: list[str]) -> str:
+def lacking_note(table: RawTable, labels: list[str], fate: str) -> str:
     missing = {name: rows for name in labels if (rows := table.column(name).missing).any()}
     if not missing:
         return ""
     rows = np.flatnonzero(np.any(list(missing.values()), axis=0))
-    return f"{counted(len(rows), 'row')} left out for want of {listing(missing)}: {table.lines_of(rows)}"
+    return f"{counted(len(rows), 'row')} {fate} for want of {listing(missing)}: {table.lines_of(rows)}"
 
 
 def weightless_note(table: RawTable, weightless: np.ndarray) -> str:

@@ -26,8 +26,11 @@ class Roles:
 
     @property
     def labels(self) -> list[str]:
-        """The columns that every row must have filled in."""
         return [name for name in (self.target, *self.protected, self.weight) if name is not None]
+
+    def required(self, unknown_groups: bool) -> list[str]:
+        """The columns that every row must have filled in."""
+        return [name for name in self.labels if not (unknown_groups and name in self.protected)]
 
     @property
     def not_features(self) -> set[str]:

@@ -20,7 +20,7 @@ _LABELS = Quantity, Classes, Split, Combinations, Weight
 _PARTS = {part.__name__: part for part in (*_FEATURES, *_LABELS, Layout, Notation, Magnitude)}
 # Version 1 saved no notation, and goes on reading each file by its own cells.
 _ADDED_BY_VERSION_2: dict[str, Any] = {"weight": None, "notation": None, "empty": [], "notes": []}
-ADDED_BY_VERSION_3: dict[str, Any] = {"added": [], "magnitudes": []}
+ADDED_BY_VERSION_3: dict[str, Any] = {"added": [], "magnitudes": [], "unknown_groups": False}
 
 
 def migrated(saved: Any) -> Mapping[str, Any]:

@@ -50,9 +50,7 @@ class Supervision:
             with refusals.about(part.column):
                 if name == "protected":
                     _require_known_group(rows, part)
-                values = (
-                    part.sides(rows) if name == "protected" and isinstance(part, Split) else part.encode(rows)
-                )
+                values = encode_groups(part, rows) if name == "protected" else part.encode(rows)
                 tensor = torch.from_numpy(values).to(dtype if values.dtype.kind == "f" else torch.int64)
                 rows.refuse(~tensor.isfinite().numpy(), part.column, f"is too large for {dtype} once scaled.")
                 fields["group" if name == "protected" and tensor.dtype == torch.int64 else name] = tensor
@@ -88,6 +86,21 @@ class Supervision:
                     f"new in {quoted(new.column)}, beside {listing(old.known)}: {added}, each {fate} from now on"
                 )
         return notes
+
+
+def columns_of(groups: Groups | None) -> list[str]:
+    return [part.column for part in _by_column(groups)]
+
+
+def encode_groups(groups: Groups, table: RawTable) -> np.ndarray:
+    """Each row's side or number. The number is -1 if any of its protected cells is missing."""
+    encode = groups.sides if isinstance(groups, Split) else groups.encode
+    is_known = ~np.any([table.column(name).missing for name in columns_of(groups)], axis=0)
+    if is_known.all():
+        return encode(table)
+    numbers = np.full(len(table), -1, dtype=np.int64)
+    numbers[is_known] = encode(table[is_known])
+    return numbers
 
 
 def fit_supervision(
@@ -167,7 +180,7 @@ def _fit_groups(table: RawTable, roles: Roles, choice: Choice | None, numbered: 
         return Combinations.of(roles.protected).extended(table)
     (column,) = roles.protected
     if numbered and choice is None:
-        return Classes.fit(table, column, least=1)
+        return Classes.fit(table, column, least=0)
     choice = roles.protected_group if choice is None else choice
     return replace(Split.fit(table, column, choice, "--protected-group"), numbered=numbered)
 
