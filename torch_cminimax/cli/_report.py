@@ -57,6 +57,8 @@ def _measure_lines(
         ["gradient calls (IFO)", f"{summary['ifo']:,}", ""],
         ["refreshes", f"{summary['refreshes']:,}", ""],
     ]
+    if unknown := summary.get("unknown_group_samples"):
+        lines.append(["rows of unknown group", f"{unknown:,}", "learned from, and in no group's figures"])
     options = run.settings.problem_options | run.stream.rule
     held = f"on the rows {'held' if most_rows(run.settings) else 'seen'}"
     has_ratio = options.get("ratio_bound") is not None
@@ -125,6 +127,7 @@ def _summary(run: RunRecord[FitSettings], status: Status) -> dict[str, Any]:
     measures = _measures(status)
     last: dict[str, Any] = {name: x if math.isfinite(x) else None for name, x in measures.items()}
     groups = _by_group(run, measures)
+    unknown = sum(part.ungrouped for part in run.stream.parts if not part.held_out)
     return {
         "problem": run.settings.problem,
         "optimizer": status.get("method", run.method),
@@ -134,6 +137,7 @@ def _summary(run: RunRecord[FitSettings], status: Status) -> dict[str, Any]:
         **last,
         **({"rule": run.stream.rule} if run.stream.rule else {}),
         **({"groups": groups} if any(groups.values()) else {}),
+        **({"unknown_group_samples": unknown} if unknown else {}),
         **({"warnings": status["complaints"]} if status.get("complaints") else {}),
         "held_out_samples": len(run.held_out or ()),
         "seconds": round(status["seconds"], 3),
