@@ -9,7 +9,7 @@ from torch_cminimax.problems import Problem
 
 
 class ProblemContents:
-    """What a problem on the host holds. It is good until one of its modules gets another attribute or tensor."""
+    """What a problem holds. It is good until one of its modules gets another attribute or tensor."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -20,8 +20,9 @@ class ProblemContents:
     def arrays(self) -> dict[str, np.ndarray]:
         """NumPy's views of the tensors. Their memory can move, as when it is shared with another process."""
         if (addresses := list(map(Tensor.data_ptr, self._tensors.values()))) != self._addresses:
-            self._arrays = {name: tensor.detach().numpy() for name, tensor in self._tensors.items()}
-            self._addresses = addresses
+            self._arrays = {name: tensor.numpy(force=True) for name, tensor in self._tensors.items()}
+            are_views = all(tensor.is_cpu for tensor in self._tensors.values())
+            self._addresses = addresses if are_views else []
         return self._arrays
 
     def restore(self, values: list[np.ndarray]) -> None:
@@ -29,6 +30,6 @@ class ProblemContents:
         for module, attributes in self._attributes:
             vars(module).update(attributes)
         for (path, tensor), value in zip(self._tensors.items(), values, strict=True):
-            resize(tensor, torch.tensor(value, device="cpu"))
+            resize(tensor, torch.tensor(value, device=tensor.device))
             owner, _, name = path.rpartition(".")
             setattr(self._problem.get_submodule(owner), name, tensor)

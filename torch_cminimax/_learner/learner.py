@@ -38,8 +38,10 @@ _SOLVING_STAGES = 12
 _FEWEST_SOLVING_CALLS = 200_000
 """``solve`` takes several stages, as the losses correct themselves between them, and is generous with few rows."""
 _NEGLIGIBLE_SHARE = 0.02
-_CALLS_AFTER_GROWTH = 20  # For each row held.
-_TREES_BUDGET = 60
+_BUDGET_BEFORE_TREES = 1000
+_BUDGET_WITH_TREES = 20
+"""The trees start near the optimum, and are grown anew before many rows have come."""
+_CALLS_AFTER_GROWTH = 5  # For each row held.
 _TREES_BATCH = 8
 _CHECKED_PER_ROW = 500
 """A check of the bound reads all rows held, and so is made once they are at most so many for each unchecked one."""
@@ -63,7 +65,9 @@ class Learner:
         self.sizes = sizes
         self._unchecked = 0.0
         self._next_mending = 0
+        self._given_budget: int | None = getattr(optimizer, "budget", None)
         if not optimizer.samples:  # Old runs keep their steps.
+            self._suit_budget()
             self._point_out_columns()
         self._note_change()
 
@@ -118,20 +122,24 @@ class Learner:
         """The stage that brings the rows to this number grows the trees or hidden units anew."""
         return next_growth(self.problem, self.optimizer.window)
 
-    def step(self) -> None:
-        """A stage on the rows that wait, with the growth that is due. It happens whole or not at all."""
+    def take_stage(self, batch: Batch) -> None:
+        """With the growth that is due, which is part of the stage. If that fails, the rows are not kept."""
         optimizer = self.optimizer
-        history = history_of(optimizer)
-        if history is None or optimizer.samples < self.next_growth:
+        if optimizer.samples + batch[0].shape[0] < self.next_growth:
+            optimizer.observe(batch)
             optimizer.step()
             return
         restore = self.restorer()
         try:
+            optimizer.observe(batch)
+            history: Any = history_of(optimizer)
             regrow(self.problem, history, seed_of(optimizer))
             self._rewrite_rows()
             start_afresh(optimizer)
-            calls = _CALLS_AFTER_GROWTH * optimizer.held // max(optimizer.waiting, 1)
-            with self._budget(max(self._calls_per_row, calls)):
+            self._suit_budget()
+            with self._budget(
+                max(self._calls_per_row, _CALLS_AFTER_GROWTH * optimizer.held // optimizer.waiting)
+            ):
                 optimizer.step()
         except BaseException:
             restore()
@@ -160,8 +168,7 @@ class Learner:
     def learn(self, fields: Mapping[str, Tensor], samples_per_stage: int | None) -> None:
         """With None, in one stage."""
         if samples_per_stage is None:
-            self.optimizer.observe(self.batch(fields))
-            self.step()
+            self.take_stage(self.batch(fields))
         else:
             self._stream(fields, samples_per_stage)
         if isinstance(self.optimizer, ContinualNewton) and self.optimizer.is_behind:
@@ -186,8 +193,7 @@ class Learner:
             if quiet_rows:
                 optimizer.stream(batch, samples_per_stage=size)
             else:
-                optimizer.observe(batch)
-                self.step()
+                self.take_stage(batch)
             start = stop
 
     def follow_sample(self, last_rows: int) -> None:
@@ -244,10 +250,16 @@ class Learner:
         """Only ``AutoSaddle`` has one, and so takes over."""
         if calls is not None:
             self.give_up_curvature()
-        elif isinstance(grown_part(self.problem), Forest):
-            calls = _TREES_BUDGET
-        if isinstance(self.optimizer, AutoSaddle) and self.optimizer.budget is not calls:
-            self.optimizer.budget = calls
+        self._given_budget = calls
+        self._suit_budget()
+
+    def _suit_budget(self) -> None:
+        calls = self._given_budget
+        if calls is None and isinstance(forest := grown_part(self.problem), Forest):
+            calls = _BUDGET_WITH_TREES if forest.grown_at else _BUDGET_BEFORE_TREES
+        optimizer = self.optimizer
+        if isinstance(optimizer, AutoSaddle) and optimizer.budget is not calls and not optimizer.tol:
+            optimizer.budget = calls
 
     @property
     def _calls_per_row(self) -> int:

@@ -142,6 +142,8 @@ class LinearModel:
 
     def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """The weights and intercepts by sorted label. Of two classes, the one line is for the later label."""
+        if grown_part(self.learner.problem):
+            raise AttributeError("Only model='linear' has coef_ and intercept_.")
         values = self.learner.contents.arrays()
         weight = values["weight"][:, : self.features.used].copy()
         offsets = self.features.offsets

@@ -25,7 +25,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     if "_problem" not in state:
         return state
     state = {name: value for name, value in state.items() if name not in _NOW_PROPERTIES}
-    begun_with = state["_begun_with"] = {"memory": None} | state["_begun_with"]
+    begun_with = state["_begun_with"] = {"model": "linear", "memory": None} | state["_begun_with"]
     problem = state.pop("_problem")
     labels = state.pop("_labels", None)
     options = problem_options_among(begun_with)

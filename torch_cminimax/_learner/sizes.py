@@ -25,6 +25,8 @@ def build_problem(kind: type[Problem], sizes: Sizes, options: Mapping[str, Any],
     class_weight = {name: value for name, value in sizes.items() if name == "class_weight"}
     arguments = {**sizes, **options, **class_weight}
     model = one_of(*MODELS)("model", arguments.pop("model", "linear")) if grows(kind) else "linear"
+    if model == "trees" and arguments.get("hidden"):
+        raise ValueError("Trees have no hidden layer. Leave out hidden, or take the model 'network'.")
     width = arguments.pop("hidden", 0) if model == "network" else 0
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)

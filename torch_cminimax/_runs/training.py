@@ -11,10 +11,12 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from torch_cminimax._engine.norms import evaluating
 from torch_cminimax._errors import DivergenceError
+from torch_cminimax._history import Batch
 from torch_cminimax._learner.convergence import can_fall_by
 from torch_cminimax._learner.costs import Costs
 from torch_cminimax._learner.curves import Curves, next_point
@@ -29,6 +31,7 @@ from torch_cminimax._runs.folder import STATUS_KEY, Status
 from torch_cminimax._runs.run import RunRecord
 from torch_cminimax.optim import ContinualNewton
 from torch_cminimax.optim._base import feed_of, run_feed
+from torch_cminimax.problems._grown import grown_part
 
 _WORK_PER_SAVE = 20
 """A checkpoint grows with the history. Training this many times as long as it took keeps its share flat."""
@@ -119,6 +122,9 @@ class Training(Monitor):
         end = min(
             self.stage + most_stages - self.stage % most_stages, _next_point(self.stage), run.full_stages
         )
+        growth = self.learner.next_growth
+        if growth <= len(run.stream):
+            end = min(end, run.settings.stages_with(int(growth)))
         if end > self.stage + 1:
             refreshes = self._stream(end - 1)
             self._costs.catch_up(self._curves, optimizer, refreshes)
@@ -134,6 +140,9 @@ class Training(Monitor):
         rows = self.learner.batch(
             run.stream.kept[start - run.stream.first_kept : stop - run.stream.first_kept].fields
         )
+        if min(stop, len(run.stream)) >= self.learner.next_growth:
+            self._grow_with(rows)
+            return []
         size = (stop - start) // (last_stage - self.stage)
         feed = feed_of(optimizer, rows, size, progressive.predict if progressive else None)
         try:
@@ -143,6 +152,16 @@ class Training(Monitor):
                 progressive.add(rows, predictions, start)
             self._accounted_stage = self.stage
         return feed.refreshes
+
+    def _grow_with(self, rows: Batch) -> None:
+        """The rows are predicted before the trees have seen them."""
+        start = self.learner.optimizer.samples
+        with torch.no_grad():
+            predictions = self._progressive.predict(rows) if self._progressive else None
+        self.learner.take_stage(rows)
+        if self._progressive and predictions is not None:
+            self._progressive.add(rows, predictions, start)
+        self._accounted_stage = self.stage
 
     def _note_step(self) -> None:
         optimizer = self.learner.optimizer
@@ -170,8 +189,9 @@ class Training(Monitor):
         optimizer = self.learner.optimizer
         if self.stage == run.full_stages and not optimizer.waiting:
             self._save(run.folder.last_full_stage)
-            # Where rows leave, the files keep those of the latest checkpoint alone.
-            if run.settings.history == "disk" and (optimizer.window or optimizer.memory):
+            # Where rows leave or are rewritten, the files keep those of the latest checkpoint alone.
+            is_replaced = optimizer.window or optimizer.memory or grown_part(self.learner.problem)
+            if run.settings.history == "disk" and is_replaced:
                 self._save(run.folder.checkpoint)
         elif self.stages_done and time.monotonic() >= self._save_due:
             self._save(run.folder.checkpoint)

@@ -17,6 +17,7 @@ from torch_cminimax.cli._inputs import Inputs, lasting_options, load_inputs, say
 from torch_cminimax.cli._models import (
     check_method,
     find_device,
+    is_grown,
     leaves_method_open,
     method_options,
     most_rows,
@@ -112,7 +113,9 @@ def _go_on(folder: RunFolder, given: Options) -> None:
                 learned = max(learned, saved.stream.learned_before)
             run = replace(run, stream=replace(run.stream, predictions=predictions, learned_before=learned))
             is_wider = run.sizes["features"] > _features_learned(saved, status)
-            with folder.undoable(with_history=is_wider or bool(most_rows(run.settings))) as undo:
+            with folder.undoable(
+                with_history=is_wider or is_grown(run.settings) or bool(most_rows(run.settings))
+            ) as undo:
                 if has_new_rows or (run.method, run.stream.stages, run.stream.rule, predictions) != (
                     saved.method,
                     saved.stream.stages,
@@ -177,7 +180,9 @@ def _optimizer_name(settings: FitSettings) -> str:
     if tuned := [spelled(name) for name in _PAPERS_OPTIONS if name in method_options(settings)]:
         say(f"With {' and '.join(tuned)}, the optimizer is the paper's csvrg. --optimizer chooses another.")
         return "csvrg"
-    return name_of(default_method(bool(problem_options(settings).get("hidden")), method_options(settings)))
+    options = problem_options(settings)
+    trains_layer = bool(options.get("hidden")) and options.get("model") != "network"
+    return name_of(default_method(trains_layer, method_options(settings)))
 
 
 def _first_stream(settings: FitSettings, inputs: Inputs) -> RunStream:

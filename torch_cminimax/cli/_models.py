@@ -26,6 +26,7 @@ def problem_options(settings: StreamSettings) -> Options:
     kind, flags = find_problem(settings.problem), options_of(Model, settings)
     from_data = ("classes", "groups", "weighted") if grows(kind) else ("classes",)
     known = {name: default for name, default in keywords(kind).items() if name not in from_data}
+    known |= {"model": None} if grows(kind) else {}
     require_known(settings.problem_options, known, kind)
     lacking = [name for name in flags if name not in known]
     if lacking := lacking + ["weight"] * (settings.weight is not None and not grows(kind)):
@@ -40,6 +41,8 @@ def problem_options(settings: StreamSettings) -> Options:
     options = plain | settings.problem_options | flags
     if grows(kind):
         check_rule_flags(flags, options)
+    if grows(kind) and options.get("model") == "linear" and options["hidden"]:
+        raise ValueError("A linear model has no hidden layer. Leave out --hidden, or give --model network.")
     if "tail" in flags and grows(kind) and options["objective"] != "cvar":
         raise ValueError("--tail needs --objective cvar.")
     return options
@@ -52,6 +55,12 @@ def check_rule_flags(flags: Options, options: Options) -> None:
     for name, other in RIVALS.items():
         if name in flags and other in flags:
             raise ValueError(f"{spelled(other)} stands in place of {spelled(name)}. Give one of them.")
+
+
+def is_grown(settings: StreamSettings) -> bool:
+    """Whether the model has trees or hidden units that are grown from the rows."""
+    is_built_in = grows(find_problem(settings.problem))
+    return is_built_in and settings.problem_options.get("model", "linear") != "linear"
 
 
 def require_room(settings: StreamSettings, sizes: Options, rows: int) -> None:

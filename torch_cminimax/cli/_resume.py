@@ -138,7 +138,7 @@ def _refuse_contradictions(saved: FitSettings, given: Options) -> None:
         if _meaning(name, given[name]) != _meaning(name, getattr(saved, name)):
             raise _contradiction(spelled(name), given[name], getattr(saved, name))
     for kind, ours, theirs in (
-        ("problem", asked.problem_options | flags, saved.problem_options),
+        ("problem", asked.problem_options | flags, {"model": "linear"} | saved.problem_options),
         ("optimizer", method_options(asked), method_keywords(method) | method_options(saved)),
     ):
         for name, value in ours.items():

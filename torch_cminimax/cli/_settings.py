@@ -4,6 +4,7 @@
 
 from dataclasses import dataclass, fields
 
+from torch_cminimax._learner.sizes import MODELS
 from torch_cminimax._runs.schedule import Schedule
 from torch_cminimax.cli import _flags as kinds
 from torch_cminimax.cli._flags import Options, flag, switch, text, texts, truth
@@ -85,6 +86,7 @@ class Task(Schedule):
 class Model:
     """Options of the problems classification and regression."""
 
+    model: str | None = flag(kinds.one_of(*MODELS), "linear (the default), trees or network.")
     fairness: str | None = flag(
         kinds.one_of("demographic_parity", "equal_opportunity", "equalized_odds"),
         "demographic_parity, equal_opportunity or equalized_odds, among the groups of --protected.",
@@ -110,7 +112,11 @@ class Model:
         "The loss to lower: mean (the default), worst_group of --protected, or cvar.",
     )
     tail: float | None = flag(kinds.number, "The share of worst rows that cvar counts.", metavar="SHARE")
-    hidden: int | None = flag(kinds.whole_number, "Units in a hidden layer. Default: none.", metavar="N")
+    hidden: int | None = flag(
+        kinds.whole_number,
+        "Units of --model network, or else of a layer that is trained on every row.",
+        metavar="N",
+    )
     penalty: float | str | None = flag(kinds.number_or_auto, "The weights' L2 penalty. Default: auto.")
 
 

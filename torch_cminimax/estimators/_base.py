@@ -34,7 +34,7 @@ class ContinualEstimator(BaseEstimator):
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"trust_units": False, "memory": None} | migrated(state))
+        super().__setstate__({"model": "linear", "trust_units": False, "memory": None} | migrated(state))
 
     @classmethod
     @cache

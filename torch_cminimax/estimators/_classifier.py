@@ -19,6 +19,7 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
     ``set_params``, and take effect with the next ``partial_fit``.
 
     Args:
+        model: "linear", "trees" for boosted trees, which need LightGBM, or "network" for a hidden layer.
         fairness: "demographic_parity", "equal_opportunity" or "equalized_odds", as in ``losses.Fairness``. It
             needs two classes, and ``sensitive_features``.
         bound: The most by which two groups' rates may differ.

@@ -12,6 +12,7 @@ class ContinualRegressor(RegressorMixin, ContinualEstimator):
     """Ridge regression with an intercept, near the optimum of all rows seen after every ``partial_fit``.
 
     Args:
+        model: "linear", "trees" for boosted trees, which need LightGBM, or "network" for a hidden layer.
         penalty: λ in mean((y − ŷ)²) + λ‖w‖². "auto" follows the number of rows and the noise, as in
             ``problems.Regression``.
         budget: With a number, ``AutoSaddle`` learns, with so many gradient calls for each new row. By default

@@ -21,6 +21,7 @@ from torch_cminimax.cli._flags import Options
 from torch_cminimax.cli._inputs import load_inputs
 from torch_cminimax.cli._models import (
     find_device,
+    is_grown,
     new_problem,
     problem_options,
     require_room,
@@ -61,6 +62,11 @@ class Experiment:
         find_device(settings.device)
         kind = find_problem(settings.problem)
         settings = replace(settings, problem=name_of(kind), problem_options=problem_options(settings))
+        if is_grown(settings):
+            raise ValueError(
+                "compare runs the methods on one fixed problem, and trees or hidden units change as they are "
+                "grown. Leave out --model, or run fit once for each method."
+            )
         inputs = load_inputs(settings, kind)
         sizes = first_sizes(kind, inputs.encoding, len(inputs.streamed), settings.problem_options)
         require_room(settings, sizes, len(inputs.streamed))
