@@ -107,15 +107,18 @@ class HiddenUnits(Grown):
 
     slopes: Tensor
     offsets: Tensor
+    ceilings: Tensor
+    """The most that each unit reached when it was trained. Beyond that, one outlier can undo all its gain."""
 
     def __init__(self, features: int, outputs: int, width: int) -> None:
         super().__init__()
         self.weight = nn.Parameter(torch.zeros(outputs, width))
         self.register_buffer("slopes", torch.zeros(width, features))
         self.register_buffer("offsets", torch.zeros(width))
+        self.register_buffer("ceilings", torch.zeros(width))
 
     def describe(self, features: Tensor) -> Tensor:
-        return (features @ self.slopes.T + self.offsets).relu()
+        return (features @ self.slopes.T + self.offsets).relu().minimum(self.ceilings)
 
     def scores(self, description: Tensor) -> Tensor:
         return description @ self.weight.T

@@ -179,6 +179,7 @@ class RidgePenalty(Penalty):
     """
 
     is_audited = True
+    hidden_units = 0
 
     def suit(self, features: int, is_linear: bool) -> None:
         self.is_studied = self.penalty == "auto" and is_linear and features <= _MOST_STUDIED_FEATURES
@@ -196,7 +197,11 @@ class RidgePenalty(Penalty):
         centred = whole[1:]
         if not (centred[:, :-1].any() and centred[:, -1].any() and np.isfinite(np.vdot(centred, centred))):
             return False
-        best = _cross_validated(_within_reach(whole[:, :-1]), centred[:, -1], sum(ranks.gather(count)))
+        count = sum(ranks.gather(count))
+        best = _cross_validated(_within_reach(whole[:, :-1]), centred[:, -1], count)
+        if self.hidden_units:  # They were trained on these very rows, and so hide the noise.
+            linear = _cross_validated(_within_reach(whole[:, self.hidden_units : -1]), centred[:, -1], count)
+            best = max(best, min(linear, _STRONGEST))
         best *= max(float(self.least_mean / self.divisor), 1.0)  # Small weights count as if scaled up.
         before = float(self.strength)
         self.strength.fill_(min(best, torch.finfo(self.strength.dtype).max))

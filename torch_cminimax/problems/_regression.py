@@ -52,6 +52,8 @@ class Regression(Supervised):
         self.penalty.suit(self.features, self.hidden is None)
         if isinstance(grown_part(self), Forest):  # Trees fit their own rows too well to tell the noise.
             self.penalty.is_studied = self.penalty.is_audited = False
+        elif isinstance(units := grown_part(self), HiddenUnits):
+            self.penalty.hidden_units = len(units.slopes)
 
     def loss(self, batch: Batch) -> Tensor:
         rows = self._named(batch)

@@ -53,6 +53,7 @@ def regrow(problem: Any, history: History, seed: int) -> None:
             slopes, offsets = train_units(*examples, classes=classes, width=len(grown.slopes), seed=seed)
             grown.slopes.copy_(slopes)
             grown.offsets.copy_(offsets)
+            grown.ceilings.copy_((rows["features"] @ slopes.T + offsets).relu().amax(0))
             grown.weight.zero_()
     grown.grown_at.fill_(history.arrivals)
 
