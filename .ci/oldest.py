@@ -6,5 +6,5 @@ from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))["project"]
 extras = project["optional-dependencies"]
-for requirement in project["dependencies"] + extras["excel"] + extras["vision"]:
+for requirement in project["dependencies"] + extras["excel"] + extras["trees"] + extras["vision"]:
     print(re.sub(r"(\[.*\])?>=([^,]+).*", r"==\2", requirement))

@@ -15,6 +15,8 @@ from torch_cminimax.problems._grown import Forest, grown_part
 _FIRST_ROWS = 200
 _NEW_SHARE = 1 / 6
 """A growth waits for so many new rows, so that all growths together cost about seven of the last."""
+_FEW_ROWS = 4000
+"""Below so many it waits half as long, since each row then teaches more, and a growth costs little."""
 _FEWEST_NEW_ROWS = 50
 _MOST_BYTES = 1 << 30
 
@@ -32,7 +34,9 @@ def next_growth(problem: Problem, window: int | None) -> float:
     last = int(grown.grown_at)
     if not last:
         return _FIRST_ROWS
-    return last + max(math.ceil(_NEW_SHARE * min(last, window or last)), _FEWEST_NEW_ROWS)
+    rows = min(last, window or last)
+    share = _NEW_SHARE / 2 if rows < _FEW_ROWS else _NEW_SHARE
+    return last + max(math.ceil(share * rows), _FEWEST_NEW_ROWS)
 
 
 @torch.no_grad()

@@ -13,8 +13,9 @@ from torch_cminimax.problems._grown import LEAVES, ROUNDS, Forest
 
 _SETTINGS = {
     "num_leaves": LEAVES,
-    "learning_rate": 0.08,  # Below LightGBM's own, as the leaves' weights go on from there.
-    "feature_fraction": 0.6,
+    "learning_rate": 0.09,  # Below LightGBM's own, as the leaves' weights go on from there.
+    "bagging_fraction": 0.8,  # A share of the columns instead would hide interactions from most trees.
+    "bagging_freq": 1,
     "lambda_l2": 0.1,  # Without any, a leaf of a rare class can take a value of thousands.
     "deterministic": True,
     "force_row_wise": True,
