@@ -10,6 +10,7 @@ import pytest
 from tests.cli.helpers import assert_same_run, summary
 from tests.losses.streams import table
 from torch_cminimax import load_run
+from torch_cminimax.cli import _train
 
 pytestmark = pytest.mark.usefixtures("no_plot")
 
@@ -55,11 +56,11 @@ def test_predictions_and_measures_are_at_the_threshold(cminimax, rows):
     assert ("threshold" in said, "positive rate" in said, "ratio" in said) == (True, True, False)
 
 
-def test_each_row_meets_the_threshold_of_its_own_stage(cminimax, rows):
-    flags = "--positive-rate", 0.2, "--problem", "classification", "--samples-per-stage", 10
-    for name, engine in (("together", "native"), ("singly", "eager")):
-        own = "--engine", engine, "--predictions", f"{name}.csv", "--out", name
-        cminimax("fit", "later.csv", *flags, "--dtype", "float64", *own)
+def test_each_row_meets_the_threshold_of_its_own_stage(cminimax, rows, monkeypatch):
+    flags = "--positive-rate", 0.2, "--problem", "classification", "--samples-per-stage", 20
+    for name in ("together", "singly"):
+        cminimax("fit", "later.csv", *flags, "--predictions", f"{name}.csv", "--out", name)
+        monkeypatch.setattr(_train, "_ROWS_PER_STEP", 1)
     assert pd.read_csv("together.csv").prediction.equals(pd.read_csv("singly.csv").prediction)
     assert rates("together", rows[2000:])[0] == pytest.approx(0.2, abs=0.01)
 

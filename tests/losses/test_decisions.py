@@ -1,5 +1,7 @@
 """``Fairness`` bounds the decisions at the user's cut-off."""
 
+from itertools import islice
+
 import numpy as np
 import pytest
 import torch
@@ -8,10 +10,11 @@ from scipy.special import expit
 import torch_cminimax as cm
 from tests.losses.streams import Model, batches, feed, table
 from torch_cminimax import losses
+from torch_cminimax._engine.native.engine import NativeEngine
 from torch_cminimax._learner.measures import on_held_out_rows
 from torch_cminimax.problems import Classification
 
-DATA = table(8000, shares=(0.6, 0.4))
+DATA = table(8000, shares=(0.6, 0.4), seed=1)
 RULES = [{"threshold": 0.2}, {"threshold": 0.8}, {"positive_rate": 0.3}, {"ratio_bound": 0.8}]
 
 
@@ -30,6 +33,17 @@ def test_a_rule_that_is_set_midway_holds_at_the_end(method, rule):
     found = losses.report(optimizer)
     assert found["fairness/ratio"] == pytest.approx(lower / higher)
     assert found["fairness/positive_rate"] == pytest.approx(chosen.mean())
+
+
+def test_a_new_rule_needs_no_new_trace(monkeypatch):
+    model = Model(fair := losses.Fairness("demographic_parity", positive_rate=0.5))
+    stream = iter(batches(DATA, 100))
+    optimizer = feed(model.quick_optimizer(engine="native"), islice(stream, 10))
+    monkeypatch.setattr(NativeEngine, "_make", None)
+    for rule in [*RULES, {"bound": 0.02}, {"threshold": 0.5}]:
+        setattr(fair, *next(iter(rule.items())))
+        feed(optimizer, islice(stream, 5))
+    assert optimizer.engine == "native"
 
 
 def test_rows_of_unknown_group_count_in_all_but_the_groups_measures():

@@ -12,7 +12,7 @@ from torch_cminimax._engine.surveyed import Surveyed
 
 USUAL_THRESHOLD = 0.5
 
-_STEPS = 2.0 ** np.arange(-12, 6)
+_STEPS = 2.0 ** np.r_[-12:-2, -2:3:0.5, 3:6]
 _OFFSETS = torch.from_numpy(np.concatenate([-_STEPS[::-1], [0.0], _STEPS]))
 """The rows are counted at these distances from the cut. A far quantile is found roughly, and a near one well."""
 
@@ -34,6 +34,8 @@ class Cutoff(Surveyed):
     """
 
     score: Tensor
+    _has_had_rate = False
+    """From then on it stays a part of the loss, which would be traced anew whenever it came or left."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -65,6 +67,7 @@ class Cutoff(Surveyed):
     def positive_rate(self, rate: float | None) -> None:
         self._positive_rate = None if rate is None else _checks.share("positive_rate", rate)
         self.is_audited = rate is not None
+        self._has_had_rate |= self.is_audited
         self.audited_at.zero_()  # The next stage looks for the quantile.
         if rate is None:
             self.score.fill_(math.log(self._threshold / (1 - self._threshold)))
@@ -85,7 +88,7 @@ class Cutoff(Surveyed):
         return self.positive_rate is None and self.threshold == USUAL_THRESHOLD
 
     def forward(self, *inputs: Tensor) -> None:
-        if self.positive_rate is not None:
+        if self._has_had_rate:
             self._evaluate(*inputs)
 
     def _value(self, *inputs: Tensor) -> Tensor:

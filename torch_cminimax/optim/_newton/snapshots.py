@@ -19,7 +19,7 @@ _SMALL = 0.03
 _FAR = 0.01
 """A last step of this share of the way stands for a ten-thousandth of the loss."""
 _MISSES = 8
-"""A game on few rows may have no saddle point. So many of its stages with new rows may end far off in silence."""
+"""A game on few rows may have no saddle point. So many of its stages that change it may end far off in silence."""
 
 
 def correct(stage: Stage, state: Curved, travelled: float) -> bool:
@@ -43,9 +43,11 @@ def solve(stage: Stage, state: Curved) -> None:
     state.is_flat = found.is_flat
     keep_curvature(stage, state, found.z, found.model, found.loss)
     before = state.misses
-    is_excused = (
-        stage.space.is_game and stage.new and (stage.old or len(stage.rows) < _ROWS_PER_PARAMETER * len(z))
-    )
+    if stage.new:
+        is_unsettled = bool(stage.old) or len(stage.rows) < _ROWS_PER_PARAMETER * len(z)
+    else:  # An audit may have moved the saddle point far.
+        is_unsettled = any(part.is_audited for part in stage.objective.parts)
+    is_excused = stage.space.is_game and is_unsettled
     state.misses = before + (1 if is_excused else _MISSES) if found.remaining > _FAR else 0
     if before < _MISSES <= state.misses:
         warn(
