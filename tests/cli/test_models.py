@@ -182,7 +182,7 @@ def test_flags_are_saved_as_the_problems_options_and_overrule_them(cminimax, ref
     )
     assert cm.load_run("run").encoding.groups == ["not >=40", ">=40"]
     cminimax("fit", "--resume", "run", *flags)
-    assert "--bound 0.4 contradicts" in refused("fit", "--resume", "run", "--bound", 0.4)
+    assert "--penalty 0.4 contradicts" in refused("fit", "--resume", "run", "--penalty", 0.4)
     assert "two classes" in refused(
         "fit", write_loans("more.csv", ["30,Oslo,50,F,maybe\n"]), "--resume", "run"
     )
