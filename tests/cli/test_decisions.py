@@ -75,6 +75,7 @@ def test_the_rule_changes_with_no_new_rows_and_is_kept(cminimax, rows, method):
     assert rate == pytest.approx(0.3, abs=0.01)
     assert 0.78 < lower / higher < 0.87
     assert summary("run")["training_demographic_parity_ratio"] == pytest.approx(lower / higher)
+    assert summary("run")["engine"] == summary("at-once")["engine"]
     assert "up to date" in cminimax("fit", "--resume", "run", *change).err
 
     cminimax("fit", "later.csv", "--resume", "run")

@@ -70,6 +70,7 @@ class Training(Monitor):
         self._progressive = Progressive.of(learner.problem)
         self._started = time.monotonic()
         self._save_due = self._flush_due = 0.0
+        self._saved_engine = checkpoint[STATUS_KEY]["engine"] if checkpoint else learner.optimizer.engine
         if checkpoint is not None:
             self._load(checkpoint)
         if self._progressive and listener:
@@ -233,7 +234,10 @@ class Training(Monitor):
         if lags or (isinstance(optimizer, ContinualNewton) and (is_cheap or optimizer.is_behind)):
             checkpoint["stream_state_dict"] = deepcopy(checkpoint["state_dict"])
             with suppress(DivergenceError):  # The stream's model then stands, and is judged below.
-                self.learner.settle() if lags else optimizer.step()
+                if lags:
+                    self.learner.settle()
+                else:
+                    optimizer.step()
             checkpoint["state_dict"] = problem.state_dict(prefix="problem.")
         if "stream_state_dict" in checkpoint or self._run.stream.rule:  # The last record is of another model.
             status["closing"] = on_rows_held(optimizer, self.tau) | self._on_held_out_rows()
@@ -252,7 +256,7 @@ class Training(Monitor):
             stages=self.stage,
             samples=optimizer.samples,
             stream_rows=len(run.stream),
-            engine=optimizer.engine,
+            engine=optimizer.engine if self.stages_done else self._saved_engine,
             records=self.records,
             refreshes=self._costs.refreshes,
             closing={},
