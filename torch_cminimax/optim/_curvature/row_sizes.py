@@ -10,7 +10,7 @@ from torch_cminimax._engine import randomness
 from torch_cminimax._history import in_blocks
 from torch_cminimax._tensors import row_sizes
 from torch_cminimax.optim._core import Stage
-from torch_cminimax.optim._curvature.basis import Basis, cells_of
+from torch_cminimax.optim._curvature.basis import LINEAR, Basis, cells_of
 
 _ROWS_AHEAD = 2048
 _MOST_READ_BYTES = 16 << 20
@@ -20,6 +20,7 @@ class RowSizes:
     """Measures some of the rows that a stream has stored ahead too, and keeps those."""
 
     def __init__(self, stage: Stage) -> None:
+        self._is_linear = LINEAR in stage.space.groups[0].options
         self.measure_in(Basis())
 
     def measure_in(self, basis: Basis) -> None:
@@ -43,11 +44,13 @@ class RowSizes:
         return sizes
 
     def _sizes_of(self, fields: list[Tensor]) -> np.ndarray:
-        if self.basis.unit is None:
+        if not self._is_linear:
             return row_sizes(fields)
-        rows = fields[0].to(self.basis.unit.device, copy=True)
-        cells, column = cells_of(rows)
-        cells.sub_(self.basis.centre[column]).mul_(self.basis.unit[0, column])
+        rows = fields[0]
+        if self.basis.unit is not None:
+            rows = rows.to(self.basis.unit.device, copy=True)
+            cells, column = cells_of(rows)
+            cells.sub_(self.basis.centre[column]).mul_(self.basis.unit[0, column])
         return row_sizes([rows, *fields[2:]])  # A target in large units would hide the features.
 
 
