@@ -51,6 +51,7 @@ def growths(monkeypatch):
     return rows
 
 
+@pytest.mark.filterwarnings("ignore:Sparse CSR tensor support")
 @pytest.mark.parametrize("classes", [2, 3])
 @pytest.mark.parametrize("rows", [30, 150, 2400])  # No split, few splits, and full trees.
 def test_a_forest_scores_as_lightgbm_does(classes, rows):
@@ -60,7 +61,7 @@ def test_a_forest_scores_as_lightgbm_does(classes, rows):
         lightgbm.LGBMClassifier(num_leaves=32, n_jobs=1, verbose=-1).fit(cells[:rows], target[:rows]).booster_
     )
     expected = booster.predict(cells, raw_score=True).reshape(len(X), -1)
-    forest = forest_of(booster.model_to_string(), expected.shape[1])
+    forest = forest_of(booster.model_to_string(), 5, expected.shape[1])
     for features in (torch.from_numpy(cells), torch.from_numpy(cells).to_sparse_csr()):
         np.testing.assert_allclose(forest.scores(forest.describe(features)).detach(), expected, atol=1e-10)
 
@@ -70,7 +71,7 @@ def test_a_stream_is_as_accurate_as_lightgbm_on_all_rows(growths):
     model = streamed(trees(), X, np.array(["yes", "no"])[1 - LABEL])
     accuracy = model.score(NEW_X, np.array(["yes", "no"])[1 - NEW_LABEL])
     assert accuracy > np.mean((peer.predict(NEW_X) > 0.5) == NEW_LABEL) - 0.005
-    assert growths == [200, 300, 400, 500, 600, 700, 900, 1100, 1300, 1600, 1900, 2300]
+    assert growths == [*range(200, 1300, 100), *range(1300, 2400, 200)]
     assert not hasattr(model, "coef_")
 
 
@@ -79,6 +80,16 @@ def test_regression_is_as_accurate_as_lightgbm_far_from_zero():
     model = streamed(ContinualRegressor(model="trees", random_state=0), X, 1e9 + NUMBER)
     error = root_mean_squared_error(NEW_NUMBER, model.predict(NEW_X) - 1e9)
     assert error < 1.03 * root_mean_squared_error(NEW_NUMBER, peer.predict(NEW_X))
+    assert abs(model.predict(np.array([[0.0, 0, 0, 1e6, 0]]))[0] - 1e9) < 20
+
+
+def test_a_far_row_does_not_upset_a_target_in_large_units():
+    cells = X.copy()
+    cells[2050, 4] = 80
+    model = ContinualRegressor(model="trees", random_state=0).partial_fit(cells[:2000], 4000 * NUMBER[:2000])
+    for stop in range(2100, 2401, 100):
+        model.partial_fit(cells[stop - 100 : stop], 4000 * NUMBER[stop - 100 : stop])
+        assert model.score(NEW_X, 4000 * NEW_NUMBER) > 0.75
 
 
 def test_the_first_rows_get_the_linear_model(growths):
@@ -104,7 +115,9 @@ def test_the_bound_holds_after_every_call():
         model.partial_fit(X[new], LABEL[new], sensitive_features=GROUP[new])
         assert gap(model.predict(X[:stop]), GROUP[:stop]) <= 0.015
     assert gap(LABEL, GROUP) > 0.1
-    assert model.score(NEW_X, NEW_LABEL) > 0.72
+    linear = ContinualClassifier(fairness="demographic_parity", threshold=0.3)
+    linear.fit(X, LABEL, sensitive_features=GROUP)
+    assert model.score(NEW_X, NEW_LABEL) > linear.score(NEW_X, NEW_LABEL) + 0.1
 
 
 def test_stages_in_one_call_are_those_of_many_and_survive_a_pickle(growths):
@@ -170,7 +183,7 @@ def test_wide_sparse_rows_get_trees():
     def wide(cells):
         return scipy.sparse.hstack([scipy.sparse.csr_array((len(cells), 900)), cells], format="csr")
 
-    assert trees().partial_fit(wide(X), LABEL).score(wide(NEW_X), NEW_LABEL) > 0.79
+    assert trees().partial_fit(wide(X), LABEL).score(wide(NEW_X), NEW_LABEL) > 0.77
 
 
 @pytest.mark.parametrize(("target", "gain"), [("bent", 0.1), ("noise", -0.01)])

@@ -34,7 +34,7 @@ def build_problem(kind: type[Problem], sizes: Sizes, options: Mapping[str, Any],
     if isinstance(problem, Classification) and problem.fairness is not None:
         problem.fairness.allows_unknown = True
     if model == "trees":
-        attach(Forest(len(problem.weight)), problem)
+        attach(Forest(problem.features, len(problem.weight)), problem)
     elif model == "network":
         attach(HiddenUnits(problem.features, len(problem.weight), width or _USUAL_WIDTH), problem)
     return problem

@@ -58,9 +58,13 @@ class Forest(Grown):
     column: Tensor
     limit: Tensor
     value: Tensor
+    lowest: Tensor
+    highest: Tensor
 
-    def __init__(self, outputs: int) -> None:
+    def __init__(self, features: int, outputs: int) -> None:
         super().__init__()
+        self.register_buffer("lowest", torch.full((features,), -torch.inf))
+        self.register_buffer("highest", torch.full((features,), torch.inf))
         trees = outputs * ROUNDS
         self.weight = nn.Parameter(torch.zeros(trees, LEAVES))
         self.register_buffer("value", torch.zeros(trees, LEAVES))
@@ -96,9 +100,24 @@ class Forest(Grown):
     def squares(self) -> Tensor:
         return (_STEP_UNIT / _PENALIZED_UNIT) ** 2 * super().squares()
 
+    def note_ranges(self, features: Tensor) -> None:
+        """Of the rows that it was grown on, with as much again on either side."""
+        if features.layout == torch.strided:
+            lowest, highest = features.aminmax(dim=0)
+            width = (highest - lowest).where(highest > lowest, torch.inf)
+            self.lowest.copy_(lowest - width)
+            self.highest.copy_(highest + width)
+
+    def within_range(self, features: Tensor) -> Tensor:
+        """Trees are not thrown by a cell far outside their rows, and the linear part beside them should not be."""
+        return features.clamp(self.lowest, self.highest) if features.layout == torch.strided else features
+
     def make_room(self, features: int, outputs: int) -> None:
+        added = features - len(self.lowest)
+        resize(self.lowest, pad(self.lowest, (0, added), value=-torch.inf))
+        resize(self.highest, pad(self.highest, (0, added), value=torch.inf))
         if outputs * ROUNDS != len(self.value):
-            for name, bare in Forest(outputs).to(self.value).state_dict().items():
+            for name, bare in Forest(features, outputs).to(self.value).state_dict().items():
                 resize(getattr(self, name), bare)
 
 

@@ -67,4 +67,6 @@ class Regression(Supervised):
         return self.penalty(weight, fit, self._squares(), *units, features, target, prediction)
 
     def predict(self, features: Tensor, *, _description: Tensor | None = None) -> Tensor:
+        if isinstance(forest := grown_part(self), Forest):
+            features = forest.within_range(features)
         return self._outputs(features, _description)[:, 0]

@@ -58,7 +58,8 @@ def grow_forest(
     threads = 1 if sys.platform == "darwin" else torch.get_num_threads()
     settings = _SETTINGS | task | {"seed": seed, "num_threads": threads}
     booster = lightgbm.train(settings, rows, ROUNDS, keep_training_booster=True)
-    forest = forest_of(booster.model_to_string(), len(start))
+    forest = forest_of(booster.model_to_string(), features.shape[1], len(start))
+    forest.note_ranges(features)
     forest.value[::ROUNDS] += torch.from_numpy(start)[:, None]
     return forest
 
@@ -78,9 +79,9 @@ def _as_matrix(features: Tensor) -> Any:
     return scipy.sparse.csr_matrix(tuple(part.numpy() for part in parts), shape=features.shape)
 
 
-def forest_of(model_file: str, outputs: int) -> Forest:
+def forest_of(model_file: str, features: int, outputs: int) -> Forest:
     """From LightGBM's text, which it writes far sooner than its JSON."""
-    forest = Forest(outputs).double()
+    forest = Forest(features, outputs).double()
     divided, column, limit, value = map(
         Tensor.numpy, (forest.divided, forest.column, forest.limit, forest.value)
     )
