@@ -48,8 +48,8 @@ def regrow(problem: Any, history: History, seed: int) -> None:
     classes = problem.classes if isinstance(problem, Classification) else None
     if len(rows["target"].unique()) > 1:
         if isinstance(grown, Forest):
-            # After earlier trees, the linear part is only a correction, and much the same one is needed again.
-            if not grown.value.any():
+            # The tilt that kept earlier trees to a bound is much the one that these will need.
+            if not (getattr(problem, "fairness", None) and grown.value.any()):
                 problem.weight.zero_()
                 problem.intercept.zero_()
             grown.load_state_dict(grow_forest(*examples, classes=classes, seed=seed).state_dict())
