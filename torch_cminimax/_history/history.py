@@ -113,6 +113,10 @@ class History:
     def arrival_of(self, row: int) -> int:
         return int(self._numbering.as_window.numbers(row + self.first))
 
+    def arrivals_held(self) -> np.ndarray:
+        """The arrival that each row truly is."""
+        return self._numbering.numbers(self._positions(row_numbers(range(len(self)))))
+
     def rows_of(self, arrivals: np.ndarray) -> np.ndarray:
         """The rows that these arrivals truly are, ascending, if they have not been dropped."""
         positions = self._numbering.positions(self._numbering.among(arrivals))

@@ -1,8 +1,9 @@
 """A problem and its optimizer, which grow with their table."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -13,11 +14,13 @@ from torch import Tensor
 from torch_cminimax._history import Batch
 from torch_cminimax._history.sparse import slice_rows, with_width
 from torch_cminimax._learner.contents import ProblemContents
+from torch_cminimax._learner.decisions.keeper import Keeper
+from torch_cminimax._learner.decisions.rule import DecisionRule
+from torch_cminimax._learner.decisions.scores import HeldScores
 from torch_cminimax._learner.fields import problem_batch
 from torch_cminimax._learner.growth.regrowth import next_growth, regrow, require_grower
 from torch_cminimax._learner.methods import parameter_count
 from torch_cminimax._learner.sizes import GROWING, Sizes
-from torch_cminimax.losses._report import complaints, report
 from torch_cminimax.optim import AutoSaddle, ContinualNewton, ContinualOptimizer
 from torch_cminimax.optim._base import (
     history_of,
@@ -43,8 +46,6 @@ _BUDGET_WITH_TREES = 20
 """The trees start near the optimum, and are grown anew before many rows have come."""
 _CALLS_AFTER_GROWTH = 5  # For each row held.
 _TREES_BATCH = 8
-_CHECKED_PER_ROW = 500
-"""A check of the bound reads all rows held, and so is made once they are at most so many for each unchecked one."""
 _MENDING_STAGES = 24
 _EXACT_STAGES = 8
 _MENDING_CALLS_PER_ROW = 10
@@ -63,9 +64,11 @@ class Learner:
         self.problem = problem
         self.optimizer = optimizer
         self.sizes = sizes
-        self._unchecked = 0.0
-        self._next_mending = 0
         self._given_budget: int | None = getattr(optimizer, "budget", None)
+        self._keeper = Keeper()
+        if type(problem) is Classification and problem.fairness is not None:
+            problem.fairness.allows_unknown = True
+            problem.fairness.patience.has_warned.fill_(True)  # The keeper judges the weights that predict.
         if not optimizer.samples:  # Old runs keep their steps.
             self._suit_budget()
             self._point_out_columns()
@@ -173,10 +176,6 @@ class Learner:
             self._stream(fields, samples_per_stage)
         if isinstance(self.optimizer, ContinualNewton) and self.optimizer.is_behind:
             self.optimizer.step()
-        if "group" in fields:  # Otherwise there is no bound to check.
-            weight = fields["weight"].numpy()
-            usual = float(self.contents.arrays()["penalty.mean_weight"]) or 1.0
-            self._unchecked += max(len(weight), float(weight.sum()) / usual)
 
     def _stream(self, fields: Mapping[str, Tensor], size: int) -> None:
         """The stages between two growths are streamed together."""
@@ -239,11 +238,11 @@ class Learner:
 
     def _exact_stages(self) -> Iterator[None]:
         """Each finds the optimum, but an audit then changes the loss. They end when the model stands still."""
-        weight = self.contents.arrays()["weight"]
+        problem: Any = self.problem
         for _ in range(_EXACT_STAGES):
-            before = weight.copy()
+            before = problem.weight.detach().clone()
             yield self.optimizer.step()
-            if np.allclose(before, weight, rtol=1e-3, atol=0):
+            if torch.allclose(before, problem.weight, rtol=1e-3, atol=0):
                 return
 
     def set_budget(self, calls: int | None) -> None:
@@ -270,39 +269,42 @@ class Learner:
         problem: Any = self.problem
         if is_new := bool(rule) and problem.set_rule(**rule):
             self._note_change()
-            self._unchecked = math.inf
-            self._next_mending = 0
+            self.forget_decisions()
         return is_new
 
-    def complaints(self) -> list[str]:
-        """What is wrong with the model's decisions on the rows held, if it has a bound to keep to."""
-        return [] if getattr(self.problem, "fairness", None) is None else complaints(self.optimizer)
+    def meet_bound(self, group_names: Sequence[object]) -> list[str]:
+        """Make the decisions on the rows held keep to the bound and the positive rate. Gives what is still wrong.
 
-    def meet_bound(self) -> list[str]:
-        """After new rows, take more stages if the bound is missed. Gives the complaints that remain."""
-        optimizer = self.optimizer
-        if _CHECKED_PER_ROW * self._unchecked < optimizer.held:
+        The problem's weights may then not be the optimizer's own, so call ``put_back`` before any other change.
+        """
+        if (model := self._held_scores()) is None:
             return []
-        self._unchecked = 0.0
-        if (found := self.complaints()) and optimizer.samples >= self._next_mending:
-            with self._budget(max(_MENDING_CALLS_PER_ROW * optimizer.held, _FEWEST_MENDING_CALLS)):
-                self._mend()
-            if found := self.complaints():  # The bound may be out of reach, so more rows are awaited.
-                self._next_mending = optimizer.samples + optimizer.held // 8
-        return found
+        rule = DecisionRule.of(model.problem)
+        if not (rule.criterion or rule.positive_rate):
+            return []
+        return rule.complaints(self._keeper.keep(model, rule, self._mending_stages()), group_names)
 
-    def _mend(self) -> None:
-        """The players may circle a bound that is hard to meet, so this ends where the gap was least."""
-        least = report(self.optimizer)["fairness/gap"]
-        restore = self.restorer()
-        inexact_stages = (self.optimizer.step() for _ in range(_MENDING_STAGES))
-        for _ in self._exact_stages() if isinstance(self.optimizer, ContinualNewton) else inexact_stages:
-            if not self.complaints():
-                return
-            if (gap := report(self.optimizer)["fairness/gap"]) < least:
-                least = gap
-                restore = self.restorer()
-        restore()
+    def put_back(self) -> None:
+        """Take back what ``meet_bound`` did to the weights and the cut-off."""
+        if model := self._held_scores():
+            self._keeper.put_back(model)
+
+    def forget_decisions(self) -> None:
+        """Call it when the scores of the rows held have changed by anything but the last weights."""
+        self._keeper = Keeper()
+
+    def _held_scores(self) -> HeldScores | None:
+        history = history_of(self.optimizer)
+        return HeldScores(self.problem, history) if type(self.problem) is Classification and history else None
+
+    def _mending_stages(self) -> Iterator[None]:
+        if isinstance(self.optimizer, ContinualNewton):
+            yield from self._exact_stages()
+            return
+        for _ in range(_MENDING_STAGES):
+            with self._budget(max(_MENDING_CALLS_PER_ROW * self.optimizer.held, _FEWEST_MENDING_CALLS)):
+                self.optimizer.step()
+            yield
 
     @contextmanager
     def _budget(self, calls: int) -> Iterator[None]:
@@ -322,7 +324,7 @@ class Learner:
         """A function that puts all back as it now is, finished stages and growth too. For rows in memory."""
         values = list(map(np.ndarray.copy, self.contents.arrays().values()))
         restore_optimizer = restorer_of(self.optimizer)
-        attributes = dict(vars(self))
+        attributes = vars(self) | {"_keeper": copy(self._keeper)}
 
         def restore() -> None:
             restore_optimizer()

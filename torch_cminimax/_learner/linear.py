@@ -91,6 +91,8 @@ class LinearModel:
         columns = {"target": self._target(y[kept], classes), "weight": weight[kept]} | self._group(
             groups, kept
         )
+        if self.has_rows:
+            self.learner.put_back()
         has_new_rule = self.has_rows and self.learner.set_rule(**rule)
         rows_before_rule = self.learner.optimizer.samples if has_new_rule else 0
         if not count:
@@ -124,7 +126,7 @@ class LinearModel:
     def _meet_bound(self, rows_before_rule: int) -> None:
         if rows_before_rule and self.learner.lags_behind_rule(rows_before_rule):
             self.learner.settle()
-        for complaint in self.learner.meet_bound() if self.has_rows else ():
+        for complaint in self.learner.meet_bound(self.groups.values) if self.has_rows else ():
             warn(complaint, BoundWarning)
 
     def _check_convergence(self, is_whole: bool) -> None:

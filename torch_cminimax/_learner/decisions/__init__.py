@@ -1,0 +1,1 @@
+"""A classifier's decisions on the rows held: counted cheaply, and kept to the user's rule."""

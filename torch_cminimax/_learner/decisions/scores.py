@@ -1,0 +1,98 @@
+"""All that depends on the model's form: the held rows' scores, as a linear function of its last weights."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torch_cminimax._history import History
+from torch_cminimax.problems import Classification
+
+INTERCEPT = -2
+CUT = -1
+"""Places among the weights. The cut is one of them, so a yes is a score above zero."""
+_BLOCK_BYTES = 4 << 20
+
+
+@dataclass(frozen=True)
+class LinearRows:
+    """Rows whose scores are ``fixed + slopes @ weights``.
+
+    Attributes:
+        slopes: A dense or sparse matrix for each tensor of weights.
+        cell: Twice the group plus the label, where the unknown group is 0 and the others follow it.
+    """
+
+    slopes: list[Any]
+    fixed: np.ndarray | float
+    cell: np.ndarray
+    weight: np.ndarray
+
+    def scores(self, weights: np.ndarray) -> np.ndarray:
+        return self.fixed + self.times(weights)
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        total = np.zeros(len(self.cell))
+        for block in self.slopes:
+            total += block @ vector[: block.shape[1]]
+            vector = vector[block.shape[1] :]
+        return total
+
+    def sums(self, factors: np.ndarray) -> np.ndarray:
+        """``factors @ slopes``."""
+        return np.concatenate([factors @ block for block in self.slopes], axis=-1)
+
+    def squared(self) -> Self:
+        return replace(self, slopes=[block * block for block in self.slopes])
+
+
+@dataclass(frozen=True)
+class HeldScores:
+    """Reads rows and weights on the host, in float64."""
+
+    problem: Classification
+    history: History
+
+    def _tensors(self) -> list[Tensor]:
+        return [self.problem.weight, self.problem.intercept, self.problem.cutoff.score]
+
+    def _linear(self, fields: dict[str, Tensor]) -> tuple[list[Any], np.ndarray | float]:
+        """The slopes in the order of ``_tensors``, and the part of the scores that those leave fixed."""
+        features = fields["features"]
+        if (hidden := self.problem.hidden) is not None:
+            features = (features.to(hidden.weight) @ hidden.weight.T + hidden.bias).relu()
+        return [_matrix(features), np.full((features.shape[0], 2), (1.0, -1.0))], 0.0
+
+    def weights(self) -> np.ndarray:
+        return np.concatenate([_array(tensor).ravel() for tensor in self._tensors()])
+
+    def set_weights(self, weights: np.ndarray) -> None:
+        for tensor in self._tensors():
+            tensor.detach().copy_(torch.from_numpy(weights[: tensor.numel()]).view(tensor.shape))
+            weights = weights[tensor.numel() :]
+
+    def read(self, rows: np.ndarray) -> LinearRows:
+        fields = dict(zip(self.problem.fields, self.history.take(torch.from_numpy(rows)), strict=True))
+        group = _array(fields["group"]).ravel() if "group" in fields else -1
+        cell = 2 * (group + 1) + (_array(fields["target"]).ravel() > 0)
+        weight = _array(fields["weight"]).ravel() if "weight" in fields else np.ones(len(rows))
+        return LinearRows(*self._linear(fields), cell.astype(np.int16), weight)
+
+    def blocks(self, rows: np.ndarray) -> Iterator[LinearRows]:
+        size = self.history.schema.rows_in(_BLOCK_BYTES)
+        return (self.read(rows[start : start + size]) for start in range(0, len(rows), size))
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return np.asarray(tensor.numpy(force=True), np.float64)
+
+
+def _matrix(rows: Tensor) -> Any:
+    if rows.layout == torch.strided:
+        return _array(rows)
+    parts = _array(rows.values()), rows.col_indices().numpy(force=True), rows.crow_indices().numpy(force=True)
+    return scipy.sparse.csr_array(parts, shape=tuple(rows.shape))
