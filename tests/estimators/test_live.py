@@ -43,7 +43,7 @@ def begun(kind=ContinualClassifier, **options):
 def fail(model, **columns):
     """The call is interrupted after its growth and its stage."""
 
-    def interrupt(_):
+    def interrupt(*_):
         raise KeyboardInterrupt
 
     with pytest.MonkeyPatch.context() as patch:

@@ -19,7 +19,7 @@ def test_a_run_takes_the_same_path(name):
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")  # From another release of scikit-learn.
 def test_pickled_optimizers_and_estimators_go_on_as_they_would_have(monkeypatch):
-    monkeypatch.setattr(Learner, "meet_bound", lambda _: [])  # That release left a missed bound as it was.
+    monkeypatch.setattr(Learner, "meet_bound", lambda *_: [])  # That release left a missed bound alone.
     learners = pickle.loads(gzip.decompress(program.PICKLES.read_bytes()))
     assert program.continued(*learners) == pytest.approx(THEN["results"]["pickles"], rel=1e-6, abs=1e-9)
 

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cminimax._errors import DivergenceError
 from torch_cminimax._history import Batch
 from torch_cminimax._history.sparse import slice_rows, with_width
 from torch_cminimax._learner.contents import ProblemContents
@@ -67,7 +68,6 @@ class Learner:
         self._given_budget: int | None = getattr(optimizer, "budget", None)
         self._keeper = Keeper()
         if type(problem) is Classification and problem.fairness is not None:
-            problem.fairness.allows_unknown = True
             problem.fairness.patience.has_warned.fill_(True)  # The keeper judges the weights that predict.
         if not optimizer.samples:  # Old runs keep their steps.
             self._suit_budget()
@@ -138,6 +138,7 @@ class Learner:
             history: Any = history_of(optimizer)
             regrow(self.problem, history, seed_of(optimizer))
             self._rewrite_rows()
+            self.forget_decisions()
             start_afresh(optimizer)
             self._suit_budget()
             with self._budget(
@@ -272,21 +273,25 @@ class Learner:
             self.forget_decisions()
         return is_new
 
+    @property
+    def has_rule(self) -> bool:
+        """Whether its decisions have a bound or a positive rate to keep to."""
+        problem = self.problem
+        return type(problem) is Classification and bool(problem.fairness or problem.cutoff.positive_rate)
+
     def meet_bound(self, group_names: Sequence[object]) -> list[str]:
         """Make the decisions on the rows held keep to the bound and the positive rate. Gives what is still wrong.
 
         The problem's weights may then not be the optimizer's own, so call ``put_back`` before any other change.
         """
-        if (model := self._held_scores()) is None:
+        if not self.has_rule or not (model := self._held_scores()):
             return []
         rule = DecisionRule.of(model.problem)
-        if not (rule.criterion or rule.positive_rate):
-            return []
         return rule.complaints(self._keeper.keep(model, rule, self._mending_stages()), group_names)
 
     def put_back(self) -> None:
         """Take back what ``meet_bound`` did to the weights and the cut-off."""
-        if model := self._held_scores():
+        if self.has_rule and (model := self._held_scores()):
             self._keeper.put_back(model)
 
     def forget_decisions(self) -> None:
@@ -295,16 +300,17 @@ class Learner:
 
     def _held_scores(self) -> HeldScores | None:
         history = history_of(self.optimizer)
-        return HeldScores(self.problem, history) if type(self.problem) is Classification and history else None
+        return HeldScores(cast(Classification, self.problem), history) if history else None
 
     def _mending_stages(self) -> Iterator[None]:
-        if isinstance(self.optimizer, ContinualNewton):
-            yield from self._exact_stages()
-            return
-        for _ in range(_MENDING_STAGES):
-            with self._budget(max(_MENDING_CALLS_PER_ROW * self.optimizer.held, _FEWEST_MENDING_CALLS)):
-                self.optimizer.step()
-            yield
+        with suppress(DivergenceError):  # The last good model then stands, and is judged.
+            if isinstance(self.optimizer, ContinualNewton):
+                yield from self._exact_stages()
+                return
+            for _ in range(_MENDING_STAGES):
+                with self._budget(max(_MENDING_CALLS_PER_ROW * self.optimizer.held, _FEWEST_MENDING_CALLS)):
+                    self.optimizer.step()
+                yield
 
     @contextmanager
     def _budget(self, calls: int) -> Iterator[None]:

@@ -231,20 +231,21 @@ class Training(Monitor):
         status = checkpoint[STATUS_KEY]
         is_cheap = optimizer.held * parameter_count(problem) <= _CHEAP_JACOBIAN
         lags = self.learner.lags_behind_rule(self._run.stream.rows_before_rule)
-        if lags or (isinstance(optimizer, ContinualNewton) and (is_cheap or optimizer.is_behind)):
+        needs_stage = isinstance(optimizer, ContinualNewton) and (is_cheap or optimizer.is_behind)
+        if lags or needs_stage or self.learner.has_rule:
             checkpoint["stream_state_dict"] = deepcopy(checkpoint["state_dict"])
-            with suppress(DivergenceError):  # The stream's model then stands, and is judged below.
-                if lags:
-                    self.learner.settle()
-                else:
-                    optimizer.step()
-            checkpoint["state_dict"] = problem.state_dict(prefix="problem.")
+        with suppress(DivergenceError):  # The stream's model then stands, and is judged below.
+            if lags:
+                self.learner.settle()
+            elif needs_stage:
+                optimizer.step()
+        status["complaints"] = self.learner.meet_bound(self._run.encoding.groups or ())
+        checkpoint["state_dict"] = problem.state_dict(prefix="problem.")
         if "stream_state_dict" in checkpoint or self._run.stream.rule:  # The last record is of another model.
             status["closing"] = on_rows_held(optimizer, self.tau) | self._on_held_out_rows()
         # With no rows held out, a built-in model is judged on those that it has seen.
         judges_rows_held = not self._run.held_out and "." not in self._run.settings.problem
         status["closing"] |= closing_measures(optimizer, problem, judges_rows_held)
-        status["complaints"] = self.learner.complaints()
         if is_smooth_and_convex(problem) and can_fall_by(optimizer, 0.01):
             remedy = "a larger --penalty" if self._run.method == "newton" else _MORE_WORK
             status["complaints"].append(f"{_NOT_CONVERGED} Start a new run with {remedy}.")

@@ -36,11 +36,6 @@ _MOST_MULTIPLIER = 40.0
 _ROUNDING = 0.02
 """Rounds the kink of |Σλ|. That moves the band a little off its best place, and never widens it."""
 _TINY = 1e-30
-_LEAST_LEEWAY = 0.0025
-"""A group's rate may be off by this, or by one of its rows, before the bound counts as missed."""
-_FEWEST_JUDGED = 50
-_HARDLY_ANY = 0.05
-"""Of the rows that are due an answer, the share below which a model has given up on it."""
 
 
 class Fairness(WeightedTerm):
@@ -303,26 +298,6 @@ class Fairness(WeightedTerm):
     @property
     def _limit(self) -> str:
         return f"{self.bound:g}" if self.ratio_bound is None else f"a ratio of {self.ratio_bound:g}"
-
-    def complaint(self, sums: Tensor) -> str | None:
-        counts, totals, chosen, _, _, positive, *_ = sums
-        leeway = (1 / counts.maximum(totals)).clamp(min=_LEAST_LEEWAY)
-        if self._excess(chosen, totals, leeway) > 0:
-            return (
-                f"The groups' rates are {_largest_gap(chosen, totals):.3f} apart on the rows held, where the bound on "
-                f"{self.criterion} is {self._limit}. More rows or a larger budget may close that. Otherwise loosen "
-                "the bound, or merge small groups."
-            )
-        for answer, given, due in (("no", chosen, positive), ("yes", totals - chosen, totals - positive)):
-            is_asked_for = self.positive_rate or (
-                self.threshold > 0.5 if answer == "no" else self.threshold < 0.5
-            )
-            if not is_asked_for and counts.sum() >= _FEWEST_JUDGED and given.sum() < _HARDLY_ANY * due.sum():
-                return (
-                    f"The model meets its bound on {self.criterion} by saying {answer} to everyone, or nearly. "
-                    "Give it better features, weight the classes, or loosen the bound if that is the cause."
-                )
-        return None
 
     def findings(self, sums: Tensor) -> dict[str, Tensor]:
         counts, totals, chosen, *_, all_rows, all_chosen = sums

@@ -2,9 +2,6 @@
 
 from collections import Counter
 
-from torch import Tensor
-
-from torch_cminimax._engine.objective import Objective
 from torch_cminimax._metrics.evaluation import measuring
 from torch_cminimax.losses._term import Term
 from torch_cminimax.optim import ContinualOptimizer
@@ -20,22 +17,10 @@ def report(optimizer: ContinualOptimizer) -> dict[str, float]:
     found: dict[str, float] = {}
     kinds: Counter[str] = Counter()
     with measuring(optimizer) as (objective, _):
-        for term, sums in _sums(optimizer, objective).items():
+        survey = survey_of(optimizer)
+        terms = [part for part in survey.parts if isinstance(part, Term)]
+        for term, sums in survey.read(objective, range(len(objective.history)), terms).items():
             kinds[term.title] += 1
             title = term.title if kinds[term.title] == 1 else f"{term.title}_{kinds[term.title]}"
             found |= {f"{title}/{name}": value.item() for name, value in term.findings(sums).items()}
     return found
-
-
-def complaints(optimizer: ContinualOptimizer) -> list[str]:
-    """What the modules find wrong with the model's decisions on the rows held."""
-    with measuring(optimizer, recounts=False) as (objective, _):
-        return list(
-            filter(None, (term.complaint(sums) for term, sums in _sums(optimizer, objective).items()))
-        )
-
-
-def _sums(optimizer: ContinualOptimizer, objective: Objective) -> dict[Term, Tensor]:
-    survey = survey_of(optimizer)
-    terms = [part for part in survey.parts if isinstance(part, Term)]
-    return survey.read(objective, range(len(objective.history)), terms)

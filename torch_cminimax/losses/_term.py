@@ -37,10 +37,6 @@ class Term(Surveyed):
         """What ``report`` says of it, given the sums over all rows."""
         raise NotImplementedError
 
-    def complaint(self, sums: Tensor) -> str | None:
-        """What is wrong with the model, if anything, given the sums over all rows."""
-        return None
-
 
 class CountingTerm(Term):
     """A module that counts each group's rows, as the first of its sums."""

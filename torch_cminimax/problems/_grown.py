@@ -14,7 +14,7 @@ ROUNDS = 100
 LEAVES = 32
 _PENALIZED_UNIT = 0.06
 """A leaf is penalized as a feature of this size would be."""
-_STEP_UNIT = 0.25
+STEP_UNIT = 0.25
 """Its weight is kept in a larger unit, in which it takes steps as long as a column's."""
 _BLOCK_ROWS = 512
 
@@ -89,12 +89,12 @@ class Forest(Grown):
         return torch.from_numpy(leaves).to(features.device)
 
     def scores(self, description: Tensor) -> Tensor:
-        values = (self.value + _STEP_UNIT * self.weight).flatten()
+        values = (self.value + STEP_UNIT * self.weight).flatten()
         places = description + torch.arange(0, len(values), LEAVES, dtype=torch.int32, device=values.device)
         return values.index_select(0, places.flatten()).view(len(places), -1, ROUNDS).sum(2)
 
     def squares(self) -> Tensor:
-        return (_STEP_UNIT / _PENALIZED_UNIT) ** 2 * super().squares()
+        return (STEP_UNIT / _PENALIZED_UNIT) ** 2 * super().squares()
 
     def make_room(self, features: int, outputs: int) -> None:
         if outputs * ROUNDS != len(self.value):

@@ -76,7 +76,7 @@ class Census:
         self._arrivals = history.arrivals_held()
         self._departed = history.arrivals - len(history)
 
-    def recount(self, model: HeldScores, weights: np.ndarray, read: int) -> tuple[np.ndarray, int] | None:
+    def recount(self, model: HeldScores, weights: np.ndarray, read: float) -> tuple[np.ndarray, float] | None:
         """The counts now, and the rows ``read`` for all counts so far. None if a new census is the better way."""
         size = len(self._order)
         groups = model.problem.groups
@@ -95,13 +95,13 @@ class Census:
             counts += counted(block.cell, block.weight, block.scores(weights), groups)
         return counts * (counts[0] > 0), read + len(rows)
 
-    def near(self, history: History, share: float) -> np.ndarray:
+    def near(self, model: HeldScores, share: float) -> LinearRows:
         """The new rows, and of each cell those nearest the cut: this share, and a few times the root of its size."""
-        shift, gone, new = self._turnover(history)
+        shift, gone, new = self._turnover(model.history)
         sizes = self.counts[0].ravel()
         is_near = self._ranks < (share * sizes + 3 * np.sqrt(sizes) + 8)[self._cell]
         is_near[gone] = False
-        return np.concatenate([np.flatnonzero(is_near) - shift, new])
+        return model.read(np.concatenate([np.flatnonzero(is_near) - shift, new]))
 
     @cached_property
     def _ranks(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The weights that predict: the optimizer's own, and a nudge where those miss the rule."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,122 +12,109 @@ from torch_cminimax._learner.decisions.scores import HeldScores
 
 _ROUNDS = 4
 _CUT_SLACK = 0.2
-_FADING_SHARE = 1 / 8
-"""A nudge is kept for the next call, and fades as this share of the rows is renewed."""
 _LONG_NUDGE = 0.3
 """In logits. The optimizer finds a better way to go so far, and is given stages for it."""
-_STAGES_SHARE = 1 / 8
+_FRUITLESS_STAGES = 3
+_FADING_SHARE = 1 / 8
+_STAGES_SHARE = 1 / 4
 _RETRY_SHARE = 1 / 64
-"""The shares of the rows that must be new before more such stages, and at most before a failed search is repeated."""
+"""Shares of the rows held that are new: when a nudge has faded, before more stages, and before a search is retried."""
+
+_Counted = tuple[np.ndarray, np.ndarray]
+"""Weights, and the counts of their decisions."""
 
 
 @dataclass
 class Keeper:
-    """No attribute is changed in place, so a shallow copy keeps its state."""
+    """No attribute is changed in place, so a shallow copy keeps its state. Times are counted in rows that came."""
 
-    _census: Census | None = None
-    _read: int = 0
-    _own: np.ndarray | None = None
-    _nudge: np.ndarray | None = None
+    _census: Census = field(init=False, repr=False)
+    _rows_read: float = np.inf
+    _own_and_used: tuple[np.ndarray, np.ndarray] | None = None
+    _nudge: np.ndarray = field(default_factory=lambda: np.zeros(0))
     _nudged_at: int = 0
     _stages_due: float = 0
-    _failed_since: tuple[int | None, ...] = (None,) * len(Scope)
-    _retry_due: tuple[float, ...] = (0,) * len(Scope)
+    _failures: dict[Scope, tuple[int, float]] = field(default_factory=dict)
+    """Since when the search has failed, and when it is due again."""
 
     def put_back(self, model: HeldScores) -> None:
         """Give the problem the optimizer's own weights again, unless somebody has set others."""
-        if self._own is not None and np.array_equal(model.weights(), self._used):
-            model.set_weights(self._own)
-        self._own = None
+        if self._own_and_used and np.array_equal(model.weights(), self._own_and_used[1]):
+            model.set_weights(self._own_and_used[0])
+        self._own_and_used = None
 
     def keep(self, model: HeldScores, rule: DecisionRule, stages: Iterator[None]) -> np.ndarray:
         """Give the problem weights that meet the rule, if any are found, and count its decisions."""
-        self.put_back(model)
         history = model.history
         own = model.weights()
-        start = own
         fading = 1 - (history.arrivals - self._nudged_at) / (_FADING_SHARE * len(history))
-        if self._nudge is not None and self._nudge.shape == own.shape and fading > 0:
-            start = own + fading * self._nudge
-        weights, counts = self._mended(model, rule, start)
-        is_far = rule.excess(counts) > 0 or self._is_long(rule, weights - own)
-        if is_far and history.arrivals >= self._stages_due:
-            self._stages_due = history.arrivals + _STAGES_SHARE * len(history)
-            own = self._after_stages(model, rule, stages)
-            fallback = weights
-            weights, counts = self._mended(model, rule, own)
-            if rule.excess(counts) > 0:
-                other = fallback, self._count(model, fallback)
-                weights, counts = min((weights, counts), other, key=lambda pair: _misses(rule, pair[1]))
-        self._nudge = None
-        if weights is not own:
+        is_carried = fading > 0 and self._nudge.shape == own.shape
+        weights, counts = self._mended(model, rule, own + fading * self._nudge if is_carried else own)
+        is_long = rule.criterion and self._census.spread.length(weights - own) > _LONG_NUDGE
+        if (is_long or rule.excess(counts) > 0) and history.arrivals >= self._stages_due:
+            self._take_stages(model, rule, stages)
+            own = model.weights()
+            choices = self._mended(model, rule, own), (weights, self._count(model, weights))
+            weights, counts = min(choices, key=lambda choice: rule.misses(choice[1]))
+        self._nudge = weights - own
+        self._nudged_at = history.arrivals
+        if self._nudge.any():
             model.set_weights(weights)
-            self._own = own
-            self._used = model.weights()
-            self._nudge = weights - own
-            self._nudged_at = history.arrivals
+            self._own_and_used = own, model.weights()
         return counts
 
-    def _is_long(self, rule: DecisionRule, nudge: np.ndarray) -> bool:
-        return bool(rule.criterion and self._census and self._census.spread.length(nudge) > _LONG_NUDGE)
-
-    def _after_stages(self, model: HeldScores, rule: DecisionRule, stages: Iterator[None]) -> np.ndarray:
-        self._retry_due = Keeper._retry_due
+    def _take_stages(self, model: HeldScores, rule: DecisionRule, stages: Iterator[None]) -> None:
+        self._stages_due = model.history.arrivals + _STAGES_SHARE * len(model.history)
+        self._failures = {}
+        excesses = []
         for _ in stages:
-            self._census = None  # A hidden layer may have moved.
-            if rule.excess(self._count(model, model.weights())) <= 0:
-                break
-        return model.weights()
+            self._rows_read = np.inf  # A hidden layer may have moved.
+            excesses.append(rule.excess(self._count(model, model.weights())))
+            if excesses[-1] <= 0 or len(excesses) - np.argmin(excesses) > _FRUITLESS_STAGES:
+                return
 
     def _count(self, model: HeldScores, weights: np.ndarray) -> np.ndarray:
-        if self._census and (found := self._census.recount(model, weights, self._read)):
-            counts, self._read = found
+        if self._rows_read < np.inf and (found := self._census.recount(model, weights, self._rows_read)):
+            counts, self._rows_read = found
             return counts
         self._census = Census(model, weights)
-        self._read = 0
+        self._rows_read = 0
         return self._census.counts
 
-    def _nudger(self, model, rule, weights, counts, share):
-        near = model.read(self._census.near(model.history, share))
-        return Nudger(rule, near, weights, counts)
-
-    def _mended(self, model: HeldScores, rule: DecisionRule, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _mended(self, model: HeldScores, rule: DecisionRule, weights: np.ndarray) -> _Counted:
         counts = self._count(model, weights)
-        for k in range(_ROUNDS):
-            if not rule.misses_rate(counts, 1.0 if k else _CUT_SLACK):
+        for attempt in range(_ROUNDS):
+            if not rule.misses_rate(counts, 1.0 if attempt else _CUT_SLACK):
                 break
-            share = 4 ** (k + 1) * abs(rule.surplus(counts))
-            weights = self._nudger(model, rule, weights, counts, share).with_cut(weights)
+            near = self._census.near(model, 4 ** (attempt + 1) * abs(rule.surplus(counts)))
+            weights = Nudger(rule, near, weights, counts).with_cut(weights)
             counts = self._count(model, weights)
         now = model.history.arrivals
         for scope in Scope:
             if rule.excess(counts, scope) <= 0:
                 break
-            if now < self._retry_due[scope]:
+            since, due = self._failures.get(scope, (now, now))
+            if now < due:
                 continue
-            found, own_counts = self._searched(model, rule, weights, counts, scope)
-            is_met = rule.excess(own_counts, scope) <= 0
-            since = None if is_met else self._failed_since[scope] or now
-            due = 0 if is_met else now + min(now - since, _RETRY_SHARE * len(model.history))
-            self._failed_since = (*self._failed_since[:scope], since, *self._failed_since[scope + 1 :])
-            self._retry_due = (*self._retry_due[:scope], due, *self._retry_due[scope + 1 :])
-            if is_met:
-                return found, own_counts
+            if found := self._search(model, rule, weights, counts, scope):
+                self._failures = {wider: times for wider, times in self._failures.items() if wider < scope}
+                return found
+            wait = min(now - since, _RETRY_SHARE * len(model.history))
+            self._failures = self._failures | {scope: (since, now + wait)}
         return weights, counts
 
-    def _searched(self, model, rule, weights, counts, scope):
-        start = weights, counts
-        for k in range(_ROUNDS):
-            share = 4 * (max(rule.excess(counts, scope), 0) + abs(rule.surplus(counts))) + 0.02 * k
-            nudger = self._nudger(model, rule, weights, counts, share)
+    def _search(
+        self, model: HeldScores, rule: DecisionRule, weights: np.ndarray, before: np.ndarray, scope: Scope
+    ) -> _Counted | None:
+        """A long nudge also moves rows that were not near the cut, which the next round takes in."""
+        counts = before
+        for attempt in range(_ROUNDS):
+            share = 4 * (max(rule.excess(counts, scope), 0) + abs(rule.surplus(counts))) + 0.02 * attempt
+            nudger = Nudger(rule, self._census.near(model, share), weights, counts)
             weights = nudger.search(nudger.with_cut(weights), self._census.spread, scope)
             counts = self._count(model, weights)
-            if rule.sole_answer(counts) and not rule.sole_answer(start[1]):
+            if rule.is_ruined(counts, before, scope):
                 break
-            if rule.excess(counts, scope) <= 0 and rule.misses_rate(counts) <= rule.misses_rate(start[1]):
+            if rule.excess(counts, scope) <= 0 and rule.misses_rate(counts) <= rule.misses_rate(before):
                 return weights, counts
-        return start
-
-
-def _misses(rule: DecisionRule, counts: np.ndarray) -> tuple[float, ...]:
-    return rule.misses_rate(counts), *(max(rule.excess(counts, scope), 0) for scope in reversed(Scope))
+        return None

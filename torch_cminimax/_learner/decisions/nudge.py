@@ -71,7 +71,9 @@ class Nudger:
         slopes = np.vstack([(by_column / np.sqrt(spread.variance)).T, by_shift])
         rates, leeway = rule.rates(counts, scope)
         binds = leeway < 1
-        slopes = rule.compared(slopes.reshape(-1, *counts.shape[1:]))[:, binds] / rule.compared(counts[1])[binds]
+        slopes = (
+            rule.compared(slopes.reshape(-1, *counts.shape[1:]))[:, binds] / rule.compared(counts[1])[binds]
+        )
         step = slopes @ self._prices(slopes.T @ slopes, rates[binds], leeway[binds], binds.nonzero()[0])
         step *= _LONGEST_STEP / max(float(np.linalg.norm(step)), _LONGEST_STEP)
         change = step[:-1] / np.sqrt(spread.variance)
@@ -91,7 +93,9 @@ class Nudger:
         densities[cell, np.arange(len(cell))] = self._near.weight * kernel
         return densities
 
-    def _prices(self, gram: np.ndarray, rates: np.ndarray, leeway: np.ndarray, line: np.ndarray) -> np.ndarray:
+    def _prices(
+        self, gram: np.ndarray, rates: np.ndarray, leeway: np.ndarray, line: np.ndarray
+    ) -> np.ndarray:
         """Each rate's multiplier in Lawson and Hanson's least distance problem. Each line's top is a free variable."""
         rule = self._rule
         unit = math.sqrt(gram.trace() / len(gram)) + 1e-12

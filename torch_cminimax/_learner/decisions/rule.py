@@ -1,5 +1,6 @@
 """What the user asked of the decisions, and how far their counts are from it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
@@ -13,6 +14,8 @@ _GAP_TOLERANCE = 0.005
 _RATIO_TOLERANCE = 0.02
 _RATE_TOLERANCE = 0.01
 _LARGE_GROUP = 200
+_WORTH = 0.03
+_WORTH_FOR_SMALL_GROUPS = 0.005
 _FEWEST_JUDGED = 50
 _HARDLY_ANY = 0.05
 """Of the rows that are due an answer, the share below which a model has given up on it."""
@@ -84,7 +87,18 @@ class DecisionRule:
     def misses_rate(self, counts: np.ndarray, slack: float = 1.0) -> bool:
         return abs(self.surplus(counts)) > max(0.999 * slack * _RATE_TOLERANCE, 1 / counts[0].sum())
 
-    def sole_answer(self, counts: np.ndarray) -> str | None:
+    def misses(self, counts: np.ndarray) -> tuple[float, ...]:
+        """Less is better, and the gravest is first."""
+        return self.misses_rate(counts), *(max(self.excess(counts, scope), 0) for scope in reversed(Scope))
+
+    def is_ruined(self, counts: np.ndarray, before: np.ndarray, scope: Scope) -> bool:
+        """Whether a change gave up on an answer, or cost more accuracy than the bound is worth."""
+        on_negatives, on_positives = (counts[2] - before[2]).sum(0) / counts[1].sum()
+        worth = _WORTH_FOR_SMALL_GROUPS if scope == Scope.ALL_GROUPS else _WORTH
+        is_costly = on_negatives - on_positives > worth + 1 / math.sqrt(counts[0].sum())
+        return is_costly or bool(self._sole_answer(counts) and not self._sole_answer(before))
+
+    def _sole_answer(self, counts: np.ndarray) -> str | None:
         """The answer that nearly everyone gets, unless the cut-off asks for that."""
         if self.threshold is None or counts[0].sum() < _FEWEST_JUDGED:
             return None
@@ -98,7 +112,7 @@ class DecisionRule:
         found = []
         if self.excess(counts) > 0:
             found.append(self._gap_complaint(counts, names))
-        elif answer := self.sole_answer(counts):
+        elif answer := self._sole_answer(counts):
             found.append(
                 f"The model meets its bound on {self.criterion} by saying {answer} to everyone, or nearly. "
                 "Give it better features, weight the classes, or loosen the bound if that is the cause."

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_cminimax._history import History
 from torch_cminimax.problems import Classification
+from torch_cminimax.problems._grown import LEAVES, STEP_UNIT, Forest, grown_part
 
 INTERCEPT = -2
 CUT = -1
@@ -47,7 +48,7 @@ class LinearRows:
         return np.concatenate([factors @ block for block in self.slopes], axis=-1)
 
     def squared(self) -> Self:
-        return replace(self, slopes=[block * block for block in self.slopes])
+        return replace(self, slopes=[block**2 for block in self.slopes])
 
 
 @dataclass(frozen=True)
@@ -58,14 +59,20 @@ class HeldScores:
     history: History
 
     def _tensors(self) -> list[Tensor]:
-        return [self.problem.weight, self.problem.intercept, self.problem.cutoff.score]
+        problem = self.problem
+        grown = grown_part(problem)
+        return [problem.weight, *([grown.weight] if grown else []), problem.intercept, problem.cutoff.score]
 
     def _linear(self, fields: dict[str, Tensor]) -> tuple[list[Any], np.ndarray | float]:
         """The slopes in the order of ``_tensors``, and the part of the scores that those leave fixed."""
         features = fields["features"]
         if (hidden := self.problem.hidden) is not None:
             features = (features.to(hidden.weight) @ hidden.weight.T + hidden.bias).relu()
-        return [_matrix(features), np.full((features.shape[0], 2), (1.0, -1.0))], 0.0
+        last = np.full((features.shape[0], 2), (1.0, -1.0))
+        if not isinstance(grown := grown_part(self.problem), Forest):
+            return [_matrix(features), *([_matrix(fields["grown"])] if grown else []), last], 0.0
+        leaves = _leaf_slopes(fields["grown"].numpy(force=True))
+        return [_matrix(features), leaves, last], leaves @ _array(grown.value).ravel() / STEP_UNIT
 
     def weights(self) -> np.ndarray:
         return np.concatenate([_array(tensor).ravel() for tensor in self._tensors()])
@@ -85,6 +92,13 @@ class HeldScores:
     def blocks(self, rows: np.ndarray) -> Iterator[LinearRows]:
         size = self.history.schema.rows_in(_BLOCK_BYTES)
         return (self.read(rows[start : start + size]) for start in range(0, len(rows), size))
+
+
+def _leaf_slopes(leaves: np.ndarray) -> Any:
+    rows, trees = leaves.shape
+    columns = (leaves + LEAVES * np.arange(trees, dtype=np.int32)).ravel()
+    starts = trees * np.arange(rows + 1, dtype=np.int32)
+    return scipy.sparse.csr_array((np.full(leaves.size, STEP_UNIT), columns, starts), (rows, trees * LEAVES))
 
 
 def _array(tensor: Tensor) -> np.ndarray:
