@@ -120,8 +120,8 @@ class LinearModel:
         else:
             learner.learn(fields, samples_per_stage)
             learner.follow_sample(samples_per_stage or count)
-        self._meet_bound(rows_before_rule)
         self._check_convergence(is_whole)
+        self._meet_bound(rows_before_rule)
 
     def _meet_bound(self, rows_before_rule: int) -> None:
         if rows_before_rule and self.learner.lags_behind_rule(rows_before_rule):

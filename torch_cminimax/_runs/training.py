@@ -239,6 +239,7 @@ class Training(Monitor):
                 self.learner.settle()
             elif needs_stage:
                 optimizer.step()
+        is_short_of_optimum = is_smooth_and_convex(problem) and can_fall_by(optimizer, 0.01)
         status["complaints"] = self.learner.meet_bound(self._run.encoding.groups or ())
         checkpoint["state_dict"] = problem.state_dict(prefix="problem.")
         if "stream_state_dict" in checkpoint or self._run.stream.rule:  # The last record is of another model.
@@ -246,7 +247,7 @@ class Training(Monitor):
         # With no rows held out, a built-in model is judged on those that it has seen.
         judges_rows_held = not self._run.held_out and "." not in self._run.settings.problem
         status["closing"] |= closing_measures(optimizer, problem, judges_rows_held)
-        if is_smooth_and_convex(problem) and can_fall_by(optimizer, 0.01):
+        if is_short_of_optimum:
             remedy = "a larger --penalty" if self._run.method == "newton" else _MORE_WORK
             status["complaints"].append(f"{_NOT_CONVERGED} Start a new run with {remedy}.")
 

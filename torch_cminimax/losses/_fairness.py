@@ -250,7 +250,7 @@ class Fairness(WeightedTerm):
         ]
 
     def sums(self, *inputs: Tensor) -> Tensor:
-        """For each line and group: rows, weight, and the weighted decisions, decisions as seen, squares and labels.
+        """For each line and group: rows, weight, and the weighted decisions, decisions as seen and squares.
 
         The last two are the weight and the decisions again, with the rows that no rate counts.
         """
@@ -258,9 +258,9 @@ class Fairness(WeightedTerm):
         score = score - self.cutoff.score
         cell = self._cells(label.to(score.dtype), self._places(group))
         sharp = (_SHARPNESS * score / self.score_size).sigmoid()
-        values = score > 0, sharp, score.square(), label > 0
+        values = score > 0, sharp, score.square()
         cells = self.counts.numel()
-        sums = weighted_sums_by_cell(cell, cells, self._binding_weight(*inputs), *values).view(6, 2, -1)
+        sums = weighted_sums_by_cell(cell, cells, self._binding_weight(*inputs), *values).view(5, 2, -1)
         compared = sums if 0 in _RATES[self.criterion] else pad(sums[:, 1:], (0, 0, 1, 0))
         overall = weighted_sums_by_cell(cell, cells, next(iter(weight), None), values[0])[1:]
         return torch.cat([compared, overall.view(2, 2, -1)])

@@ -17,7 +17,8 @@ _PROBED_ROWS = 256
 _MOST_BOUNDED = 1000
 _SAFETY = 3
 """Beyond so many weights the true bound takes in most rows. A multiple of the largest move seen stands in for it."""
-_PENALTY = 4.0
+_LEAST_SQUARES = 4.0
+"""Added to each column's sum of squares. As under the penalty, one that is hardly used is not free to move."""
 
 
 def counted(cell: np.ndarray, weight: np.ndarray, scores: np.ndarray, groups: int) -> np.ndarray:
@@ -42,11 +43,10 @@ class Spread:
             rows += len(ones)
             moments = moments + np.array([block.sums(ones), block.squared().sums(ones)])
         mean, square = moments / rows
-        # As under the penalty, a column that is hardly ever used is not free to move.
-        return cls(mean, np.maximum(square - mean**2, 1e-9 * square) + _PENALTY / held)
+        return cls(mean, np.maximum(square - mean**2, 1e-9 * square) + _LEAST_SQUARES / held)
 
     def length(self, change: np.ndarray, shift_weight: float = 1.0) -> float:
-        """About the scores' mean change, if the columns are not correlated."""
+        """The root of the scores' mean squared change, if the columns are not correlated."""
         return math.sqrt(self.variance @ change**2 + shift_weight * (self.mean @ change) ** 2)
 
     def movement(self, change: np.ndarray) -> float:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from scipy.optimize import nnls
+from scipy.sparse import csr_array
 
 from torch_cminimax._learner.decisions.census import Spread, counted
 from torch_cminimax._learner.decisions.rule import DecisionRule, Scope
@@ -11,8 +12,10 @@ from torch_cminimax._learner.decisions.scores import CUT, INTERCEPT, LinearRows
 
 _STEPS = 30
 _AIMED_SLACK = 0.4
-_LONGEST_STEP = 0.3
+"""The search goes on to this share of the tolerance, so that the next rows do not undo it."""
+_LONGEST_STEP = 0.3  # In logits.
 _SOFTNESS = 1e-3
+"""Each rate may give a little, so there is a step even where the rates cannot move apart from each other."""
 _FREE = 1e3
 
 
@@ -81,25 +84,23 @@ class Nudger:
         change[INTERCEPT] += step[-1] - spread.mean @ change
         return change
 
-    def _densities(self, scores: np.ndarray, sizes: np.ndarray, excess: float) -> np.ndarray:
+    def _densities(self, scores: np.ndarray, sizes: np.ndarray, excess: float) -> csr_array:
         """For each cell, its rows' weight per unit of score at the cut. It looks as far as the rows that must cross."""
         cell = self._near.cell
         order = np.lexsort((abs(scores), cell))
         starts = cell[order].searchsorted(np.arange(len(sizes) + 1))
         seen = (1 + excess * sizes + np.sqrt(sizes) / 4).astype(int)
         width = abs(scores)[order[np.minimum(starts[:-1] + seen, starts[1:] - 1)]][cell] + 1e-3
-        densities = np.zeros((len(sizes), len(cell)))
         kernel = np.exp(-((scores / width) ** 2) / 2) / (width * math.sqrt(2 * math.pi))
-        densities[cell, np.arange(len(cell))] = self._near.weight * kernel
-        return densities
+        return csr_array(((self._near.weight * kernel)[order], order, starts), (len(sizes), len(cell)))
 
     def _prices(
         self, gram: np.ndarray, rates: np.ndarray, leeway: np.ndarray, line: np.ndarray
     ) -> np.ndarray:
         """Each rate's multiplier in Lawson and Hanson's least distance problem. Each line's top is a free variable."""
         rule = self._rule
-        unit = math.sqrt(gram.trace() / len(gram)) + 1e-12
-        root = np.linalg.cholesky(gram / unit**2 + np.diag(_SOFTNESS * gram.diagonal() / unit**2 + 1e-9))
+        size = gram.trace() / len(gram) + 1e-24
+        root = np.linalg.cholesky(gram / size + np.diag(_SOFTNESS * gram.diagonal() / size + 1e-9))
         tops = _FREE * np.eye(2)[line]
         below_top = np.column_stack([-root, tops, rates - leeway])
         above_floor = np.column_stack([root, -rule.ratio * tops, -rates - leeway - rule.bound])
@@ -107,4 +108,4 @@ class Nudger:
         target = np.eye(len(system))[-1]
         solution = nnls(system, target, maxiter=100 * len(system))[0]
         down, up = solution.reshape(2, -1) / max(1 - system[-1] @ solution, 1e-12)
-        return (up - down) / unit**2
+        return (up - down) / size

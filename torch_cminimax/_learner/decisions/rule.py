@@ -13,9 +13,12 @@ from torch_cminimax.problems import Classification
 _GAP_TOLERANCE = 0.005
 _RATIO_TOLERANCE = 0.02
 _RATE_TOLERANCE = 0.01
+_JUST_INSIDE = 0.999
+"""So that the tolerances hold however the user's own sums are rounded."""
 _LARGE_GROUP = 200
 _WORTH = 0.03
 _WORTH_FOR_SMALL_GROUPS = 0.005
+"""The most accuracy that one search may give up, beyond its noise."""
 _FEWEST_JUDGED = 50
 _HARDLY_ANY = 0.05
 """Of the rows that are due an answer, the share below which a model has given up on it."""
@@ -42,7 +45,7 @@ class DecisionRule:
 
     criterion: str | None
     bound: float
-    ratio: float
+    ratio_bound: float | None
     threshold: float | None
     positive_rate: float | None
 
@@ -51,10 +54,13 @@ class DecisionRule:
         rate = problem.cutoff.positive_rate
         cutoff = None if rate else problem.cutoff.threshold, rate
         if (fairness := problem.fairness) is None:
-            return cls(None, 1.0, 1.0, *cutoff)
-        if fairness.ratio_bound is None:
-            return cls(fairness.criterion, fairness.bound, 1.0, *cutoff)
-        return cls(fairness.criterion, 0.0, fairness.ratio_bound, *cutoff)
+            return cls(None, 1.0, None, *cutoff)
+        bound = 0.0 if fairness.ratio_bound else fairness.bound
+        return cls(fairness.criterion, bound, fairness.ratio_bound, *cutoff)
+
+    @property
+    def ratio(self) -> float:
+        return self.ratio_bound or 1.0
 
     def compared(self, values: np.ndarray) -> np.ndarray:
         """From values by group and label, to values by line and known group."""
@@ -76,8 +82,8 @@ class DecisionRule:
 
     def _excesses(self, rates: np.ndarray, leeway: np.ndarray, slack: float = 1.0) -> np.ndarray:
         highest = np.maximum((rates - leeway).max(-1), 0)
-        tolerance = _GAP_TOLERANCE if self.bound or self.ratio == 1 else _RATIO_TOLERANCE * highest
-        return self.ratio * highest - (rates + leeway).min(-1) - self.bound - 0.999 * slack * tolerance
+        tolerance = _GAP_TOLERANCE if self.ratio_bound is None else _RATIO_TOLERANCE * highest
+        return self.ratio * highest - (rates + leeway).min(-1) - self.bound - _JUST_INSIDE * slack * tolerance
 
     def surplus(self, counts: np.ndarray) -> float:
         """By how much the share that gets a yes is above the positive rate."""
@@ -85,7 +91,7 @@ class DecisionRule:
         return float(yes / weight - self.positive_rate) if self.positive_rate and weight else 0.0
 
     def misses_rate(self, counts: np.ndarray, slack: float = 1.0) -> bool:
-        return abs(self.surplus(counts)) > max(0.999 * slack * _RATE_TOLERANCE, 1 / counts[0].sum())
+        return abs(self.surplus(counts)) > max(_JUST_INSIDE * slack * _RATE_TOLERANCE, 1 / counts[0].sum())
 
     def misses(self, counts: np.ndarray) -> tuple[float, ...]:
         """Less is better, and the gravest is first."""
@@ -133,10 +139,10 @@ class DecisionRule:
         ends = (rates + leeway)[line].argmin(), (rates - leeway)[line].argmax()
         rows = self.compared(counts[0])[line]
         low, high = (
-            f"{rates[line, k]:.3f} for {names[k] if k < len(names) else int(k)!r} ({rows[k]:,.0f} rows)"
+            f"{rates[line, k]:.3f} for {names[k] if k < len(names) else int(k)!r} (of {rows[k]:,.0f})"
             for k in ends
         )
-        limit = f"{self.bound:g}" if self.ratio == 1 else f"a ratio of {self.ratio:g}"
+        limit = f"{self.bound:g}" if self.ratio_bound is None else f"a ratio of {self.ratio:g}"
         return (
             f"The groups' {[*_LINES[str(self.criterion)]][line]} are {np.ptp(rates[line, ends]):.3f} apart on the "
             f"rows held, from {low} to {high}, where the bound on {self.criterion} is {limit}. More rows or better "

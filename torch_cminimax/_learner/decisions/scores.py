@@ -43,9 +43,10 @@ class LinearRows:
             vector = vector[block.shape[1] :]
         return total
 
-    def sums(self, factors: np.ndarray) -> np.ndarray:
-        """``factors @ slopes``."""
-        return np.concatenate([factors @ block for block in self.slopes], axis=-1)
+    def sums(self, factors: Any) -> np.ndarray:
+        """``factors @ slopes``, where the factors may be sparse too."""
+        parts = (factors @ block for block in self.slopes)
+        return np.hstack([part.toarray() if scipy.sparse.issparse(part) else part for part in parts])
 
     def squared(self) -> Self:
         return replace(self, slopes=[block**2 for block in self.slopes])
