@@ -33,6 +33,7 @@ CASES = [
 ]
 PLOTTED, BOUNDS = [CASES[0], CASES[4]], (0.01, 0.03, 0.06, 0.12)
 ROWS_BETWEEN_CHECKS = 100
+LARGE_GROUP = 200
 
 Rows = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -111,11 +112,13 @@ def continual(
         new, start = slice(stop - size, stop), time.process_time()
         model.partial_fit(X[new], y[new], classes=[0, 1], sensitive_features=group[new])
         seconds.append((time.process_time() - start) * rows / size)
-        if stop >= len(y) / 2:
-            gaps.append(gap(model.predict(X[:stop]), y[:stop], group[:stop], case[2]))
+        is_large = np.bincount(group[:stop]) >= LARGE_GROUP
+        if is_large.sum() > 1:
+            seen = np.flatnonzero(is_large[group[:stop]])
+            gaps.append(gap(model.predict(X[seen]), y[seen], group[seen], case[2]))
     return measures(case, model.predict, model.decision_function) | {
         "seconds an update": np.mean(seconds[len(seconds) // 2 :]),
-        "second half: median gap": np.median(gaps),
+        "on the way: median gap": np.median(gaps),
         "95th percentile": np.quantile(gaps, 0.95),
         "largest": max(gaps),
     }
