@@ -1,8 +1,6 @@
 """A problem and its optimizer, which grow with their table."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any, cast
@@ -11,13 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cminimax._errors import DivergenceError
 from torch_cminimax._history import Batch
 from torch_cminimax._history.sparse import slice_rows, with_width
 from torch_cminimax._learner.contents import ProblemContents
 from torch_cminimax._learner.decisions.keeper import Keeper
 from torch_cminimax._learner.decisions.rule import DecisionRule
 from torch_cminimax._learner.decisions.scores import HeldScores
+from torch_cminimax._learner.extra_stages import (
+    calls_per_row,
+    mending_stages,
+    settle,
+    solving_calls,
+    spending,
+)
 from torch_cminimax._learner.fields import problem_batch
 from torch_cminimax._learner.growth.regrowth import next_growth, regrow, require_grower
 from torch_cminimax._learner.methods import parameter_count
@@ -34,23 +38,14 @@ from torch_cminimax.optim._base import (
 )
 from torch_cminimax.optim._curvature.basis import LINEAR
 from torch_cminimax.optim._newton.continual_newton import MOST_PARAMETERS
-from torch_cminimax.optim._tuning_free.auto_saddle import USUAL_BUDGET
 from torch_cminimax.problems import Classification, Problem, Regression
 from torch_cminimax.problems._grown import Forest, grown_part
 
-_SOLVING_STAGES = 12
-_FEWEST_SOLVING_CALLS = 200_000
-"""``solve`` takes several stages, as the losses correct themselves between them, and is generous with few rows."""
-_NEGLIGIBLE_SHARE = 0.02
 _BUDGET_BEFORE_TREES = 1000
 _BUDGET_WITH_TREES = 20
 """The trees start near the optimum, and are grown anew before many rows have come."""
 _CALLS_AFTER_GROWTH = 5  # For each row held.
 _TREES_BATCH = 8
-_MENDING_STAGES = 24
-_EXACT_STAGES = 8
-_MENDING_CALLS_PER_ROW = 10
-_FEWEST_MENDING_CALLS = 4000
 
 
 class Learner:
@@ -141,9 +136,8 @@ class Learner:
             self.forget_decisions()
             start_afresh(optimizer)
             self._suit_budget()
-            with self._budget(
-                max(self._calls_per_row, _CALLS_AFTER_GROWTH * optimizer.held // optimizer.waiting)
-            ):
+            calls = _CALLS_AFTER_GROWTH * optimizer.held // optimizer.waiting
+            with spending(optimizer, max(calls, calls_per_row(optimizer))):
                 optimizer.step()
         except BaseException:
             restore()
@@ -184,10 +178,9 @@ class Learner:
         rows = len(fields["target"])
         start = 0
         while start < rows:
-            quiet_rows = self.next_growth - optimizer.samples - 1
-            quiet_rows = (
-                rows - start if quiet_rows >= rows - start else int(max(quiet_rows, 0)) // size * size
-            )
+            quiet_rows = rows - start
+            if optimizer.samples + quiet_rows >= self.next_growth:
+                quiet_rows = int(max(self.next_growth - optimizer.samples - 1, 0)) // size * size
             stop = min(start + (quiet_rows or size), rows)
             batch = self.batch({name: slice_rows(x, start, stop) for name, x in fields.items()})
             if quiet_rows:
@@ -196,55 +189,25 @@ class Learner:
                 self.take_stage(batch)
             start = stop
 
-    def follow_sample(self, last_rows: int) -> None:
-        """A stage fits its new rows too, though a reservoir then lets as many go. After many, fit those that stay."""
-        optimizer: Any = self.optimizer
-        if optimizer.memory and _NEGLIGIBLE_SHARE * optimizer.held < min(
-            last_rows, optimizer.samples - optimizer.held
-        ):
-            with self._budget(self._calls_per_row * math.ceil(min(last_rows / 4, optimizer.held))):
-                optimizer.step()
-
     def solve(self, fields: Mapping[str, Tensor]) -> None:
         """Learn rows that may be all that there are, and so go on to their optimum."""
         if isinstance(self.optimizer, ContinualNewton):
             # One stage is exact, unless a reservoir then lets rows go or the loss changes.
             self.learn(fields, None)
             if self.optimizer.memory or any(part.is_audited for part in survey_of(self.optimizer).parts):
-                list(self._exact_stages())
+                settle(self.optimizer)
             return
         optimizer: Any = self.optimizer
         rows = len(fields["target"])
         held = min(rows, optimizer.memory.size if optimizer.memory else optimizer.window or rows)
-        with self._budget(max(self._solving_calls(held) // held, 10)):
+        with spending(optimizer, max(solving_calls(optimizer, held) // held, 10)):
             self.learn(fields, None)
-        self.settle()
-
-    def settle(self) -> None:
-        """Go on to the optimum, by stages with no new rows."""
-        if isinstance(self.optimizer, ContinualNewton):
-            list(self._exact_stages())
-            return
-        with self._budget(self._solving_calls(self.optimizer.held)):
-            for _ in range(_SOLVING_STAGES - 1):
-                self.optimizer.step()
-
-    def _solving_calls(self, held: int) -> int:
-        return max(self._calls_per_row * held, _FEWEST_SOLVING_CALLS) // _SOLVING_STAGES
+        settle(optimizer)
 
     def lags_behind_rule(self, rows_before: int) -> bool:
         """Whether too few rows have come since the rule changed for their stages to bring a fair model round."""
         is_recent = self.optimizer.samples - rows_before < min(rows_before, self.optimizer.held) / 4
         return is_recent and getattr(self.problem, "fairness", None) is not None
-
-    def _exact_stages(self) -> Iterator[None]:
-        """Each finds the optimum, but an audit then changes the loss. They end when the model stands still."""
-        problem: Any = self.problem
-        for _ in range(_EXACT_STAGES):
-            before = problem.weight.detach().clone()
-            yield self.optimizer.step()
-            if torch.allclose(before, problem.weight, rtol=1e-3, atol=0):
-                return
 
     def set_budget(self, calls: int | None) -> None:
         """Only ``AutoSaddle`` has one, and so takes over."""
@@ -260,10 +223,6 @@ class Learner:
         optimizer = self.optimizer
         if isinstance(optimizer, AutoSaddle) and optimizer.budget is not calls and not optimizer.tol:
             optimizer.budget = calls
-
-    @property
-    def _calls_per_row(self) -> int:
-        return getattr(self.optimizer, "budget", None) or USUAL_BUDGET
 
     def set_rule(self, **rule: float | None) -> bool:
         """As ``Classification.set_rule``."""
@@ -287,7 +246,7 @@ class Learner:
         if not self.has_rule or not (model := self._held_scores()):
             return []
         rule = DecisionRule.of(model.problem)
-        return rule.complaints(self._keeper.keep(model, rule, self._mending_stages()), group_names)
+        return rule.complaints(self._keeper.keep(model, rule, mending_stages(self.optimizer)), group_names)
 
     def put_back(self) -> None:
         """Take back what ``meet_bound`` did to the weights and the cut-off."""
@@ -301,30 +260,6 @@ class Learner:
     def _held_scores(self) -> HeldScores | None:
         history = history_of(self.optimizer)
         return HeldScores(cast(Classification, self.problem), history) if history else None
-
-    def _mending_stages(self) -> Iterator[None]:
-        with suppress(DivergenceError):  # The last good model then stands, and is judged.
-            if isinstance(self.optimizer, ContinualNewton):
-                yield from self._exact_stages()
-                return
-            for _ in range(_MENDING_STAGES):
-                with self._budget(max(_MENDING_CALLS_PER_ROW * self.optimizer.held, _FEWEST_MENDING_CALLS)):
-                    self.optimizer.step()
-                yield
-
-    @contextmanager
-    def _budget(self, calls: int) -> Iterator[None]:
-        """``ContinualNewton`` takes what it needs."""
-        optimizer = self.optimizer
-        if not isinstance(optimizer, AutoSaddle):
-            yield
-            return
-        usual = optimizer.budget
-        try:
-            optimizer.budget = calls
-            yield
-        finally:
-            optimizer.budget = usual
 
     def restorer(self) -> Callable[[], None]:
         """A function that puts all back as it now is, finished stages and growth too. For rows in memory."""

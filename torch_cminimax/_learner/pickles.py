@@ -12,8 +12,8 @@ from torch_cminimax._learner.features import Features
 from torch_cminimax._learner.groups import SensitiveGroups
 from torch_cminimax._learner.labels import Labels
 from torch_cminimax._learner.learner import Learner
-from torch_cminimax._learner.linear import LinearModel, problem_options_among
 from torch_cminimax._learner.sizes import by_class_number, growing_sizes
+from torch_cminimax._learner.table_model import TableModel, problem_options_among
 from torch_cminimax.optim._base import history_of
 
 sys.modules["torch_cminimax.estimators._scales"] = scales_module
@@ -29,7 +29,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     problem = state.pop("_problem")
     labels = state.pop("_labels", None)
     options = problem_options_among(begun_with)
-    model = LinearModel(
+    model = TableModel(
         options, begun_with["window"], seed=0, labels=None if labels is None else Labels(labels)
     )
     if groups := state.pop("groups_", None):

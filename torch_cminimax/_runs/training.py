@@ -20,6 +20,7 @@ from torch_cminimax._history import Batch
 from torch_cminimax._learner.convergence import can_fall_by
 from torch_cminimax._learner.costs import Costs
 from torch_cminimax._learner.curves import Curves, next_point
+from torch_cminimax._learner.extra_stages import settle
 from torch_cminimax._learner.learner import Learner
 from torch_cminimax._learner.measures import closing_measures, on_held_out_rows, on_rows_held
 from torch_cminimax._learner.methods import is_smooth_and_convex, parameter_count
@@ -236,7 +237,7 @@ class Training(Monitor):
             checkpoint["stream_state_dict"] = deepcopy(checkpoint["state_dict"])
         with suppress(DivergenceError):  # The stream's model then stands, and is judged below.
             if lags:
-                self.learner.settle()
+                settle(optimizer)
             elif needs_stage:
                 optimizer.step()
         is_short_of_optimum = is_smooth_and_convex(problem) and can_fall_by(optimizer, 0.01)

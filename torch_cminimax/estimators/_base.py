@@ -1,4 +1,4 @@
-"""What the estimators share: scikit-learn's checks of the arguments, which then go to a ``LinearModel``."""
+"""What the estimators share: scikit-learn's checks of the arguments, which then go to a ``TableModel``."""
 
 import math
 from contextlib import nullcontext
@@ -13,8 +13,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torch_cminimax._learner.frames import as_pandas, holds_only_numbers, is_frame
 from torch_cminimax._learner.labels import Labels
-from torch_cminimax._learner.linear import LinearModel, problem_options_among
 from torch_cminimax._learner.pickles import migrated
+from torch_cminimax._learner.table_model import TableModel, problem_options_among
 from torch_cminimax.problems._classification import RULE
 
 _OF_EACH_CALL = (*RULE, "budget", "samples_per_stage", "trust_units")
@@ -22,7 +22,7 @@ _FREE_TO_CHANGE = {*_OF_EACH_CALL, "random_state"}
 
 
 class ContinualEstimator(BaseEstimator):
-    _model: LinearModel
+    _model: TableModel
     _begun_with: dict[str, Any]
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -42,7 +42,7 @@ class ContinualEstimator(BaseEstimator):
         return super()._get_param_names()  # Reading the signature takes as long as a stage.
 
     @property
-    def _fitted(self) -> LinearModel:
+    def _fitted(self) -> TableModel:
         if not self.__sklearn_is_fitted__():
             check_is_fitted(self)
         return self._model
@@ -71,7 +71,7 @@ class ContinualEstimator(BaseEstimator):
                 options = problem_options_among(parameters)
                 seed = check_random_state(parameters["random_state"]).randint(2**31)
                 labels = self._first_labels(y, weight, columns.get("classes"))
-                self._model = LinearModel(
+                self._model = TableModel(
                     options, parameters["window"], seed, labels, parameters.get("memory")
                 )
                 self._begun_with = parameters

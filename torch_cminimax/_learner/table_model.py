@@ -1,4 +1,4 @@
-"""A linear model in float64, of rows that come as arrays or frames."""
+"""An estimator's model in float64, of rows that come as arrays or frames."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -13,6 +13,7 @@ from torch_cminimax._checks import MOST_GROUPS
 from torch_cminimax._errors import BoundWarning, warn
 from torch_cminimax._history.reservoir import as_reservoir
 from torch_cminimax._learner.convergence import can_fall_by
+from torch_cminimax._learner.extra_stages import follow_sample
 from torch_cminimax._learner.features import Features
 from torch_cminimax._learner.frames import is_frame
 from torch_cminimax._learner.groups import SensitiveGroups
@@ -36,7 +37,7 @@ def problem_options_among(parameters: Mapping[str, Any]) -> dict[str, Any]:
 
 
 @dataclass
-class LinearModel:
+class TableModel:
     """``options`` are the problem's. With ``labels`` it is a classifier. The first rows give its learner."""
 
     options: dict[str, Any]
@@ -119,13 +120,13 @@ class LinearModel:
             learner.solve(fields)
         else:
             learner.learn(fields, samples_per_stage)
-            learner.follow_sample(samples_per_stage or count)
+            follow_sample(learner.optimizer, samples_per_stage or count)
         self._check_convergence(is_whole)
         self._meet_bound(rows_before_rule)
 
     def _meet_bound(self, rows_before_rule: int) -> None:
         if rows_before_rule and self.learner.lags_behind_rule(rows_before_rule):
-            self.learner.settle()
+            settle(self.learner.optimizer)
         for complaint in self.learner.meet_bound(self.groups.values) if self.has_rows else ():
             warn(complaint, BoundWarning)
 
