@@ -13,7 +13,7 @@ from torch_cminimax._checks import MOST_GROUPS
 from torch_cminimax._errors import BoundWarning, warn
 from torch_cminimax._history.reservoir import as_reservoir
 from torch_cminimax._learner.convergence import can_fall_by
-from torch_cminimax._learner.extra_stages import follow_sample
+from torch_cminimax._learner.extra_stages import follow_sample, settle
 from torch_cminimax._learner.features import Features
 from torch_cminimax._learner.frames import is_frame
 from torch_cminimax._learner.groups import SensitiveGroups
