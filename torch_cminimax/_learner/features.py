@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_cminimax._history.sparse import csr_from_parts, with_width
 from torch_cminimax._learner.frames import FrameEncoding, as_pandas, is_frame
 from torch_cminimax._learner.scales import Scales
+from torch_cminimax.data._encoding.encoding import source_columns
 
 _WIDTH_STEP = 16
 """Columns are padded to a multiple of this. Each width is compiled once, so near ones share that wait."""
@@ -45,6 +46,14 @@ class Features:
         if self.frames:
             return self.frames.encoding.feature_names
         return [f"x{k}" for k in range(self.used)] if self.columns is None else list(self.columns)
+
+    @property
+    def sources(self) -> list[Any]:
+        """For each feature, the column that it comes from."""
+        if self.frames is None:
+            return self.names
+        given = {str(name).strip(): name for name in self.frames.columns}
+        return [given.get(name, name) for name in source_columns(self.frames.encoding)]
 
     @classmethod
     def of_numbers(cls, X: Any, names: Any) -> Self:

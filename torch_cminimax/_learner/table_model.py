@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn.exceptions import ConvergenceWarning
 
@@ -20,10 +21,12 @@ from torch_cminimax._learner.groups import SensitiveGroups
 from torch_cminimax._learner.labels import Labels
 from torch_cminimax._learner.learner import Learner
 from torch_cminimax._learner.methods import suits_newton
+from torch_cminimax._learner.reasons import column_parts, shown_name, usual_row
 from torch_cminimax._learner.sizes import Sizes, build_problem, by_class_number, growing_sizes
 from torch_cminimax._learner.units import FrameUnits
 from torch_cminimax.losses._cutoff import Cutoff
 from torch_cminimax.optim import AutoSaddle, ContinualNewton
+from torch_cminimax.optim._base import history_of
 from torch_cminimax.problems import Classification, Regression
 from torch_cminimax.problems._grown import grown_part
 
@@ -168,6 +171,17 @@ class TableModel:
             return scores[:, None]
         scores = scores[:, self.labels.order]
         return scores if scores.shape[1] > 2 else np.diff(scores)
+
+    def parts(self, X: Any) -> pd.DataFrame:
+        """Of the highest of ``scores``. A column that is not used has the part 0."""
+        problem: Any = self.learner.problem
+        history = history_of(self.learner.optimizer)
+        usual = usual_row(history) if history else torch.zeros(self.features.width)
+        names, parts = column_parts(problem, self.features.tensor(X), usual, self.features.sources)
+        is_reversed = self.labels is not None and list(self.labels.order) == [1, 0]
+        frame = pd.DataFrame((-parts if is_reversed else parts).numpy(), columns=names)
+        given = self.features.frames.columns if self.features.frames else []
+        return frame.reindex(columns=list(dict.fromkeys([*map(shown_name, given), *names])), fill_value=0.0)
 
     @property
     def cutoff(self) -> Cutoff:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_cminimax._errors import CheckpointError, warn
+from torch_cminimax._learner.reasons import BASE, column_parts
 from torch_cminimax._learner.sizes import build_problem, grows
 from torch_cminimax._lookup import find_problem, name_of, predicts
 from torch_cminimax._runs.files import read_tensors, refusing_damage
@@ -17,7 +18,12 @@ from torch_cminimax.problems import Problem
 from torch_cminimax.problems._classification import at_cutoff
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from torch_cminimax.data import Encoding, Table
+
+USUAL_ROW_KEY = "usual_row"
+"""In a checkpoint. Without it, as from release 0.2.0, columns' parts are measured from features of zero."""
 
 
 class TrainedModel(nn.Module):
@@ -27,10 +33,12 @@ class TrainedModel(nn.Module):
         problem: The trained problem, adversary included.
         encoding: How the run turns rows into features, and scores into labels.
         read_options: The keywords of ``read`` that later files inherit.
+        usual_row: The mean features of the rows held, from which ``explain`` measures.
     """
 
     def __init__(self, problem: Problem, encoding: "Encoding", read_options: dict[str, Any]) -> None:
         super().__init__()
+        self.usual_row = torch.zeros(0)
         self.problem, self.encoding, self.read_options = problem, encoding, read_options
 
     def forward(self, features: Tensor) -> Tensor:
@@ -52,6 +60,17 @@ class TrainedModel(nn.Module):
                 f"{name_of(type(self.problem))} gives no probabilities. Use predict, or --problem classification."
             )
         return self._scores(data).double().softmax(1).cpu().numpy()
+
+    def explain(self, data: Any) -> "pd.DataFrame":
+        """For each row of what ``predict`` takes, each column's part in its score, and the rest in a column ``base``.
+
+        They add up to a regression's prediction, the positive class's logit, or of more classes the highest score.
+        """
+        import pandas as pd
+
+        dtype = next(self.parameters()).dtype
+        found = parts(self, self.encoding.encode(self._table(data), targets=False, dtype=dtype).features)
+        return found.set_axis(data.index) if isinstance(data, pd.DataFrame) else found
 
     def _scores(self, data: Any) -> Tensor:
         scores, notes = score(self, self._table(data))
@@ -91,6 +110,28 @@ def score(model: TrainedModel, table: "Table") -> tuple[Tensor, tuple[str, ...]]
     return fit_to_classes(model(rows.features.to(like.device)), model.encoding), rows.notes
 
 
+def parts(model: TrainedModel, features: Tensor) -> "pd.DataFrame":
+    """What ``explain`` gives, for rows that are encoded."""
+    import pandas as pd
+
+    from torch_cminimax.data._encoding.encoding import source_columns
+
+    problem: Any = model.problem
+    if not grows(type(problem)):
+        raise ValueError(
+            f"{name_of(type(problem))} gives no reasons. Start a run with --problem classification or regression."
+        )
+    encoding = model.encoding
+    usual = nn.functional.pad(model.usual_row, (0, encoding.width - len(model.usual_row)))
+    names, values = column_parts(problem, features.to(problem.weight), usual, source_columns(encoding))
+    found = pd.DataFrame(values.cpu().numpy(), columns=names)
+    if encoding.classes is None:  # The model predicts a standardized target.
+        zero, one = encoding.decode(np.array([0.0, 1.0]))
+        found *= one - zero
+        found[BASE] += zero
+    return found
+
+
 def fit_to_classes(scores: Tensor, encoding: "Encoding") -> Tensor:
     """The encoding names a new class before the model has trained on it, and a model has room for two at least."""
     if encoding.task != "classification":
@@ -125,6 +166,8 @@ def load_run(folder: str | os.PathLike[str]) -> TrainedModel:
     model = TrainedModel(problem, encoding, read_options)
     with refusing_damage(run.checkpoint):
         model.load_state_dict(checkpoint["state_dict"])
+    if (usual := checkpoint.get(USUAL_ROW_KEY)) is not None:
+        model.usual_row = usual.clone()
     if grows(kind):  # The encoding has a new category before the model has trained on it.
         problem.grow(features=encoding.width)
     return model.eval()

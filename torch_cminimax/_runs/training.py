@@ -26,12 +26,15 @@ from torch_cminimax._learner.measures import closing_measures, on_held_out_rows,
 from torch_cminimax._learner.methods import is_smooth_and_convex, parameter_count
 from torch_cminimax._learner.monitor import Monitor, hparams_summary
 from torch_cminimax._learner.progressive import Progressive
+from torch_cminimax._learner.reasons import usual_row
+from torch_cminimax._learner.sizes import grows
 from torch_cminimax._runs.events import Events
 from torch_cminimax._runs.files import write_tensors
 from torch_cminimax._runs.folder import STATUS_KEY, Status
+from torch_cminimax._runs.model import USUAL_ROW_KEY
 from torch_cminimax._runs.run import RunRecord
 from torch_cminimax.optim import ContinualNewton
-from torch_cminimax.optim._base import feed_of, run_feed
+from torch_cminimax.optim._base import feed_of, history_of, run_feed
 from torch_cminimax.problems._grown import grown_part
 
 _WORK_PER_SAVE = 20
@@ -213,6 +216,7 @@ class Training(Monitor):
     def _checkpoint(self) -> dict[str, Any]:
         """Laid out as Lightning's is for a ``MinimaxModule``, so that a Trainer can open it."""
         problem = self.learner.problem
+        history = history_of(self.learner.optimizer)
         return {
             "pytorch-lightning_version": version("lightning"),
             "epoch": 0,
@@ -222,6 +226,7 @@ class Training(Monitor):
             "lr_schedulers": [],
             "callbacks": {"IFOLogger": self._costs.state_dict(), "SaddleMonitor": {"records": self.records}},
             "progressive": dict(self._progressive.sums) if self._progressive else {},
+            USUAL_ROW_KEY: usual_row(history) if history and grows(type(problem)) else None,
             STATUS_KEY: self._status(),
         }
 

@@ -8,17 +8,20 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
+from torch_cminimax._learner.reasons import BASE
 from torch_cminimax._runs.folder import RunFolder
-from torch_cminimax._runs.model import load_run, score
+from torch_cminimax._runs.model import TrainedModel, load_run, score
 from torch_cminimax.cli._flags import Options
 from torch_cminimax.cli._inputs import read_later_table, say
 from torch_cminimax.cli._settings import PredictSettings
-from torch_cminimax.data import Encoding
+from torch_cminimax.data import Encoding, Table
 from torch_cminimax.data._options import as_list
 from torch_cminimax.problems._classification import at_cutoff
 
+_EXPLAINED_CELLS = 1 << 24
 _SAFE_NUMBER = re.compile(r"\+1|-?(?=[\d.]{1,15}$)(0|[1-9]\d*)(\.\d+)?")
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 _NUMBER_OR_DATE = re.compile(r"[.(]?\d[\d\s.,:/%()eE+-]*")
@@ -36,12 +39,32 @@ def predict(given: Options) -> None:
         say(f"  {note}")
     columns = [[*map(as_text, (name, *cells))] for name, cells in kept]
     columns += prediction_columns(scores, at_cutoff(scores, model.problem), model.encoding)
+    if settings.reasons:
+        columns += _reason_columns(model, table, settings.reasons)
     content = as_csv(zip(*columns, strict=True))
     if out:
         out.write_bytes(with_mark(content))
         say(f"Written to {out}")
     else:
         sys.stdout.write(content)
+
+
+def _reason_columns(model: TrainedModel, table: Table, count: int) -> list[list[str]]:
+    """Each begins with its name. A column that counted for a yes is no reason, so a row may have fewer."""
+    if len(model.encoding.classes or ()) > 2:
+        raise ValueError(
+            "--reasons names what counted against a yes, and this run has more than two classes. Train with "
+            "--positive, or get the parts of the predicted class from torch_cminimax.load_run(DIR).explain."
+        )
+    size = 1 + _EXPLAINED_CELLS // model.encoding.width
+    lines = [[f"reason_{rank + 1}" for rank in range(count)]]
+    for start in range(0, len(table), size):
+        parts = model.explain(table[start : start + size]).drop(columns=BASE)
+        names = np.array([as_text(name) for name in parts.columns], object)
+        lowest = parts.to_numpy().argsort(axis=1, kind="stable")[:, :count]
+        reasons = np.where(np.take_along_axis(parts.to_numpy(), lowest, 1) < 0, names[lowest], "")
+        lines += [[*own, *[""] * (count - len(own))] for own in reasons]
+    return [list(column) for column in zip(*lines, strict=True)]
 
 
 def output_file(flag: str, name: str, data: str | None, folder: RunFolder) -> Path:

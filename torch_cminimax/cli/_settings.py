@@ -189,6 +189,9 @@ class PredictSettings(Reading):
     data: str = flag(text, "A file or a data set's name. It needs no target.", None, "DATA", positional=True)
     out: str | None = flag(text, "The file to write. By default, standard output.", metavar="FILE")
     keep: str | list[str] | None = flag(texts, "Columns of DATA to copy, such as an ID.", metavar="A,B")
+    reasons: int | None = flag(
+        kinds.count, "Name the K columns that counted most against a yes.", metavar="K"
+    )
 
 
 def options_of(group: type, settings: object) -> Options:

@@ -6,6 +6,7 @@ from functools import cache
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn.base import BaseEstimator, is_regressor
 from sklearn.utils import check_array, check_consistent_length, check_random_state, column_or_1d
@@ -113,14 +114,25 @@ class ContinualEstimator(BaseEstimator):
         check_consistent_length(X, y)
         return X, y
 
+    def explain(self, X: Any) -> pd.DataFrame:
+        """Each column's part in each row's score, and the rest in a column ``base``.
+
+        They add up to a regressor's prediction, or to ``decision_function``, and of more than two classes to its
+        highest. A part is measured against the rows held, so a column's parts are about zero on average.
+        """
+        parts = self._fitted.parts(self._to_predict(X))
+        return parts.set_axis(X.index) if isinstance(X, pd.DataFrame) else parts
+
     def _scores(self, X: Any) -> np.ndarray:
-        features = self._fitted.features
+        return self._fitted.scores(self._to_predict(X))
+
+    def _to_predict(self, X: Any) -> Any:
+        features = self._model.features
         if features.frames:
-            return self._model.scores(features.frames.as_frame(X))
+            return features.frames.as_frame(X)
         if self._is_plain(X):
-            return self._model.scores(np.asarray(X, np.float64))
-        X = validate_data(self, features.filled(X), reset=False, accept_sparse="csr", dtype=np.float64)
-        return self._model.scores(X)
+            return np.asarray(X, np.float64)
+        return validate_data(self, features.filled(X), reset=False, accept_sparse="csr", dtype=np.float64)
 
     def _is_plain(self, X: Any) -> bool:
         """Whether scikit-learn's checks, which take longer than a stage, would have nothing to say."""

@@ -58,6 +58,8 @@ class Forest(Grown):
     column: Tensor
     limit: Tensor
     value: Tensor
+    size: Tensor
+    """The rows that each leaf was grown on."""
     lowest: Tensor
     highest: Tensor
 
@@ -68,6 +70,7 @@ class Forest(Grown):
         trees = outputs * ROUNDS
         self.weight = nn.Parameter(torch.zeros(trees, LEAVES))
         self.register_buffer("value", torch.zeros(trees, LEAVES))
+        self.register_buffer("size", torch.zeros(trees, LEAVES))
         self.register_buffer("divided", torch.zeros(LEAVES - 1, trees, dtype=torch.uint8))
         self.register_buffer("column", torch.zeros(LEAVES - 1, trees, dtype=torch.int64))
         self.register_buffer("limit", torch.full((LEAVES - 1, trees), torch.inf))

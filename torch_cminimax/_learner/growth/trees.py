@@ -82,9 +82,8 @@ def _as_matrix(features: Tensor) -> Any:
 def forest_of(model_file: str, features: int, outputs: int) -> Forest:
     """From LightGBM's text, which it writes far sooner than its JSON."""
     forest = Forest(features, outputs).double()
-    divided, column, limit, value = map(
-        Tensor.numpy, (forest.divided, forest.column, forest.limit, forest.value)
-    )
+    arrays = {name: buffer.numpy() for name, buffer in forest.named_buffers()}
+    divided = arrays["divided"]
     for number, text in enumerate(model_file.partition("end of trees")[0].split("\nTree=")[1:]):
         lines = dict(line.split("=") for line in text.splitlines()[1:] if line)
         round_number, output = divmod(number, outputs)
@@ -93,7 +92,8 @@ def forest_of(model_file: str, features: int, outputs: int) -> Forest:
         # A leaf k is written as ~k. The leaf that is divided keeps its number on the left.
         for split in reversed(range(len(left))):
             divided[split, tree] = ~left[split] if left[split] < 0 else divided[left[split], tree]
-        column[: len(left), tree] = lines["split_feature"].split()
-        limit[: len(left), tree] = lines["threshold"].split()
-        value[tree, : len(left) + 1] = lines["leaf_value"].split()
+        arrays["column"][: len(left), tree] = lines["split_feature"].split()
+        arrays["limit"][: len(left), tree] = lines["threshold"].split()
+        arrays["value"][tree, : len(left) + 1] = lines["leaf_value"].split()
+        arrays["size"][tree, : len(left) + 1] = lines["leaf_count"].split() or 0
     return forest

@@ -423,6 +423,12 @@ def contents_of(encoding: Encoding) -> Contents:
     )
 
 
+def source_columns(encoding: Encoding) -> list[str]:
+    """For each feature, the column that it comes from."""
+    parts = [*encoding._parts, *encoding._added]
+    return [getattr(part, "column", name) for part in parts for name in part.names]
+
+
 def with_later_rows(encoding: Encoding, added: list[OneHot], magnitudes: list[Magnitude]) -> Encoding:
     return replace(encoding, _added=added, _magnitudes=magnitudes)
 
