@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 from fairlearn.reductions import DemographicParity, EqualizedOdds, ExponentiatedGradient
 from matplotlib.figure import Figure
+from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 
@@ -32,6 +33,7 @@ CASES = [
     ("bank", "marital", PARITY),
 ]
 PLOTTED, BOUNDS = [CASES[0], CASES[4]], (0.01, 0.03, 0.06, 0.12)
+LOGISTIC = LogisticRegression(max_iter=1000)
 ROWS_BETWEEN_CHECKS = 100
 LARGE_GROUP = 200
 
@@ -76,19 +78,18 @@ def measures(case: tuple[str, str, str], chance, score) -> dict[str, float]:
     }
 
 
-def logistic(case: tuple[str, str, str]) -> dict[str, float]:
+def unbounded(case: tuple[str, str, str], learner=LOGISTIC) -> dict[str, float]:
     (X, y, _), start = split(*case[:2])[0], time.process_time()
-    model = LogisticRegression(max_iter=1000).fit(X, y)
+    model = clone(learner).fit(X, y)
     seconds = time.process_time() - start
-    return measures(case, model.predict, model.decision_function) | {"seconds an update": seconds}
+    found = measures(case, model.predict, lambda X: model.predict_proba(X)[:, 1])
+    return found | {"seconds an update": seconds}
 
 
-def fairlearn(case: tuple[str, str, str], bound: float = 0.01) -> dict[str, float]:
+def fairlearn(case: tuple[str, str, str], bound: float = 0.01, learner=LOGISTIC) -> dict[str, float]:
     (X, y, group), start = split(*case[:2])[0], time.process_time()
     constraint = (DemographicParity if case[2] == PARITY else EqualizedOdds)(difference_bound=bound)
-    model = ExponentiatedGradient(LogisticRegression(max_iter=1000), constraint).fit(
-        X, y, sensitive_features=group
-    )
+    model = ExponentiatedGradient(clone(learner), constraint).fit(X, y, sensitive_features=group)
     seconds = time.process_time() - start
     parts = [(weight, model.predictors_[k]) for k, weight in model.weights_.items() if weight]
 
@@ -125,7 +126,7 @@ def continual(
 
 
 def table(cases: list[tuple[str, str, str]], rows: int, seed: int) -> None:
-    peers = {"logistic": logistic, "Fairlearn": fairlearn} if (rows, seed) == (100, 0) else {}
+    peers = {"logistic": unbounded, "Fairlearn": fairlearn} if (rows, seed) == (100, 0) else {}
     for case in cases:
         for name, method in (
             peers | {"continual": lambda case: continual(case, rows=rows, seed=seed)}
@@ -141,7 +142,7 @@ def plot(file: Path | None, bounds: tuple[float, ...]) -> None:
         lines = {
             "ContinualClassifier, on a stream": [continual(case, bound) for bound in bounds],
             "Fairlearn, on all rows": [fairlearn(case, bound) for bound in bounds],
-            "Logistic regression": [logistic(case)],
+            "Logistic regression": [unbounded(case)],
         }
         for name, points in lines.items():
             x, y = ([point[key] for point in points] for key in ("gap, rows seen", "accuracy"))
@@ -170,7 +171,7 @@ def course(file: Path | None, checks: int) -> None:
         new = slice(stop - 100, stop)
         ours.partial_fit(X[new], y[new], sensitive_features=group[new])
         if stop == stops[-1] or stop in stops[:: max(1, len(stops) // checks)]:
-            refitted = LogisticRegression(max_iter=1000).fit(X[:stop], y[:stop])
+            refitted = clone(LOGISTIC).fit(X[:stop], y[:stop])
             for points, model in zip(lines.values(), (refitted, ours), strict=True):
                 seen = gap(model.predict(X[:stop]), y[:stop], group[:stop], PARITY)
                 points.append((min(stop, len(y)), 100 * seen, 100 * model.score(X_test, y_test)))
