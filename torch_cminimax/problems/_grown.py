@@ -12,7 +12,7 @@ from torch_cminimax.losses._term import resize
 
 ROUNDS = 100
 LEAVES = 32
-_PENALIZED_UNIT = 0.06
+_PENALIZED_UNIT = 0.03
 """A leaf is penalized as a feature of this size would be."""
 STEP_UNIT = 0.25
 """Its weight is kept in a larger unit, in which it takes steps as long as a column's."""

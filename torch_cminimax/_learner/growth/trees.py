@@ -14,8 +14,9 @@ from torch_cminimax.problems._grown import LEAVES, ROUNDS, Forest
 _SETTINGS = {
     "num_leaves": LEAVES,
     "learning_rate": 0.09,  # Below LightGBM's own, as the leaves' weights go on from there.
-    "bagging_fraction": 0.8,  # A share of the columns instead would hide interactions from most trees.
+    "bagging_fraction": 0.85,
     "bagging_freq": 1,
+    "feature_fraction_bynode": 0.8,  # A share for each whole tree would hide interactions from most trees.
     "lambda_l2": 0.1,  # Without any, a leaf of a rare class can take a value of thousands.
     "deterministic": True,
     "force_row_wise": True,
