@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator
 
-from torch_cminimax._runs.files import replacing
+from torch_cminimax._learner.replacing import replacing
 from torch_cminimax._runs.folder import Status
 
 _JUDGED = ("out_accuracy", "baseline_accuracy", "progressive_accuracy", "auc", "rmse")

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torch_cminimax._runs.files import replacing
+from torch_cminimax._learner.replacing import replacing
 from torch_cminimax._runs.model import fit_to_classes
 from torch_cminimax.cli._predict import as_csv, prediction_columns, with_mark
 from torch_cminimax.data import Encoding

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from torch_cminimax._runs.files import replacing
+from torch_cminimax._learner.replacing import replacing
 from torch_cminimax.cli._compare.contenders import THE_PAPERS
 from torch_cminimax.cli._compare.experiment import Experiment
 from torch_cminimax.cli._compare.metrics import average
