@@ -21,7 +21,7 @@ from torch_cminimax._errors import DivergenceError, EngineError
 from torch_cminimax.cli._compare.settings import CompareSettings
 from torch_cminimax.cli._flags import Options, add_flags, given_flags
 from torch_cminimax.cli._repeats import with_every_use
-from torch_cminimax.cli._settings import FitSettings, PredictSettings
+from torch_cminimax.cli._settings import ExportSettings, FitSettings, PredictSettings
 
 
 class Command(NamedTuple):
@@ -72,6 +72,12 @@ COMMANDS = {
         "DIR DATA [options]",
         PredictSettings,
         "torch_cminimax.cli._predict:predict",
+    ),
+    "export": Command(
+        "Write a saved run's model as one ONNX file, to serve without torch.",
+        "DIR FILE",
+        ExportSettings,
+        "torch_cminimax.cli._export:export",
     ),
 }
 

@@ -68,7 +68,10 @@ def _reason_columns(model: TrainedModel, table: Table, count: int) -> list[list[
 
 
 def output_file(flag: str, name: str, data: str | None, folder: RunFolder) -> Path:
-    out, inputs = Path(name).expanduser(), [Path(data or "").expanduser(), *folder.own_files()]
+    out, inputs = (
+        Path(name).expanduser(),
+        [Path(data or "").expanduser(), *folder.own_files(), *folder.history.glob("*")],
+    )
     if any(
         out.resolve() == file.resolve() or (out.exists() and file.exists() and out.samefile(file))
         for file in inputs

@@ -194,6 +194,14 @@ class PredictSettings(Reading):
     )
 
 
+@dataclass(frozen=True)
+class ExportSettings:
+    """Input and output."""
+
+    run: str = flag(text, "A folder that cminimax fit wrote.", metavar="DIR", positional=True)
+    file: str = flag(text, "The file to write, such as model.onnx.", metavar="FILE", positional=True)
+
+
 def options_of(group: type, settings: object) -> Options:
     """The flags of one group that are set, as keyword arguments."""
     values = {field.name: getattr(settings, field.name) for field in fields(group)}

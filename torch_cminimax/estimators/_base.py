@@ -1,8 +1,10 @@
 """What the estimators share: scikit-learn's checks of the arguments, which then go to a ``TableModel``."""
 
 import math
+import os
 from contextlib import nullcontext
 from functools import cache
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -59,6 +61,16 @@ class ContinualEstimator(BaseEstimator):
     @property
     def coef_names_(self) -> list[str]:
         return self._fitted.features.names
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write one ONNX file that predicts as this model does now, and holds no training row.
+
+        Its inputs are named after a frame's columns, and an array's is ``X``. Its outputs are ``prediction`` and,
+        for classes, ``probabilities``. This needs the extra ``onnx``.
+        """
+        from torch_cminimax._learner.export.models import export_table_model  # Not above, as it needs onnx.
+
+        export_table_model(self._fitted, Path(path).expanduser())
 
     def _take(self, X: Any, y: Any, sample_weight: Any, is_whole: bool, **columns: Any) -> Self:
         attributes = dict(vars(self))

@@ -10,7 +10,7 @@ from torch_cminimax.data._cells.dates import NO_DAY
 from torch_cminimax.data._encoding.features import Block, Findings
 from torch_cminimax.data._raw import RawTable
 
-_YEAR = 365.2425
+YEAR = 365.2425
 _FIRST_DAY = np.datetime64(NO_DAY) + np.timedelta64(1, "D")
 
 
@@ -38,9 +38,9 @@ class Date:
         }
         cycles = [cycle for cycle, is_shown in shown.items() if is_shown] or ["day"]
         if not len(dated):
-            return cls(name, cycles, None, _YEAR)
+            return cls(name, cycles, None, YEAR)
         low, middle, high = np.quantile(_days(dated), [0.25, 0.5, 0.75]).tolist()
-        return cls(name, cycles, middle, max(2 * (high - low), _YEAR))
+        return cls(name, cycles, middle, max(2 * (high - low), YEAR))
 
     @property
     def names(self) -> list[str]:
@@ -52,7 +52,7 @@ class Date:
         moments = _moments_of(table.column(self.column))
         dated = np.where(moments >= _FIRST_DAY, moments, np.datetime64("NaT", "us"))
         weekday = (np.floor(_days(dated)) + 3) % 7  # 1970 began on a Thursday.
-        turns = {"day": _since(moments, "D"), "week": weekday / 7, "year": _since(dated, "Y") / _YEAR}
+        turns = {"day": _since(moments, "D"), "week": weekday / 7, "year": _since(dated, "Y") / YEAR}
         parts = [wave(2 * np.pi * turns[cycle]) for cycle in self.cycles for wave in (np.sin, np.cos)]
         parts += [weekday >= 5] * ("week" in self.cycles)
         if self.center is not None:

@@ -414,12 +414,21 @@ class Contents(NamedTuple):
     magnitudes: list[Magnitude]
     notes: list[str]
     layout: Layout
+    places: list[np.ndarray]
+    """The numbers of each part's features."""
 
 
 def contents_of(encoding: Encoding) -> Contents:
     features = [part for part, _ in encoding._placed]
+    places = [numbers for _, numbers in encoding._placed]
     return Contents(
-        features, encoding._target, encoding._added, encoding._magnitudes, encoding._notes, encoding._layout
+        features,
+        encoding._target,
+        encoding._added,
+        encoding._magnitudes,
+        encoding._notes,
+        encoding._layout,
+        places,
     )
 
 
