@@ -88,7 +88,7 @@ def test_a_gap_is_the_mean_in_a_frame_of_numbers_and_refused_in_an_array(served)
 def test_dates_are_read_in_isos_spelling(served):
     random = np.random.default_rng(0)
     hours = pd.Timestamp("2019-01-01") + pd.to_timedelta(random.integers(50_000, size=600), "h")
-    label = (hours.hour < 6) ^ (hours.weekday == 2) ^ (hours.month > 8)
+    label = (hours.hour < 6) ^ (hours.day_of_week == 2) ^ (hours.month > 8)
     model = ContinualClassifier(model="trees", random_state=0).fit(pd.DataFrame({"when": hours}), label)
     server = served(model)
     spellings = [

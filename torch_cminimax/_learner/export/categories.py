@@ -10,7 +10,7 @@ import numpy as np
 from torch_cminimax._learner.export.graph import ML, OnnxGraph
 from torch_cminimax.data._cells.column import EXACT_BELOW, MISSING, key, marker_numbers, to_number
 
-SPACE = r"[\s\v\pZ]"
+_SPACE = r"[\s\v\pZ]"
 _PER_PATTERN = 256
 """Runtimes limit a pattern's size."""
 
@@ -42,7 +42,7 @@ def _by_key(graph: OnnxGraph, cells: str, categories: list[str]) -> str:
 
 def _is_any(graph: OnnxGraph, cells: str, patterns: Iterable[str]) -> str:
     either = "|".join(patterns)
-    return graph("RegexFullMatch", cells, pattern=f"(?i){SPACE}*'?(?:{either})'?{SPACE}*")
+    return graph("RegexFullMatch", cells, pattern=f"(?i){_SPACE}*(?:{either}|'(?:{either})'){_SPACE}*")
 
 
 def _spellings(category: str) -> str:
@@ -61,4 +61,4 @@ def _number(number: float) -> str:
 
 
 def _escaped(text: str) -> str:
-    return f"{SPACE}+".join(map(re.escape, text.split()))
+    return f"{_SPACE}+".join(map(re.escape, text.split()))

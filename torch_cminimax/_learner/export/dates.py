@@ -47,7 +47,8 @@ def _parsed(graph: OnnxGraph, moments: str) -> list[str]:
     def pieces(text: str, mark: str, count: int) -> list[str]:
         padded = graph("StringConcat", text, [f"{mark}0" * count])
         split = graph("StringSplit", padded, delimiter=mark)
-        return [graph("Gather", split, place, axis=2) for place in range(count)]
+        slices = (graph("Slice", split, [place], [place + 1], [2]) for place in range(count))
+        return [graph("Reshape", each, [-1, 1]) for each in slices]
 
     year, month, rest = pieces(moments, "-", 3)
     for zone in "+Z":

@@ -1,8 +1,7 @@
 """A model's inputs, and the features that they become."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -109,13 +108,11 @@ def _numbered(graph: OnnxGraph, part: Numbered) -> str:
 
 def plain_features(graph: OnnxGraph, features: Features, held: torch.Tensor) -> GraphFeatures:
     """Of an array, or a frame of numbers. Some rows ``held`` tell which columns came as float32."""
-    offsets = 0.0 if features.offsets is None else features.offsets
-    rows: Any = held.to_sparse_coo().coalesce()
-    rows = scipy.sparse.csc_array((rows.values().numpy(), rows.indices().numpy()), shape=rows.shape)
-    came_as_float32 = np.ones(features.used, dtype=bool)
+    offsets = np.zeros(features.used) if features.offsets is None else features.offsets
     names = features.names
-    for column in np.flatnonzero(np.diff(rows.indptr)):
-        numbers = rows[:, [column]].toarray()[:, 0] + np.broadcast_to(offsets, features.used)[column]
+    came_as_float32 = np.ones(features.used, dtype=bool)
+    for column, stored in _filled_columns(held):
+        numbers = stored + offsets[column]
         came_as_float32[column] = (numbers == torch.from_numpy(numbers).float().numpy()).all()
         if not came_as_float32[column] and np.ptp(numbers):
             require_float32(names[column], numbers.mean(), numbers.std(), numbers.tolist())
@@ -130,6 +127,15 @@ def plain_features(graph: OnnxGraph, features: Features, held: torch.Tensor) -> 
         values = graph("Where", came_as_float32, values, as_decimals(graph, cells))
     values = graph("Sub", _finite(graph, values, features.scales.means), offsets)
     return GraphFeatures(graph, features.is_sparse, [(values, np.arange(features.used))])
+
+
+def _filled_columns(rows: torch.Tensor) -> Iterator[tuple[int, np.ndarray]]:
+    """Those that are not all zero, each with its cells in any order."""
+    entries = rows.to_sparse_coo().coalesce()
+    matrix = scipy.sparse.csc_array((entries.values().numpy(), entries.indices().numpy()), shape=rows.shape)
+    for column in np.flatnonzero(np.diff(matrix.indptr)):
+        filled = matrix.data[matrix.indptr[column] : matrix.indptr[column + 1]]
+        yield int(column), np.concatenate([filled, np.zeros(len(rows) - len(filled))])
 
 
 def _finite(graph: OnnxGraph, values: str, means: np.ndarray | None) -> str:
