@@ -85,6 +85,14 @@ def test_a_gap_is_the_mean_in_a_frame_of_numbers_and_refused_in_an_array(served)
         served(model.fit(X, CLASS))(X * np.nan)
 
 
+def test_very_many_categories_are_matched_in_their_usual_forms(served, monkeypatch):
+    monkeypatch.setattr("torch_cminimax._learner.export.categories._MOST_PATTERN_BYTES", 60)
+    model = ContinualClassifier().fit(FRAME, LABEL)
+    with pytest.warns(UserWarning, match="'city' has so many categories"):
+        server = served(model)
+    assert_predicts_as(server, model, FRAME.assign(city=np.resize(["new york", "ZÜRICH", "NA", "Oslo"], 600)))
+
+
 def test_dates_are_read_in_isos_spelling(served):
     random = np.random.default_rng(0)
     hours = pd.Timestamp("2019-01-01") + pd.to_timedelta(random.integers(50_000, size=600), "h")
@@ -99,6 +107,7 @@ def test_dates_are_read_in_isos_spelling(served):
         "09:30",
     ]
     assert_predicts_as(server, model, pd.DataFrame({"when": [*map(str, hours), *spellings, "", "never"]}))
+    assert server.session.run(None, {"when": np.empty((0, 1), object)})[1].shape == (0, 2)
     with pytest.raises(Exception, match="'when' takes dates as 2024-01-31"):
         server(pd.DataFrame({"when": ["31/01/2024"]}))
 
