@@ -1,6 +1,7 @@
 """Files that are written whole or not at all, and refused when damaged."""
 
 import json
+import shutil
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,6 +24,41 @@ def locking(path: Path, refusal: str) -> Iterator[None]:
         raise BlockingIOError(refusal) from None
     with lock:
         yield
+
+
+def mirror(source: Path, target: Path) -> None:
+    """Make ``target`` the file, the folder or the nothing that ``source`` is, by hard links where there are any.
+
+    If this is cut short, doing it again finishes it.
+    """
+    if source.is_dir():
+        target.mkdir(exist_ok=True)
+        for name in sorted({path.name for path in (*source.iterdir(), *target.iterdir())}):
+            mirror(source / name, target / name)
+    elif not source.exists():
+        remove(target)
+    elif not (target.exists() and target.samefile(source)):
+        remove(link := target.with_name(".link"))
+        try:
+            link.hardlink_to(source)
+        except OSError:  # Not every file system has links.
+            copy_file(source, target)
+        else:
+            link.replace(target)
+
+
+def copy_file(source: Path, target: Path) -> None:
+    """``target`` may be ``source``, which then shares its bytes with no other link."""
+    with replacing(target) as copy, source.open("rb") as original:
+        shutil.copyfileobj(original, copy)
+
+
+def remove(*paths: Path) -> None:
+    for path in paths:
+        if path.is_dir():
+            shutil.rmtree(path)
+        else:
+            path.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -1,15 +1,24 @@
 """The files of a run, and the right to change them."""
 
 import os
-import shutil
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from itertools import chain, count
 from pathlib import Path
-from typing import Any, NotRequired, Self, TypedDict
+from typing import Any, NotRequired, Self, TypedDict, TypeVar
+from uuid import uuid4
 
 from torch_cminimax._errors import CheckpointError
-from torch_cminimax._runs.files import locking, read_json, read_tensors, refusing_damage, write_json
+from torch_cminimax._runs.files import (
+    copy_file,
+    locking,
+    mirror,
+    read_json,
+    read_tensors,
+    refusing_damage,
+    remove,
+    write_json,
+)
 
 FORMAT_VERSION = 3
 """Earlier ones open as they are, each with its own version of the encoding.
@@ -18,6 +27,7 @@ Version 1 lacks the marks of a stream's rows, and version 2 the file of predicti
 held-out rows' unseen categories.
 """
 STATUS_KEY = "cminimax"
+_T = TypeVar("_T")
 
 
 class Status(TypedDict):
@@ -43,7 +53,11 @@ class Status(TypedDict):
 
 
 class RunFolder:
-    """A run exists once its ``description`` does. Every file is replaced atomically, and never edited."""
+    """A run exists once its ``description`` does. Every file is replaced atomically, and never edited.
+
+    So copies of a run share its files by hard links. Two kinds of file grow, those of a history on disk and the
+    events, and a copy notes how far they had come. It leaves out the events, which TensorBoard would show twice.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
@@ -57,8 +71,19 @@ class RunFolder:
         self.history = self.path / "history"
         self.summary = self.path / "summary.json"
         self.plot = self.path / "progress.png"
+        self.log = self.path / "log.json"
         self._lock = self.path / ".cminimax.lock"
-        self._undo = self.path / ".undo"
+        self._previous = self.path / ".previous"
+        self._committed = self.path / ".committed"
+        self._extent = self.path / "extent.json"
+
+    @property
+    def previous(self) -> "RunFolder":
+        """The run as it was before its last resume, if that ``exists``. Change it only within ``changing``."""
+        return RunFolder(self._previous)
+
+    def exists(self) -> bool:
+        return self.description.exists()
 
     @classmethod
     def named_after(cls, data: str) -> Self:
@@ -107,8 +132,29 @@ class RunFolder:
                 f"{self.path} has a {taken[0]}, which a run would replace. Choose another --out."
             )
 
-    def locked(self) -> AbstractContextManager[None]:
-        return locking(self._lock, f"Another process is writing {self.path}. Wait for it to end.")
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """First finishes the change that a killed process had committed, and removes what else it left."""
+        with locking(self._lock, f"Another process is writing {self.path}. Wait for it to end."):
+            if self._committed.exists():
+                self._finish_change()
+            partial = (self.path / f".{file.name}.partial" for file in self.own_files())
+            # Earlier releases kept their copy in .undo.
+            remove(*self.path.glob(".staging-*"), *partial, self.path / ".undo")
+            yield
+
+    def read_whole(self, read: Callable[["RunFolder"], _T]) -> _T:
+        """What ``read`` makes of the run without the lock: before a change or after it, and never of a mix."""
+        while True:
+            version = self._version()
+            try:
+                result = read(RunFolder(self._committed) if self._committed.exists() else self)
+            except CheckpointError:
+                if self._version() == version:
+                    raise
+            else:
+                if self._version() == version:
+                    return result
 
     @contextmanager
     def created(self) -> Iterator[None]:
@@ -125,62 +171,106 @@ class RunFolder:
                     yield
                 finally:
                     if abandoned := not self.description.exists():
-                        _remove(*self.own_files(), *self._events() - events)
+                        remove(*self.own_files(), *self._events() - events)
         finally:
             if abandoned:  # Only now, as Windows cannot delete a lock that is held.
                 with suppress(OSError):
-                    _remove(self._lock)
+                    remove(self._lock)
                     for folder in made:
                         folder.rmdir()
 
     @contextmanager
-    def undoable(self, with_history: bool) -> Iterator[Callable[[], None]]:
-        """Gives a function that puts the run's progress back to what it is now.
+    def changing(self, *, own_history: bool = True) -> Iterator["RunFolder"]:
+        """Gives a copy of the locked run, which takes the run's place if the block ends without an error.
 
-        A history on disk only grows, unless rows leave or new features replace its files. ``with_history`` keeps them.
+        Treat the copy and its ``previous`` as any run: open, train and save them, and add to their logs::
+
+            with folder.locked(), folder.changing() as staged:
+                for state in filter(RunFolder.exists, (staged, staged.previous)):
+                    ...
+
+        After a kill the run is as it was or as the copy is, and the next to lock it removes all files of the other.
+        Readers go through ``read_whole``. Open the run anew afterwards, as the copy's path is gone.
+
+        Args:
+            own_history: As for ``copied``. Without it, the block must leave both histories alone.
         """
-        # In this order the run can be resumed after every single step of the undoing.
-        rows = list(self.history.glob("*")) if with_history else []
-        files = (*rows, self.last_full_stage, self.checkpoint, self.stream, self.description, self.encoding)
-        events = self._events()
+        with self.copied(own_history=own_history) as staged:
+            if own_history and staged.previous.exists():
+                staged.previous._unshare_history()
+            yield staged
+            self.become(staged)
 
-        def undo() -> None:
-            for file in files:
-                if (self._undo / file.name).exists():
-                    (self._undo / file.name).replace(file)
-                else:
-                    _remove(file)
-            _remove(*self._events() - events)
+    @contextmanager
+    def copied(self, *, own_history: bool) -> Iterator["RunFolder"]:
+        """Gives a copy of the locked run, which lasts for the block unless the run is to ``become`` it.
 
-        _remove(self._undo)
-        self._undo.mkdir()
+        Args:
+            own_history: Copy the bytes of a history on disk. A shared one bears nothing but rows added to the run's.
+        """
+        copy = self._new_staging()
         try:
-            for file in filter(Path.exists, files):
-                _keep(file, self._undo / file.name)
-            yield undo
+            copy.path.mkdir()
+            copy._mirror(self.own_files())
+            lengths = {file.name: file.stat().st_size for file in self.history.glob("*")}
+            write_json(copy._extent, {"history": lengths, "events": [file.name for file in self._events()]})
+            if own_history:
+                copy._unshare_history()
+            yield copy
         finally:
-            _remove(self._undo)
+            remove(copy.path)
+
+    def become(self, copy: "RunFolder") -> None:
+        """Take the state of a copy, or of ``previous``, which is used up. The one rename decides it."""
+        copy.path.replace(self._committed)
+        self._finish_change()
+
+    def keep_as_previous(self, copy: "RunFolder") -> None:
+        remove(self._previous)
+        self._previous.mkdir()
+        self.previous._mirror([file for file in copy.path.iterdir() if file != copy._previous])
 
     def own_files(self) -> list[Path]:
         return [
             *(self.description, self.config, self.encoding, self.held_out, self.stream, self.checkpoint),
-            *(self.last_full_stage, self.history, self.summary, self.plot),
+            *(self.last_full_stage, self.history, self.summary, self.plot, self.log, self._previous),
         ]
+
+    def _finish_change(self) -> None:
+        """The committed copy stays whole until the run is, so this can be done again, and readers have it meanwhile."""
+        new = RunFolder(self._committed)
+        new._trim_history()
+        events = read_json(new._extent)["events"]
+        remove(*(file for file in self._events() if file.name not in events))
+        self._mirror([*new.own_files(), *new._events()])
+        remove(new.path.replace(self._new_staging().path))
+
+    def _mirror(self, files: list[Path]) -> None:
+        for file in files:
+            mirror(file, self.path / file.name)
+
+    def _unshare_history(self) -> None:
+        for file in list(self.history.glob("*")):
+            copy_file(file, file)
+        self._trim_history()
+        write_json(self._extent, read_json(self._extent) | {"history": {}})
+
+    def _trim_history(self) -> None:
+        """Drop the rows that the run has added to the files that it shared with this copy."""
+        for name, length in read_json(self._extent)["history"].items():
+            if (self.history / name).stat().st_size > length:
+                os.truncate(self.history / name, length)
+
+    def _new_staging(self) -> "RunFolder":
+        return RunFolder(self.path / f".staging-{uuid4().hex[:8]}")
+
+    def _version(self) -> list[Any]:
+        """It differs once a change has begun or ended."""
+        version: list[Any] = [self._committed.exists()]
+        for file in (self.description, self.encoding):
+            with suppress(OSError):
+                version += [file.stat().st_ino, file.stat().st_mtime_ns]
+        return version
 
     def _events(self) -> set[Path]:
         return set(self.path.glob("events.out.tfevents.*"))
-
-
-def _keep(file: Path, copy: Path) -> None:
-    try:
-        copy.hardlink_to(file)
-    except OSError:  # Not every file system has links.
-        shutil.copyfile(file, copy)
-
-
-def _remove(*paths: Path) -> None:
-    for path in paths:
-        if path.is_dir():
-            shutil.rmtree(path)
-        else:
-            path.unlink(missing_ok=True)

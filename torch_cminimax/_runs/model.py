@@ -145,7 +145,10 @@ def load_run(folder: str | os.PathLike[str]) -> TrainedModel:
     Raises:
         CheckpointError: If the folder holds no run, a damaged one, or one from a newer release.
     """
-    run = RunFolder(folder)
+    return RunFolder(folder).read_whole(_load_model)
+
+
+def _load_model(run: RunFolder) -> TrainedModel:
     description = run.read_description()
     if not run.checkpoint.exists():
         raise CheckpointError(

@@ -3,13 +3,16 @@
 import signal
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from torch_cminimax._errors import DivergenceError
 from torch_cminimax._learner.methods import suits_newton
 from torch_cminimax._learner.tables import first_sizes
 from torch_cminimax._lookup import default_method, find_method, find_problem, name_of, predicts
-from torch_cminimax._runs.folder import RunFolder, Status
+from torch_cminimax._runs.files import remove
+from torch_cminimax._runs.folder import RunFolder
+from torch_cminimax._runs.log import LogEntry, add_to_log
 from torch_cminimax._runs.run import RunRecord
 from torch_cminimax._runs.stream import Part, RunStream
 from torch_cminimax.cli._flags import Options, spelled
@@ -17,7 +20,6 @@ from torch_cminimax.cli._inputs import Inputs, lasting_options, load_inputs, say
 from torch_cminimax.cli._models import (
     check_method,
     find_device,
-    is_grown,
     leaves_method_open,
     method_options,
     most_rows,
@@ -83,6 +85,9 @@ def _start(settings: FitSettings) -> RunRecord[FitSettings]:
     taken = settings.optimizer or "newton"
     run = RunRecord(folder, settings, reading, sizes, encoding, stream, inputs.held_out, taken, inputs.unseen)
     with folder.created():
+        counts = {"new": len(stream), "held out": len(inputs.held_out or ())}
+        remove(folder.log)  # Of a run that was killed while it was being set up.
+        add_to_log(folder, LogEntry("fit", Path(stream.parts[0].source).name, 0, len(stream), counts))
         run.create()
         _train(run, undo=folder.description.unlink, undo_divergence=False)
         run.drop_checkpointed_rows()
@@ -112,24 +117,31 @@ def _go_on(folder: RunFolder, given: Options) -> None:
                 predictions = predictions or saved.stream.predictions
                 learned = max(learned, saved.stream.learned_before)
             run = replace(run, stream=replace(run.stream, predictions=predictions, learned_before=learned))
-            is_wider = run.sizes["features"] > _features_learned(saved, status)
-            with folder.undoable(
-                with_history=is_wider or is_grown(run.settings) or bool(most_rows(run.settings))
-            ) as undo:
-                if has_new_rows or (run.method, run.stream.stages, run.stream.rule, predictions) != (
-                    saved.method,
-                    saved.stream.stages,
-                    saved.stream.rule,
-                    saved.stream.predictions,
-                ):
-                    run.save()
-                _train(run, undo=undo, undo_divergence=has_new_rows)
+            # Rows of a short or an unfinished stage are written again, over those that a copy would share.
+            is_whole = saved.is_finished(status) and run.settings.rows_in(saved.full_stages) == learned
+            with folder.copied(own_history=not is_whole) as before:
+                _accept(run, saved, before)
+                _train(run, undo=partial(folder.become, before), undo_divergence=has_new_rows)
         run.drop_checkpointed_rows()
         report(run)
 
 
-def _features_learned(run: RunRecord[FitSettings], status: Status | None) -> int:
-    return (status.get("sizes", run.sizes) if status else run.sizes)["features"]
+def _accept(run: RunRecord[FitSettings], saved: RunRecord[FitSettings], before: RunFolder) -> None:
+    """Write what the command asks of the run. If that is only to finish it, the rollback point stays."""
+    new = len(run.stream) - len(saved.stream)
+    is_changed = new or (run.method, run.stream.stages, run.stream.rule) != (
+        saved.method,
+        saved.stream.stages,
+        saved.stream.rule,
+    )
+    if not is_changed and run.stream.predictions == saved.stream.predictions:
+        return
+    with run.folder.changing(own_history=False) as staged:
+        replace(run, folder=staged).save()
+        if is_changed:
+            staged.keep_as_previous(before)
+            file = Path(run.stream.parts[-1].source).name if new else None
+            add_to_log(staged, LogEntry("resume", file, len(saved.stream), len(run.stream), {"new": new}))
 
 
 def _predictions_file(settings: FitSettings, folder: RunFolder, problem: type) -> str | None:
