@@ -8,13 +8,16 @@ from pathlib import Path
 
 from torch_cminimax._errors import DivergenceError
 from torch_cminimax._learner.methods import suits_newton
+from torch_cminimax._learner.surprises.check import surprises
 from torch_cminimax._learner.tables import first_sizes
 from torch_cminimax._lookup import default_method, find_method, find_problem, name_of, predicts
 from torch_cminimax._runs.files import remove
 from torch_cminimax._runs.folder import RunFolder
 from torch_cminimax._runs.log import LogEntry, add_to_log
+from torch_cminimax._runs.rows import Rows
 from torch_cminimax._runs.run import RunRecord
 from torch_cminimax._runs.stream import Part, RunStream
+from torch_cminimax._runs.training import Training
 from torch_cminimax.cli._flags import Options, spelled
 from torch_cminimax.cli._inputs import Inputs, lasting_options, load_inputs, say, shell_word, with_data
 from torch_cminimax.cli._models import (
@@ -33,8 +36,10 @@ from torch_cminimax.cli._report import report
 from torch_cminimax.cli._resume import resumed
 from torch_cminimax.cli._settings import FitSettings, Model, options_of
 from torch_cminimax.cli._train import prepare, train
+from torch_cminimax.data._errors import counted
 
 _PAPERS_OPTIONS = ("lr", "inner_steps", "alpha")
+_MOST_SURPRISES = 8
 
 
 def fit(given: Options) -> None:
@@ -89,7 +94,7 @@ def _start(settings: FitSettings) -> RunRecord[FitSettings]:
         remove(folder.log)  # Of a run that was killed while it was being set up.
         add_to_log(folder, LogEntry("fit", Path(stream.parts[0].source).name, 0, len(stream), counts))
         run.create()
-        _train(run, undo=folder.description.unlink, undo_divergence=False)
+        _train(run, undo=folder.description.unlink, later=None)
         run.drop_checkpointed_rows()
         report(run)
     return run
@@ -117,11 +122,12 @@ def _go_on(folder: RunFolder, given: Options) -> None:
                 predictions = predictions or saved.stream.predictions
                 learned = max(learned, saved.stream.learned_before)
             run = replace(run, stream=replace(run.stream, predictions=predictions, learned_before=learned))
+            later = run.stream.keeping_from(len(saved.stream)).kept
             # Rows of a short or an unfinished stage are written again, over those that a copy would share.
             is_whole = saved.is_finished(status) and run.settings.rows_in(saved.full_stages) == learned
             with folder.copied(own_history=not is_whole) as before:
                 _accept(run, saved, before)
-                _train(run, undo=partial(folder.become, before), undo_divergence=has_new_rows)
+                _train(run, undo=partial(folder.become, before), later=later)
         run.drop_checkpointed_rows()
         report(run)
 
@@ -155,21 +161,26 @@ def _predictions_file(settings: FitSettings, folder: RunFolder, problem: type) -
     return str(out.absolute())
 
 
-def _train(run: RunRecord[FitSettings], *, undo: Callable[[], None], undo_divergence: bool) -> None:
-    """Train, and on a failure either keep the stages done or leave everything as it was."""
+def _train(run: RunRecord[FitSettings], *, undo: Callable[[], None], later: Rows | None) -> None:
+    """Train, and on a failure either keep the stages done or leave everything as it was.
+
+    ``later`` are the rows that this command adds to a saved run.
+    """
     path = shell_word(run.folder.path)
     out = run.stream.predictions
     predictions = Predictions(Path(out), run.stream.learned_before, run.encoding) if out else None
     training = None
     try:
         training = prepare(run, predictions)
+        if later:
+            _warn_of_surprises(run, training, later)
         train(run, training)
     except (KeyboardInterrupt, SystemExit) as stop:
         say(f"Interrupted. Go on with: cminimax fit --resume {path}")
         raise SystemExit(getattr(stop, "code", 128 + signal.SIGINT)) from None
     except Exception as error:
         diverged = isinstance(error, DivergenceError)
-        undone = not (training and training.stages_done) or (diverged and undo_divergence)
+        undone = not (training and training.stages_done) or (diverged and bool(later))
         if undone:
             undo()
             if predictions:
@@ -184,6 +195,20 @@ def _train(run: RunRecord[FitSettings], *, undo: Callable[[], None], undo_diverg
         raise
     if predictions:
         say(f"Written to {predictions.out}")
+
+
+def _warn_of_surprises(run: RunRecord[FitSettings], training: Training, later: Rows) -> None:
+    training.learner.grow(run.sizes)
+    held_out = run.held_out.fields if run.held_out else None
+    measures = training.records[-1] if training.records else {}
+    if not (found := surprises(training.learner, run.encoding, later.fields, held_out, measures)):
+        return
+    say("cminimax: warning: The new rows are far from what the run has seen.")
+    for finding in found[:_MOST_SURPRISES]:
+        say(f"  {finding}")
+    if more := found[_MOST_SURPRISES:]:
+        say(f"  And {counted(len(more), 'more column')}.")
+    say(f"  They are learned all the same. To undo that: cminimax rollback {shell_word(run.folder.path)}")
 
 
 def _optimizer_name(settings: FitSettings) -> str:

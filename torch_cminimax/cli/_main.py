@@ -21,7 +21,7 @@ from torch_cminimax._errors import DivergenceError, EngineError
 from torch_cminimax.cli._compare.settings import CompareSettings
 from torch_cminimax.cli._flags import Options, add_flags, given_flags
 from torch_cminimax.cli._repeats import with_every_use
-from torch_cminimax.cli._settings import ExportSettings, FitSettings, PredictSettings
+from torch_cminimax.cli._settings import ExportSettings, FitSettings, PredictSettings, RollbackSettings
 
 
 class Command(NamedTuple):
@@ -60,6 +60,9 @@ COMMANDS = {
         "[DATA] [options]",
         FitSettings,
         "torch_cminimax.cli._fit:fit",
+    ),
+    "rollback": Command(
+        "Undo the last fit --resume.", "DIR", RollbackSettings, "torch_cminimax.cli._rollback:rollback"
     ),
     "compare": Command(
         "Run several methods on one stream, and write tables and plots.",

@@ -202,6 +202,13 @@ class ExportSettings:
     file: str = flag(text, "The file to write, such as model.onnx.", metavar="FILE", positional=True)
 
 
+@dataclass(frozen=True)
+class RollbackSettings:
+    """The run."""
+
+    run: str = flag(text, "A folder that cminimax fit --resume has changed.", metavar="DIR", positional=True)
+
+
 def options_of(group: type, settings: object) -> Options:
     """The flags of one group that are set, as keyword arguments."""
     values = {field.name: getattr(settings, field.name) for field in fields(group)}
