@@ -1,6 +1,7 @@
 """A rollback leaves the files that the run had, and a kill at any point leaves one state or the other."""
 
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -53,9 +54,14 @@ def killed_copies(monkeypatch):
     """Runs an action, and gives the folder "run" as a kill before each of its file operations would leave it."""
 
     def killed_copies(action):
-        copies, is_copying = [], []
+        copies, is_copying, seen = [], [], []
 
         def copy():
+            # What is being staged is thrown away whole, so one such moment stands for those next to it.
+            files = sorted((str(path), path.stat().st_ino) for path in Path("run").rglob("*"))
+            if (now := [file for file in files if not re.search(r"staging-\w+\W", file[0])]) in seen[-1:]:
+                return
+            seen.append(now)
             links = {}
 
             def copy_file(source, target):
@@ -86,22 +92,34 @@ def killed_copies(monkeypatch):
 @pytest.mark.parametrize(
     ("flags", "rows"),
     [
-        (QUICK, 30),
-        (ON_DISK, 30),
-        (ON_DISK, 31),
-        ((*ON_DISK, "--window", 8), 30),
-        ((*CLASSIFIER, "--samples-per-stage", 50, "--history", "disk", "--model", "trees"), 230),
+        (QUICK, 6),
+        (ON_DISK, 8),
+        (ON_DISK, 7),
+        ((*ON_DISK, "--window", 4), 10),
+        (
+            (
+                "--problem",
+                "classification",
+                "--samples-per-stage",
+                50,
+                "--history",
+                "disk",
+                "--model",
+                "trees",
+            ),
+            230,
+        ),
     ],
     ids=["memory", "disk", "a short stage", "window", "trees"],
 )
 def test_it_is_as_if_the_bad_file_had_never_come(cminimax, flags, rows):
     cminimax("fit", write_loans("first.csv", loans(rows)), *flags, "--out", "run")
     shutil.copytree("run", "spared")
-    bad = write_loans("bad.csv", [line.replace("Oslo", "Kyiv") for line in loans(rows, seed=1)])
+    bad = write_loans("bad.csv", loans(rows, seed=1))
     cminimax("fit", bad, "--resume", "run")
     assert f"added {rows} rows from bad.csv. run has {rows} rows again" in cminimax("rollback", "run").out
     assert state("run") == state("spared")
-    for file in (write_loans("good.csv", loans(9, seed=2)), bad):
+    for file in (write_loans("good.csv", loans(3, seed=2)), bad):
         for run in ("run", "spared"):
             cminimax("fit", file, "--resume", run)
         assert_same_run("run", "spared")

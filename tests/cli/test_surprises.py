@@ -17,7 +17,7 @@ def table(rows, seed):
     income = generator.normal(50, 10, rows)
     return pd.DataFrame(
         {
-            "day": seed * 10 + np.arange(rows) // 100,
+            "day": 10 * bool(seed) + np.arange(rows) // 100,
             "age": generator.integers(18, 70, rows),
             "city": generator.choice(["Oslo", "Rome", "Bern"], rows),
             "income": income.round(2),
@@ -31,7 +31,7 @@ def table(rows, seed):
 def saved(tmp_path_factory):
     folder = tmp_path_factory.mktemp("surprises")
     table(1000, seed=0).to_csv(folder / "first.csv", index=False)
-    flags = "--problem classification --protected sex --samples-per-stage 200 --engine eager"
+    flags = "--problem classification --samples-per-stage 200 --engine eager"
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_report, "plot_progress", lambda *_: None)
         assert main(["fit", str(folder / "first.csv"), *flags.split(), "--out", str(folder / "run")]) == 0
@@ -65,10 +65,30 @@ def test_an_ordinary_file_is_quiet(said, rows):
         ({"age": 44}, "'age' is 44 in 100%"),
         ({"city": "Rome"}, "'city' is 'Rome' in 100%"),
         ({"city": None}, "'city' is missing in 100%"),
-        ({"sex": "F"}, "'sex' is 'F' in 100%"),
     ],
 )
 def test_a_fault_is_named(said, change, finding):
     err = said(table(200, seed=1).assign(**change))
     assert finding in err
     assert "cminimax rollback run" in err
+
+
+def test_the_groups_of_a_fair_model_are_compared_too(cminimax):
+    table(100, seed=0).to_csv("first.csv", index=False)
+    table(50, seed=1).assign(sex="F").to_csv("later.csv", index=False)
+    flags = "--problem classification --protected sex --fairness demographic_parity --samples-per-stage 50"
+    cminimax("fit", "first.csv", *flags.split(), "--engine", "eager", "--out", "run")
+    assert "'sex' is 'F' in 100%" in cminimax("fit", "later.csv", "--resume", "run").err
+
+
+@pytest.mark.parametrize(
+    ("flags", "loss"),
+    [("--problem regression --target income", "squared error"), ("--problem auc", "error rate")],
+)
+def test_other_tasks_have_their_own_loss(cminimax, flags, loss):
+    table(100, seed=0).to_csv("first.csv", index=False)
+    later = table(100, seed=1)
+    later.assign(income=100 - later.income).to_csv("later.csv", index=False)
+    quick = "--samples-per-stage 50 --optimizer newton --engine eager"
+    cminimax("fit", "first.csv", *flags.split(), *quick.split(), "--out", "run")
+    assert f"{loss} on them" in cminimax("fit", "later.csv", "--resume", "run").err

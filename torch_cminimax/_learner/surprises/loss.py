@@ -104,7 +104,7 @@ def _losses(problem: Problem, predictions: Tensor, rows: _Fields) -> Tensor:
             predictions.expand(len(target), -1), target.long().clamp(min=0), reduction="none"
         )
     if problem.task == "regression":
-        return (predictions - target).square()
+        return (predictions - target.double()).square()
     return ((predictions > 0) != (target > 0)).double()
 
 
