@@ -86,9 +86,9 @@ def test_the_groups_of_a_fair_model_are_compared_too(cminimax):
     [("--problem regression --target income", "squared error"), ("--problem auc", "error rate")],
 )
 def test_other_tasks_have_their_own_loss(cminimax, flags, loss):
-    table(100, seed=0).to_csv("first.csv", index=False)
+    table(400, seed=0).to_csv("first.csv", index=False)
     later = table(100, seed=1)
     later.assign(income=100 - later.income).to_csv("later.csv", index=False)
-    quick = "--samples-per-stage 50 --optimizer newton --engine eager"
+    quick = "--samples-per-stage 200 --optimizer newton --engine eager"
     cminimax("fit", "first.csv", *flags.split(), *quick.split(), "--out", "run")
     assert f"{loss} on them" in cminimax("fit", "later.csv", "--resume", "run").err

@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array
-from scipy.special import rel_entr
+import torch
 from torch import Tensor
 
+from torch_cminimax._history.sparse import with_width
 from torch_cminimax.data import Encoding
 from torch_cminimax.data._encoding.encoding import contents_of
 from torch_cminimax.data._encoding.features import Number, Numbered, OneHot
@@ -46,28 +46,26 @@ def _of_labels(
 
 def _of_features(encoding: Encoding, held: Tensor, new: Tensor) -> Iterator[tuple[str, str]]:
     contents = contents_of(encoding)
-    matrices = _by_column(held), _by_column(new)
     rising = {each.column for each in contents.magnitudes if each.rises and len(set(each.deciles)) > 1}
     for part, places in zip(contents.features, contents.places, strict=True):
         if isinstance(part, OneHot):
-            old, later = (matrix[:, places] @ np.arange(1, len(places) + 1) for matrix in matrices)
+            old, later = (_combined(features, places) for features in (held, new))
             yield part.column, _of_categories(old, later, [None, *part.categories])
         elif isinstance(part, Number):
-            old, later = (_numbers(part, matrix[:, places].toarray().ravel()) for matrix in matrices)
+            old, later = (_numbers(part, _combined(features, places)) for features in (held, new))
             yield part.column, _of_numbers(old, later, rises=part.column in rising)
         elif isinstance(part, Numbered) and part.width <= _MOST_NUMBERED:
-            old, later = (
-                matrix[:, places].toarray() * (part.scale or 1) + (part.center or 0) for matrix in matrices
-            )
+            blocks = (with_width(features, part.width).to_dense().numpy() for features in (held, new))
+            old, later = (block * np.array(part.scale or 1.0) + (part.center or 0) for block in blocks)
             for number, name in enumerate(part.names):
                 yield f"feature {name}", _of_numbers(old[:, number], later[:, number])
 
 
-def _by_column(features: Tensor) -> csc_array:
-    if not features.is_sparse_csr:
-        return csc_array(features.numpy())
-    parts = (features.values(), features.col_indices(), features.crow_indices())
-    return csr_array(tuple(part.numpy() for part in parts), shape=features.shape).tocsc()
+def _combined(features: Tensor, places: np.ndarray) -> np.ndarray:
+    """The one feature at these places, or which of several is hot, from 1."""
+    factors = torch.zeros(features.shape[1], dtype=features.dtype)
+    factors[places] = torch.arange(1, len(places) + 1, dtype=features.dtype)
+    return (features @ factors if features.is_sparse_csr else features[:, places] @ factors[places]).numpy()
 
 
 def _numbers(part: Number, values: np.ndarray) -> np.ndarray:
@@ -106,10 +104,13 @@ def _of_categories(old: np.ndarray, new: np.ndarray, names: Sequence[str | None]
 
 def _shares_differ(old: np.ndarray, new: np.ndarray) -> bool:
     """By the likelihood ratio, which holds for few rows and rare categories too."""
-    pooled = (old.sum() + new.sum()) / (len(old) + len(new))
-    nats = sum(len(x) * (rel_entr(x.mean(), pooled) + rel_entr(1 - x.mean(), 1 - pooled)) for x in (old, new))
+    nats = _entropy(np.concatenate([old, new])) - _entropy(old) - _entropy(new)
     angle = 2 * abs(np.arcsin(old.mean() ** 0.5) - np.arcsin(new.mean() ** 0.5))
     return bool(nats > _FAR_NATS and angle > _FAR_ANGLE)
+
+
+def _entropy(flags: np.ndarray) -> float:
+    return -sum(count * np.log(count / len(flags)) for count in (flags.sum(), (~flags).sum()) if count)
 
 
 def _share_finding(what: str, old: np.ndarray, new: np.ndarray) -> str:
