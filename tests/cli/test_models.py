@@ -105,7 +105,8 @@ def test_a_run_that_is_stopped_at_any_write_while_it_grows_still_predicts_and_go
     replace, copies = Path.replace, []
 
     def copying(path, target):
-        copies.append(shutil.copytree("run", f"stopped-{len(copies)}"))
+        if ".staging" not in str(target):  # What is only staged is thrown away.
+            copies.append(shutil.copytree("run", f"stopped-{len(copies)}"))
         return replace(path, target)
 
     with monkeypatch.context() as patch:

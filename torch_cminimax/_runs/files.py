@@ -37,14 +37,19 @@ def mirror(source: Path, target: Path) -> None:
             mirror(source / name, target / name)
     elif not source.exists():
         remove(target)
-    elif not (target.exists() and target.samefile(source)):
+    elif not target.exists():
+        _link(source, target)
+    elif not target.samefile(source):
         remove(link := target.with_name(".link"))
-        try:
-            link.hardlink_to(source)
-        except OSError:  # Not every file system has links.
-            copy_file(source, target)
-        else:
-            link.replace(target)
+        _link(source, link)
+        link.replace(target)
+
+
+def _link(source: Path, target: Path) -> None:
+    try:
+        target.hardlink_to(source)
+    except OSError:  # Not every file system has links.
+        copy_file(source, target)
 
 
 def copy_file(source: Path, target: Path) -> None:
