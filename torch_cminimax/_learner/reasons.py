@@ -19,7 +19,8 @@ _BLOCK_CELLS = 1 << 20
 def usual_row(history: History) -> Tensor:
     """The mean features of the rows held, or of an even sample of them."""
     features = history.take(torch.arange(0, len(history), 1 + len(history) // _AVERAGED_ROWS))[0].cpu()
-    return (features.new_ones(1, features.shape[0]) @ features)[0] / features.shape[0]
+    ones = torch.ones(1, features.shape[0], dtype=features.dtype, device="cpu")
+    return (ones @ features)[0] / features.shape[0]
 
 
 @torch.no_grad()
