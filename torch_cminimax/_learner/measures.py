@@ -103,15 +103,19 @@ class HeldOutMeasures:
         if self._columns and any(map(Tensor.any, self._columns.get("weight", [torch.ones(1)]))):
             columns = {name: torch.cat(parts) for name, parts in self._columns.items()}
             decided = columns | {"predictions": at_cutoff(columns["predictions"], self._problem)}
-            of_task = _of_task(self._problem.task, **{name: column.cpu() for name, column in decided.items()})
-            found |= {name: value for name, value in of_task.items() if self._is_asked_for(name)}
+            all_found = of_task(
+                self._problem.task, **{name: column.cpu() for name, column in decided.items()}
+            )
+            found |= {name: value for name, value in all_found.items() if self._is_asked_for(name)}
             found |= self._problem.measures(columns["predictions"], columns["target"])
         return held_out_names(found)
 
     def _is_asked_for(self, measure: str) -> bool:
         if measure.endswith("_ratio"):
             fairness = getattr(self._problem, "fairness", None)
-            return getattr(fairness, "ratio_bound", None) is not None
+            is_charted = measure == f"{getattr(fairness, 'criterion', 'demographic_parity')}_ratio"
+            has_bound = getattr(fairness, "ratio_bound", None) is not None
+            return has_bound or (is_charted and cutoff_of(self._problem) is not None)
         return measure != "positive_rate" or _chosen_threshold(self._problem) is not None
 
 
@@ -125,7 +129,7 @@ def held_out_names(measures: Mapping[str, float | Tensor]) -> dict[str, float]:
     return {f"held_out_{name}": float(value) for name, value in measures.items() if math.isfinite(value)}
 
 
-def _of_task(
+def of_task(
     task: str,
     predictions: Tensor,
     target: Tensor,

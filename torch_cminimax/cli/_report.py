@@ -62,7 +62,8 @@ def _measure_lines(
     options = run.settings.problem_options | run.stream.rule
     held = f"on the rows {'held' if most_rows(run.settings) else 'seen'}"
     has_ratio = options.get("ratio_bound") is not None
-    unsaid = {"fairness/threshold", "fairness/positive_rate", *["fairness/ratio"] * (not has_ratio)}
+    ratios = [] if has_ratio else [name for name in measures if name.endswith(("/ratio", "_ratio"))]
+    unsaid = {"fairness/threshold", "fairness/positive_rate", *ratios}
     for name, value in measures.items():
         if (
             not isinstance(value, float)
