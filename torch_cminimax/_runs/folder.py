@@ -71,6 +71,7 @@ class RunFolder:
         self.history = self.path / "history"
         self.summary = self.path / "summary.json"
         self.plot = self.path / "progress.png"
+        self.report = self.path / "report.html"
         self.log = self.path / "log.json"
         self._lock = self.path / ".cminimax.lock"
         self._previous = self.path / ".previous"
@@ -234,6 +235,7 @@ class RunFolder:
         return [
             *(self.description, self.config, self.encoding, self.held_out, self.stream, self.checkpoint),
             *(self.last_full_stage, self.history, self.summary, self.plot, self.log, self._previous),
+            self.report,
         ]
 
     def _finish_change(self) -> None:

@@ -21,7 +21,13 @@ from torch_cminimax._errors import DivergenceError, EngineError
 from torch_cminimax.cli._compare.settings import CompareSettings
 from torch_cminimax.cli._flags import Options, add_flags, given_flags
 from torch_cminimax.cli._repeats import with_every_use
-from torch_cminimax.cli._settings import ExportSettings, FitSettings, PredictSettings, RollbackSettings
+from torch_cminimax.cli._settings import (
+    ExportSettings,
+    FitSettings,
+    PredictSettings,
+    ReviewSettings,
+    RollbackSettings,
+)
 
 
 class Command(NamedTuple):
@@ -81,6 +87,12 @@ COMMANDS = {
         "DIR FILE",
         ExportSettings,
         "torch_cminimax.cli._export:export",
+    ),
+    "report": Command(
+        "Write report.html in a run's folder, a page for a reviewer.",
+        "DIR",
+        ReviewSettings,
+        "torch_cminimax.cli._review:review",
     ),
 }
 

@@ -203,6 +203,13 @@ class ExportSettings:
 
 
 @dataclass(frozen=True)
+class ReviewSettings:
+    """Input."""
+
+    run: str = flag(text, "A folder that cminimax fit wrote.", metavar="DIR", positional=True)
+
+
+@dataclass(frozen=True)
 class RollbackSettings:
     """The run."""
 

@@ -1,0 +1,1 @@
+"""The page that ``cminimax report`` writes for a reviewer."""
