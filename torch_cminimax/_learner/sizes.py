@@ -11,7 +11,6 @@ from torch_cminimax.problems._grown import Forest, HiddenUnits, attach
 
 Sizes = dict[str, Any]
 GROWING = ("classes", "groups", "features")
-MODELS = ("linear", "trees", "network")
 _USUAL_WIDTH = 32
 
 
@@ -24,7 +23,11 @@ def build_problem(kind: type[Problem], sizes: Sizes, options: Mapping[str, Any],
     """Options overrule what the data decided, but for class weights, which it turned from labels into a list."""
     class_weight = {name: value for name, value in sizes.items() if name == "class_weight"}
     arguments = {**sizes, **options, **class_weight}
-    model = one_of(*MODELS)("model", arguments.pop("model", "linear")) if grows(kind) else "linear"
+    model = (
+        one_of("linear", "trees", "network")("model", arguments.pop("model", "linear"))
+        if grows(kind)
+        else "linear"
+    )
     if model == "trees" and arguments.get("hidden"):
         raise ValueError("Trees have no hidden layer. Leave out hidden, or take the model 'network'.")
     width = arguments.pop("hidden", 0) if model == "network" else 0

@@ -4,7 +4,6 @@
 
 from dataclasses import dataclass, fields
 
-from torch_cminimax._learner.sizes import MODELS
 from torch_cminimax._runs.schedule import Schedule
 from torch_cminimax.cli import _flags as kinds
 from torch_cminimax.cli._flags import Options, flag, switch, text, texts, truth
@@ -86,7 +85,9 @@ class Task(Schedule):
 class Model:
     """Options of the problems classification and regression."""
 
-    model: str | None = flag(kinds.one_of(*MODELS), "linear (the default), trees or network.")
+    model: str | None = flag(
+        kinds.one_of("linear", "trees", "network"), "linear (the default), trees or network."
+    )
     fairness: str | None = flag(
         kinds.one_of("demographic_parity", "equal_opportunity", "equalized_odds"),
         "demographic_parity, equal_opportunity or equalized_odds, among the groups of --protected.",

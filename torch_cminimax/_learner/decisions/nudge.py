@@ -1,14 +1,14 @@
 """The least change of the weights that brings the decisions within the rule, judged on the rows near the cut."""
 
 import math
+from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
-from scipy.sparse import csr_array
 
 from torch_cminimax._learner.decisions.census import Spread, counted
 from torch_cminimax._learner.decisions.rule import DecisionRule, Scope
 from torch_cminimax._learner.decisions.scores import CUT, INTERCEPT, LinearRows
+from torch_cminimax._learner.matrices import sparse_matrix
 
 _STEPS = 30
 _AIMED_SLACK = 0.4
@@ -84,7 +84,7 @@ class Nudger:
         change[INTERCEPT] += step[-1] - spread.mean @ change
         return change
 
-    def _densities(self, scores: np.ndarray, sizes: np.ndarray, excess: float) -> csr_array:
+    def _densities(self, scores: np.ndarray, sizes: np.ndarray, excess: float) -> Any:
         """For each cell, its rows' weight per unit of score at the cut. It looks as far as the rows that must cross."""
         cell = self._near.cell
         order = np.lexsort((abs(scores), cell))
@@ -92,7 +92,7 @@ class Nudger:
         seen = (1 + excess * sizes + np.sqrt(sizes) / 4).astype(int)
         width = abs(scores)[order[np.minimum(starts[:-1] + seen, starts[1:] - 1)]][cell] + 1e-3
         kernel = np.exp(-((scores / width) ** 2) / 2) / (width * math.sqrt(2 * math.pi))
-        return csr_array(((self._near.weight * kernel)[order], order, starts), (len(sizes), len(cell)))
+        return sparse_matrix((self._near.weight * kernel)[order], order, starts, len(cell))
 
     def _prices(
         self, gram: np.ndarray, rates: np.ndarray, leeway: np.ndarray, line: np.ndarray
@@ -106,6 +106,8 @@ class Nudger:
         above_floor = np.column_stack([root, -rule.ratio * tops, -rates - leeway - rule.bound])
         system = np.vstack([below_top, above_floor]).T
         target = np.eye(len(system))[-1]
+        from scipy.optimize import nnls  # Not above, as most runs need no nudge.
+
         solution = nnls(system, target, maxiter=100 * len(system))[0]
         down, up = solution.reshape(2, -1) / max(1 - system[-1] @ solution, 1e-12)
         return (up - down) / size

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
 from torch_cminimax._history import History
+from torch_cminimax._learner.matrices import as_array, as_matrix, sparse_matrix
 from torch_cminimax.problems import Classification
 from torch_cminimax.problems._grown import LEAVES, STEP_UNIT, Forest, grown_part
 
@@ -46,7 +46,7 @@ class LinearRows:
     def sums(self, factors: Any) -> np.ndarray:
         """``factors @ slopes``, where the factors may be sparse too."""
         parts = (factors @ block for block in self.slopes)
-        return np.hstack([part.toarray() if scipy.sparse.issparse(part) else part for part in parts])
+        return np.hstack([part if isinstance(part, np.ndarray) else part.toarray() for part in parts])
 
     def squared(self) -> Self:
         return replace(self, slopes=[block**2 for block in self.slopes])
@@ -71,12 +71,12 @@ class HeldScores:
             features = (features.to(hidden.weight) @ hidden.weight.T + hidden.bias).relu()
         last = np.full((features.shape[0], 2), (1.0, -1.0))
         if not isinstance(grown := grown_part(self.problem), Forest):
-            return [_matrix(features), *([_matrix(fields["grown"])] if grown else []), last], 0.0
+            return [as_matrix(features), *([as_matrix(fields["grown"])] if grown else []), last], 0.0
         leaves = _leaf_slopes(fields["grown"].numpy(force=True))
-        return [_matrix(features), leaves, last], leaves @ _array(grown.value).ravel() / STEP_UNIT
+        return [as_matrix(features), leaves, last], leaves @ as_array(grown.value).ravel() / STEP_UNIT
 
     def weights(self) -> np.ndarray:
-        return np.concatenate([_array(tensor).ravel() for tensor in self._tensors()])
+        return np.concatenate([as_array(tensor).ravel() for tensor in self._tensors()])
 
     def set_weights(self, weights: np.ndarray) -> None:
         for tensor in self._tensors():
@@ -85,9 +85,9 @@ class HeldScores:
 
     def read(self, rows: np.ndarray) -> LinearRows:
         fields = dict(zip(self.problem.fields, self.history.take(torch.from_numpy(rows)), strict=True))
-        group = _array(fields["group"]).ravel() if "group" in fields else -1
-        cell = 2 * (group + 1) + (_array(fields["target"]).ravel() > 0)
-        weight = _array(fields["weight"]).ravel() if "weight" in fields else np.ones(len(rows))
+        group = as_array(fields["group"]).ravel() if "group" in fields else -1
+        cell = 2 * (group + 1) + (as_array(fields["target"]).ravel() > 0)
+        weight = as_array(fields["weight"]).ravel() if "weight" in fields else np.ones(len(rows))
         return LinearRows(*self._linear(fields), cell.astype(np.int16), weight)
 
     def blocks(self, rows: np.ndarray) -> Iterator[LinearRows]:
@@ -99,15 +99,4 @@ def _leaf_slopes(leaves: np.ndarray) -> Any:
     rows, trees = leaves.shape
     columns = (leaves + LEAVES * np.arange(trees, dtype=np.int32)).ravel()
     starts = trees * np.arange(rows + 1, dtype=np.int32)
-    return scipy.sparse.csr_array((np.full(leaves.size, STEP_UNIT), columns, starts), (rows, trees * LEAVES))
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return np.asarray(tensor.numpy(force=True), np.float64)
-
-
-def _matrix(rows: Tensor) -> Any:
-    if rows.layout == torch.strided:
-        return _array(rows)
-    parts = _array(rows.values()), rows.col_indices().numpy(force=True), rows.crow_indices().numpy(force=True)
-    return scipy.sparse.csr_array(parts, shape=tuple(rows.shape))
+    return sparse_matrix(np.full(leaves.size, STEP_UNIT), columns, starts, trees * LEAVES)

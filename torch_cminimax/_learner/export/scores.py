@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_cminimax import problems
 from torch_cminimax._learner.export.graph import ML
 from torch_cminimax._learner.export.inputs import GraphFeatures
+from torch_cminimax._learner.matrices import as_array
 from torch_cminimax._lookup import name_of
 from torch_cminimax.problems._grown import LEAVES, ROUNDS, STEP_UNIT, Forest, HiddenUnits, grown_part
 
@@ -32,9 +33,9 @@ def problem_scores(features: GraphFeatures, problem: Any) -> str:
     if _predicts_as(problem, _SUPERVISED):
         return _supervised(_as_seen_by(problem, features), problem)
     if _predicts_as(problem, _LINEAR):
-        weight = _array(problem.weight).reshape(len(problem.weight), -1)
+        weight = as_array(problem.weight).reshape(len(problem.weight), -1)
         intercept = problem.predict(problem.weight.new_zeros(1, len(weight)))
-        return graph("Add", features.times(weight.T), _array(intercept))
+        return graph("Add", features.times(weight.T), as_array(intercept))
     raise ValueError(
         f"The problem {name_of(type(problem))} cannot be exported. Fit with --problem classification or regression, "
         "or give torch_cminimax.load_run(DIR).problem to torch.onnx.export, which leaves out the encoding."
@@ -55,7 +56,7 @@ def _as_seen_by(problem: Any, features: GraphFeatures) -> GraphFeatures:
             values = graph.cast(graph.cast(values, np.float32), np.float64)
         if isinstance(forest, Forest) and isinstance(problem, problems.Regression) and not features.is_sparse:
             values = graph(
-                "Min", graph("Max", values, _array(forest.lowest)[places]), _array(forest.highest)[places]
+                "Min", graph("Max", values, as_array(forest.lowest)[places]), as_array(forest.highest)[places]
             )
         amounts.append((values, places))
     return replace(features, amounts=amounts)
@@ -65,25 +66,27 @@ def _supervised(features: GraphFeatures, problem: Any) -> str:
     graph = features.graph
 
     def units(slopes: Tensor, offsets: Tensor) -> str:
-        return graph("Max", graph("Add", features.times(_array(slopes)), _array(offsets)), 0.0)
+        return graph("Max", graph("Add", features.times(as_array(slopes)), as_array(offsets)), 0.0)
 
     if problem.hidden is None:
-        scores = features.times(_array(problem.weight))
+        scores = features.times(as_array(problem.weight))
     else:
-        scores = graph("MatMul", units(problem.hidden.weight, problem.hidden.bias), _array(problem.weight).T)
+        scores = graph(
+            "MatMul", units(problem.hidden.weight, problem.hidden.bias), as_array(problem.weight).T
+        )
     grown = grown_part(problem)
     if isinstance(grown, Forest):
         scores = graph("Add", scores, _trees(features, grown))
     elif isinstance(grown, HiddenUnits):
-        capped = graph("Min", units(grown.slopes, grown.offsets), _array(grown.ceilings))
-        scores = graph("Add", scores, graph("MatMul", capped, _array(grown.weight).T))
-    return graph("Add", scores, _array(problem.intercept))
+        capped = graph("Min", units(grown.slopes, grown.offsets), as_array(grown.ceilings))
+        scores = graph("Add", scores, graph("MatMul", capped, as_array(grown.weight).T))
+    return graph("Add", scores, as_array(problem.intercept))
 
 
 def _trees(features: GraphFeatures, forest: Forest) -> str:
     """The operator gives float32, so the value of each tree's first leaf is kept out of it, and added after."""
     graph = features.graph
-    values = _array(forest.value) + STEP_UNIT * _array(forest.weight)
+    values = as_array(forest.value) + STEP_UNIT * as_array(forest.weight)
     cells, order = features.among(forest.column.cpu().numpy())
     place_of = {feature: place for place, feature in enumerate(order)}
     nodes: list[tuple[Any, ...]] = []
@@ -118,7 +121,3 @@ def _splits(forest: Forest, tree: int) -> list[tuple[int, float, int, int]]:
 def _attributes(prefix: str, names: tuple[str, ...], entries: list[tuple[Any, ...]]) -> dict[str, Any]:
     *lists, doubles = zip(*entries, strict=True)
     return {f"{prefix}_{name}": each for name, each in zip(names, [*lists, np.array(doubles)], strict=True)}
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().double().numpy()

@@ -5,10 +5,10 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
+from torch_cminimax._learner.matrices import as_matrix
 from torch_cminimax.problems._grown import LEAVES, ROUNDS, Forest
 
 _SETTINGS = {
@@ -54,7 +54,7 @@ def grow_forest(
         task = {"objective": "binary"} if classes == 2 else {"objective": "multiclass", "num_class": classes}
     lightgbm = require_lightgbm()
     first_scores = np.tile(start * bool(classes), (len(labels), 1)).ravel("F")
-    rows = lightgbm.Dataset(_as_matrix(features), labels, weight=weights, init_score=first_scores)
+    rows = lightgbm.Dataset(as_matrix(features), labels, weight=weights, init_score=first_scores)
     # On macOS, torch and LightGBM each bring an OpenMP, and crash if both start threads.
     threads = 1 if sys.platform == "darwin" else torch.get_num_threads()
     settings = _SETTINGS | task | {"seed": seed, "num_threads": threads}
@@ -71,13 +71,6 @@ def _constant_scores(labels: np.ndarray, weights: np.ndarray, classes: int | Non
         return np.average(labels, weights=weights, keepdims=True)
     logs = np.log(np.bincount(labels.astype(int), weights, classes) + 1)
     return np.diff(logs) if classes == 2 else logs - logs.mean()
-
-
-def _as_matrix(features: Tensor) -> Any:
-    if features.layout == torch.strided:
-        return features.numpy()
-    parts = features.values(), features.col_indices(), features.crow_indices()
-    return scipy.sparse.csr_matrix(tuple(part.numpy() for part in parts), shape=features.shape)
 
 
 def forest_of(model_file: str, features: int, outputs: int) -> Forest:
