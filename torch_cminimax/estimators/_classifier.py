@@ -125,7 +125,7 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
             classes: Labels to expect. It is needed only if the first rows are all of one class.
             sample_weight: For each row, as how many rows it counts.
             sensitive_features: Each row's group, as any hashable value, or as several columns whose
-                combinations are the groups. One that is new joins the model, and a missing one is a group too.
+                combinations are the groups. One that is new joins the model, and a row without one binds nothing.
         """
         return self._take(X, y, sample_weight, is_whole=False, classes=classes, groups=sensitive_features)
 
