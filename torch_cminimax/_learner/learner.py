@@ -118,7 +118,8 @@ class Learner:
     @property
     def next_growth(self) -> float:
         """The stage that brings the rows to this number grows the trees or hidden units anew."""
-        return next_growth(self.problem, self.optimizer.window)
+        optimizer = self.optimizer  # Forgotten rows do not lengthen the wait.
+        return next_growth(self.problem, None if optimizer.memory else optimizer.held)
 
     def take_stage(self, batch: Batch) -> None:
         """With the growth that is due, which is part of the stage. If that fails, the rows are not kept."""
@@ -130,19 +131,24 @@ class Learner:
         restore = self.restorer()
         try:
             optimizer.observe(batch)
-            history: Any = history_of(optimizer)
-            regrow(self.problem, history, seed_of(optimizer))
-            self._rewrite_rows()
-            self.forget_decisions()
-            start_afresh(optimizer)
-            self._suit_budget()
+            self.regrow()
             calls = _CALLS_AFTER_GROWTH * optimizer.held // optimizer.waiting
             with spending(optimizer, max(calls, calls_per_row(optimizer))):
                 optimizer.step()
         except BaseException:
             restore()
             raise
+        history: Any = history_of(optimizer)
         history.shard.clear_up(saved_too=False)
+
+    def regrow(self) -> None:
+        """Grow the trees or hidden units anew from the rows held. A stage must follow."""
+        history: Any = history_of(self.optimizer)
+        regrow(self.problem, history, seed_of(self.optimizer))
+        self._rewrite_rows()
+        self.forget_decisions()
+        start_afresh(self.optimizer)
+        self._suit_budget()
 
     def give_up_curvature(self) -> None:
         if isinstance(self.optimizer, ContinualNewton):

@@ -1,7 +1,7 @@
 """An estimator's model in float64, of rows that come as arrays or frames."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,16 +14,20 @@ from torch_cminimax._checks import MOST_GROUPS
 from torch_cminimax._errors import BoundWarning, warn
 from torch_cminimax._history.reservoir import as_reservoir
 from torch_cminimax._learner.convergence import can_fall_by
+from torch_cminimax._learner.corrections import go_on_without, make_way
 from torch_cminimax._learner.extra_stages import follow_sample, settle
 from torch_cminimax._learner.features import Features
 from torch_cminimax._learner.frames import is_frame
 from torch_cminimax._learner.groups import SensitiveGroups
+from torch_cminimax._learner.ids import NamedRows, Revision
 from torch_cminimax._learner.labels import Labels
 from torch_cminimax._learner.learner import Learner
+from torch_cminimax._learner.ledger import Ledger, LedgerEntry, row_digests, still_held
 from torch_cminimax._learner.methods import suits_newton
 from torch_cminimax._learner.reasons import column_parts, shown_name, usual_row
 from torch_cminimax._learner.sizes import Sizes, build_problem, by_class_number, growing_sizes
 from torch_cminimax._learner.units import FrameUnits
+from torch_cminimax.data._errors import counted, listing
 from torch_cminimax.losses._cutoff import Cutoff
 from torch_cminimax.optim import AutoSaddle, ContinualNewton
 from torch_cminimax.optim._base import history_of
@@ -52,7 +56,13 @@ class TableModel:
     units: FrameUnits = field(default_factory=FrameUnits)
     features: Features = field(init=False)
     learner: Learner = field(init=False)
+    counts: dict[str, int] | None = None
+    """Of the last rows that came with ids."""
+    _ledger: Ledger | None = None
     _next_check: float = 1000
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_ledger": self._ledger and self._held(self._ledger)}
 
     @property
     def has_rows(self) -> bool:
@@ -70,31 +80,84 @@ class TableModel:
         return restore
 
     def take(
+        self, X: Any, y: np.ndarray, weight: np.ndarray, named: NamedRows | None, **options: Any
+    ) -> None:
+        """Learn the rows that weigh anything, in place of any of the same ids. ``options`` are as in ``_learn``."""
+        if self.has_rows and (named is None) != (self._ledger is None):
+            raise ValueError(
+                "The rows held have ids, so these need ids= too."
+                if named is None
+                else "The rows held have no ids, so none could be replaced. Start again, with fit(X, y, ids=ids)."
+            )
+        kept = weight > 0
+        target = self._target(y[kept], options.pop("classes", None))
+        columns = {"target": target, "weight": weight[kept]} | self._group(options.pop("groups", None), kept)
+        if named is None:
+            self._ledger = None
+            self._learn(X, kept, columns, **options)
+            return
+        rows = np.flatnonzero(kept).tolist()
+        digests = dict(zip(rows, row_digests(X[kept], columns.values()) if rows else (), strict=True))
+        held = self._held(named.rows)
+        revision = named.against({name: entry.digest for name, entry in held.items()}, digests)
+        is_fresh = np.zeros_like(kept)
+        is_fresh[list(revision.fresh.values())] = True
+        columns = {name: column[is_fresh[kept]] for name, column in columns.items()}
+        outdated = [held[name].arrival for name in revision.outdated]
+        self._learn(X, is_fresh, columns, outdated, regrows=revision.counts["removed"] > 0, **options)
+        self._enter(revision, digests)
+
+    def forget(self, ids: list[Hashable]) -> None:
+        if self._ledger is None:
+            raise ValueError(
+                "The rows held have no ids to forget them by. Start again, with fit(X, y, ids=ids)."
+            )
+        held = self._held(ids)
+        if unknown := [str(name) for name in dict.fromkeys(ids) if name not in held]:
+            warn(f"No row is held for {counted(len(unknown), 'id')}: {listing(unknown, most=20)}.")
+        if held:
+            self.learner.put_back()
+            go_on_without(self.learner, [entry.arrival for entry in held.values()], regrows=True)
+            self._meet_bound(0)
+            self._ledger = self._held(name for name in self._ledger if name not in held)
+
+    def _held(self, ids: Iterable[Hashable]) -> Ledger:
+        return still_held(self._ledger, ids, self.learner.optimizer) if self._ledger else {}
+
+    def _enter(self, revision: Revision, digests: Mapping[int, int]) -> None:
+        """It comes last, as the ledger is too large to be copied for ``restorer``."""
+        optimizer = self.learner.optimizer
+        ledger = self._ledger or {}
+        if revision.counts["removed"] or len(ledger) > 2 * optimizer.held:
+            outdated = set(revision.outdated)
+            ledger = self._held(name for name in ledger if name not in outdated)
+        arrivals = enumerate(revision.fresh.items(), optimizer.samples - len(revision.fresh))
+        self.counts = revision.counts
+        self._ledger = ledger
+        ledger.update({name: LedgerEntry(arrival, digests[row]) for arrival, (name, row) in arrivals})
+
+    def _learn(
         self,
         X: Any,
-        y: np.ndarray,
-        weight: np.ndarray,
+        kept: np.ndarray,
+        columns: dict[str, np.ndarray],
+        outdated: Sequence[int] = (),
         *,
+        regrows: bool = False,
         names: Any = None,
-        classes: Any = None,
-        groups: Any = None,
         budget: int | None,
         samples_per_stage: int | None,
         trust_units: bool,
         is_whole: bool,
         **rule: float | None,
     ) -> None:
-        """Learn the rows that weigh anything. With ``is_whole``, go on to their optimum.
+        """The rows ``kept`` take the place of the ``outdated`` arrivals. With ``is_whole``, go on to their optimum.
 
         A classifier's ``rule`` is as in ``Classification.set_rule``.
         """
-        kept = weight > 0
         count = int(np.count_nonzero(kept))
         if is_whole and not count:
             raise ValueError("Every sample weight is zero. Give some rows a weight above zero.")
-        columns = {"target": self._target(y[kept], classes), "weight": weight[kept]} | self._group(
-            groups, kept
-        )
         if self.has_rows:
             self.learner.put_back()
         has_new_rule = self.has_rows and self.learner.set_rule(**rule)
@@ -102,6 +165,8 @@ class TableModel:
         if not count:
             if not self.has_rows:  # So that it can predict.
                 self._begin(X, np.ones(len(kept)), names, budget, rule)
+            if outdated:
+                go_on_without(self.learner, outdated, regrows=regrows)
             self._meet_bound(rows_before_rule)
             return
         X = X if count == len(kept) else X[kept]
@@ -119,11 +184,15 @@ class TableModel:
         fields = {"features": features} | {name: torch.from_numpy(own) for name, own in columns.items()}
         learner = self.learner
         learner.set_budget(budget)
+        if outdated:
+            make_way(learner, outdated)
         if is_whole:
             learner.solve(fields)
         else:
             learner.learn(fields, samples_per_stage)
             follow_sample(learner.optimizer, samples_per_stage or count)
+        if outdated:
+            go_on_without(learner, outdated, regrows=regrows)
         self._check_convergence(is_whole)
         self._meet_bound(rows_before_rule)
 

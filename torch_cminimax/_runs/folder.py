@@ -50,6 +50,8 @@ class Status(TypedDict):
     """What its problem is built with. The description has those that the problem is to grow to."""
     rule: NotRequired[dict[str, Any]]
     """The stream's, as it was then."""
+    revision: NotRequired[int]
+    """The stream's last one that the model has caught up with."""
 
 
 class RunFolder:

@@ -43,13 +43,20 @@ class RunRecord(Generic[SettingsT]):
     def create(self) -> None:
         settings = {name: value for name, value in vars(self.settings).items() if name not in OF_ONE_COMMAND}
         write_text(self.folder.config, yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
-        if self.held_out:
-            write_tensors(self.folder.held_out, self.held_out.state() | {_UNSEEN: self.unseen})
+        self._write_held_out()
         self._write(settings)
 
     def save(self) -> None:
         """Write what more rows change. The settings stay the first command's."""
+        if self.stream.revision:
+            self._write_held_out()
         self._write(self.folder.read_description()["settings"])
+
+    def _write_held_out(self) -> None:
+        if self.held_out:
+            write_tensors(self.folder.held_out, self.held_out.state() | {_UNSEEN: self.unseen})
+        else:
+            self.folder.held_out.unlink(missing_ok=True)
 
     def _write(self, settings: dict[str, Any]) -> None:
         # The encoding is first, so that no saved row has a class without a name.
@@ -79,8 +86,9 @@ class RunRecord(Generic[SettingsT]):
         width = self.encoding.width
         stream = replace(self.stream, kept=self.stream.kept.with_width(width))
         later = later_features(self.encoding)
-        ones = {number: self.unseen[name] for name, number in later.items() if name in self.unseen}
-        held_out = self.held_out and self.held_out.with_width(width - len(later)).with_width(width, ones)
+        had = self.held_out.fields["features"].shape[1] if self.held_out else width
+        ones = {later[name]: rows for name, rows in self.unseen.items() if later.get(name, -1) >= had}
+        held_out = self.held_out and self.held_out.with_width(width, ones)
         return replace(self, sizes=self.sizes | {"features": width}, stream=stream, held_out=held_out)
 
     @property
@@ -88,9 +96,12 @@ class RunRecord(Generic[SettingsT]):
         return self.settings.full_stages(len(self.stream))
 
     def is_finished(self, status: Status | None) -> bool:
-        if not status or status.get("rule", {}) != self.stream.rule:
+        if not status or status.get("rule", {}) != self.stream.rule or self._lacks_revision(status):
             return False
         return (status["stages"], status["samples"]) == (self.stream.stages, len(self.stream))
+
+    def _lacks_revision(self, status: Status | None) -> bool:
+        return status is not None and status.get("revision", 0) != self.stream.revision
 
     def require_checkpoint_fits(self, status: Status | None) -> None:
         if not self.stream.first_kept <= (status["samples"] if status else 0) <= len(self.stream):
@@ -108,7 +119,9 @@ class RunRecord(Generic[SettingsT]):
         """Put the folder where training goes on from, and give that checkpoint, if any."""
         folder, status = self.folder, self.folder.read_status()
         # One unbroken stream would have no short or extra stages in its middle, so those are taken back.
-        if (not status or status["stream_rows"] < len(self.stream)) and folder.last_full_stage.exists():
+        is_revised = self.stream.revision and self._lacks_revision(folder.read_status(folder.last_full_stage))
+        is_extended = not status or status["stream_rows"] < len(self.stream)
+        if (is_revised or is_extended) and folder.last_full_stage.exists():
             status = folder.read_status(folder.last_full_stage)
             folder.last_full_stage.replace(folder.checkpoint)
         elif status and self._is_past_full_stages_of_fewer_rows(status):

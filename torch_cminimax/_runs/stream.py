@@ -11,11 +11,15 @@ from torch import Tensor
 
 from torch_cminimax._runs.files import read_tensors, refusing_damage, write_tensors
 from torch_cminimax._runs.rows import Rows
+from torch_cminimax.data._encoding.identity import USED
 
 _END_ROWS = range(3, 21)
 """How many rows at either end of a part tell an edited copy of it. Fewer could agree by chance."""
 _STRETCH = 20
 """So many known rows in a row are recognized wherever they stand."""
+ID = "\0id"
+UNGROUPED = "\0ungrouped"
+"""The marks of a run with ids, beside those of the columns that it uses."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +52,15 @@ class Part:
     @property
     def rows(self) -> int:
         return len(self.hashes)
+
+    @property
+    def digests(self) -> Tensor:
+        """They differ where a model could tell two rows apart."""
+        return self.hashes + self.marks[USED]
+
+    def blanked(self, rows: Tensor) -> Self:
+        marks = {name: own.masked_fill(rows, 0) for name, own in self.marks.items()}
+        return replace(self, hashes=self.hashes.masked_fill(rows, 0), marks=marks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +98,10 @@ class RunStream:
         learned_before: The rows that had been learned when that way began.
         rule: The arguments of ``Classification.set_rule``, once a later command has changed any.
         rows_before_rule: The rows that it had then.
+        void: The numbers of the rows that were replaced or removed by their ids.
+        revision: How many commands have done that, or changed held-out rows.
+        last_removal: The last revision that took rows away without a replacement.
+        counts: In a run with ids, the last command's rows by what became of them.
     """
 
     parts: list[Part]
@@ -94,9 +111,29 @@ class RunStream:
     learned_before: int = 0
     rule: dict[str, Any] = field(default_factory=dict)
     rows_before_rule: int = 0
+    void: Tensor = field(default_factory=lambda: torch.zeros(0, dtype=torch.int64))
+    revision: int = 0
+    last_removal: int = 0
+    counts: dict[str, int] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return sum(part.rows for part in self.parts if not part.held_out)
+
+    @property
+    def rows_left(self) -> int:
+        return len(self) - len(self.void)
+
+    @property
+    def ungrouped(self) -> int:
+        """How many of the rows left are of unknown group."""
+        if UNGROUPED in self.parts[0].marks:
+            return int(self.marks(UNGROUPED).index_fill(0, self.void, 0).sum())
+        return sum(part.ungrouped for part in self.parts if not part.held_out)
+
+    def marks(self, name: str, held_out: bool = False) -> Tensor:
+        """Of all rows in order, or of all held-out ones."""
+        found = (part.marks[name] for part in self.parts if part.held_out == held_out)
+        return torch.cat([self.void[:0], *found])
 
     @property
     def first_kept(self) -> int:
@@ -115,8 +152,8 @@ class RunStream:
         if edited:
             raise ValueError(
                 f"{source} repeats some of the {edited.rows:,} rows that the run has from {edited.source}, "
-                "but others were changed or removed. A run cannot take rows back. Give a file with only "
-                "the new rows, or --add-all if these are all new, or start a new run."
+                "but others were changed or removed. A run without ids cannot take rows back. Give a file with "
+                "only the new rows, or --add-all if these are all new, or start a new run with --id COLUMN."
             )
         return is_new.nonzero().flatten(), int((is_new & ~self._search(hashes, {})[0]).sum())
 

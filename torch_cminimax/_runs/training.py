@@ -18,6 +18,7 @@ from torch_cminimax._engine.norms import evaluating
 from torch_cminimax._errors import DivergenceError
 from torch_cminimax._history import Batch
 from torch_cminimax._learner.convergence import can_fall_by
+from torch_cminimax._learner.corrections import are_held, go_on_without, make_way
 from torch_cminimax._learner.costs import Costs
 from torch_cminimax._learner.curves import Curves, next_point
 from torch_cminimax._learner.extra_stages import settle
@@ -34,7 +35,7 @@ from torch_cminimax._runs.folder import STATUS_KEY, Status
 from torch_cminimax._runs.model import USUAL_ROW_KEY
 from torch_cminimax._runs.run import RunRecord
 from torch_cminimax.optim import ContinualNewton
-from torch_cminimax.optim._base import feed_of, history_of, run_feed
+from torch_cminimax.optim._base import feed_of, history_of, run_feed, uncounted_stages
 from torch_cminimax.problems._grown import grown_part
 
 _WORK_PER_SAVE = 20
@@ -75,6 +76,8 @@ class Training(Monitor):
         self._started = time.monotonic()
         self._save_due = self._flush_due = 0.0
         self._saved_engine = checkpoint[STATUS_KEY]["engine"] if checkpoint else learner.optimizer.engine
+        # The revision that it began with, and the one that it has caught up with.
+        self._first_revision = self._revision = checkpoint[STATUS_KEY].get("revision", 0) if checkpoint else 0
         if checkpoint is not None:
             self._load(checkpoint)
         if self._progressive and listener:
@@ -100,6 +103,8 @@ class Training(Monitor):
             self._events.write(summary=hparams_summary(self.learner.optimizer, own))
             try:
                 self._note_step()  # A failure may have come between the last stage and its measures.
+                if self._revision < run.stream.revision:
+                    make_way(self.learner, run.stream.void.numpy())
                 while self.stage < run.stream.stages and not is_terminated():
                     self._save_if_due()
                     self._take_step(stages_per_step)
@@ -111,6 +116,8 @@ class Training(Monitor):
                     with suppress(OSError):
                         self._save(run.folder.checkpoint)
                 raise
+            if self.stage == run.stream.stages:
+                self._drop_void_rows()
             self._costs.finish(self._curves, self.learner.optimizer)
             self._save(run.folder.checkpoint)
             if is_terminated():
@@ -189,14 +196,30 @@ class Training(Monitor):
         with evaluating(self.learner.problem):
             return on_held_out_rows(self.learner.problem, batches)
 
+    def _drop_void_rows(self) -> None:
+        """And go to the optimum of the others, so that later commands go on from there."""
+        stream = self._run.stream
+        void = stream.void.numpy()
+        optimizer = self.learner.optimizer
+        if len(void) and (self._first_revision < stream.revision or are_held(optimizer, void).any()):
+            with uncounted_stages(optimizer):
+                go_on_without(self.learner, void, regrows=self._first_revision < stream.last_removal)
+        self._revision = stream.revision
+
     def _save_if_due(self) -> None:
         run = self._run
         optimizer = self.learner.optimizer
         if self.stage == run.full_stages and not optimizer.waiting:
+            if not are_held(
+                optimizer, run.stream.void.numpy()
+            ).all():  # Or else the short stage has the only others.
+                self._drop_void_rows()
             self._save(run.folder.last_full_stage)
             # Where rows leave or are rewritten, the files keep those of the latest checkpoint alone.
-            is_replaced = optimizer.window or optimizer.memory or grown_part(self.learner.problem)
-            if run.settings.history == "disk" and is_replaced:
+            is_replaced = optimizer.window or optimizer.memory
+            if run.settings.history == "disk" and (
+                is_replaced or run.stream.revision or grown_part(self.learner.problem)
+            ):
                 self._save(run.folder.checkpoint)
         elif self.stages_done and time.monotonic() >= self._save_due:
             self._save(run.folder.checkpoint)
@@ -248,7 +271,10 @@ class Training(Monitor):
         is_short_of_optimum = is_smooth_and_convex(problem) and can_fall_by(optimizer, 0.01)
         status["complaints"] = self.learner.meet_bound(self._run.encoding.groups or ())
         checkpoint["state_dict"] = problem.state_dict(prefix="problem.")
-        if "stream_state_dict" in checkpoint or self._run.stream.rule:  # The last record is of another model.
+        stream = self._run.stream
+        if (
+            "stream_state_dict" in checkpoint or stream.rule or stream.revision
+        ):  # The last record is of another model.
             status["closing"] = on_rows_held(optimizer, self.tau) | self._on_held_out_rows()
         # With no rows held out, a built-in model is judged on those that it has seen.
         judges_rows_held = not self._run.held_out and "." not in self._run.settings.problem
@@ -272,6 +298,7 @@ class Training(Monitor):
             seconds=time.monotonic() - self._started,
             sizes=self.learner.sizes,
             rule=run.stream.rule,
+            revision=self._revision,
         )
 
     def _load(self, checkpoint: dict[str, Any]) -> None:

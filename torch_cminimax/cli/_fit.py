@@ -37,6 +37,7 @@ from torch_cminimax.cli._resume import resumed
 from torch_cminimax.cli._settings import FitSettings, Model, options_of
 from torch_cminimax.cli._train import prepare, train
 from torch_cminimax.data._errors import counted
+from torch_cminimax.optim._driver.forgetting import require_no_variable_per_row
 
 _PAPERS_OPTIONS = ("lr", "inner_steps", "alpha")
 _MOST_SURPRISES = 8
@@ -75,22 +76,25 @@ def _start(settings: FitSettings) -> RunRecord[FitSettings]:
         **spent_flags,
     )
     predictions = _predictions_file(settings, folder, problem)
-    inputs = load_inputs(settings, problem)
+    inputs = load_inputs(settings, problem, settings.id)
     encoding = inputs.encoding
     sizes = first_sizes(problem, encoding, len(inputs.streamed), settings.problem_options)
     require_room(settings, sizes, len(inputs.streamed))
     model = new_problem(settings, sizes)
+    if settings.id:
+        require_no_variable_per_row(model.loss, "--id")
     check_method(method, method_options(settings), model)
     if is_open and suits_newton(model, most_rows(settings)):
         say("The optimizer is newton, which suits a small linear model. --optimizer chooses another.")
         settings = replace(settings, optimizer=None)
     settings = replace(settings, target=encoding.target, protected=encoding.protected, weight=encoding.weight)
+    settings = replace(settings, id=inputs.id_column)
     reading = lasting_options(settings)
     stream = replace(_first_stream(settings, inputs), predictions=predictions)
     taken = settings.optimizer or "newton"
     run = RunRecord(folder, settings, reading, sizes, encoding, stream, inputs.held_out, taken, inputs.unseen)
     with folder.created():
-        counts = {"new": len(stream), "held out": len(inputs.held_out or ())}
+        counts = {"new": len(stream), "held out": len(inputs.held_out or ())} | stream.counts
         remove(folder.log)  # Of a run that was killed while it was being set up.
         add_to_log(folder, LogEntry("fit", Path(stream.parts[0].source).name, 0, len(stream), counts))
         run.create()
@@ -135,10 +139,16 @@ def _go_on(folder: RunFolder, given: Options) -> None:
 def _accept(run: RunRecord[FitSettings], saved: RunRecord[FitSettings], before: RunFolder) -> None:
     """Write what the command asks of the run. If that is only to finish it, the rollback point stays."""
     new = len(run.stream) - len(saved.stream)
-    is_changed = new or (run.method, run.stream.stages, run.stream.rule) != (
-        saved.method,
-        saved.stream.stages,
-        saved.stream.rule,
+    is_revised = run.stream.revision > saved.stream.revision
+    is_changed = (
+        new
+        or is_revised
+        or (run.method, run.stream.stages, run.stream.rule)
+        != (
+            saved.method,
+            saved.stream.stages,
+            saved.stream.rule,
+        )
     )
     if not is_changed and run.stream.predictions == saved.stream.predictions:
         return
@@ -147,7 +157,8 @@ def _accept(run: RunRecord[FitSettings], saved: RunRecord[FitSettings], before: 
         if is_changed:
             staged.keep_as_previous(before)
             file = Path(run.stream.parts[-1].source).name if new else None
-            add_to_log(staged, LogEntry("resume", file, len(saved.stream), len(run.stream), {"new": new}))
+            counts = {"new": new} | run.stream.counts
+            add_to_log(staged, LogEntry("resume", file, saved.stream.rows_left, run.stream.rows_left, counts))
 
 
 def _predictions_file(settings: FitSettings, folder: RunFolder, problem: type) -> str | None:
@@ -231,4 +242,6 @@ def _first_stream(settings: FitSettings, inputs: Inputs) -> RunStream:
         parts.append(Part.of(settings.held_out, held_out, start=0, held_out=True))
     elif held_out:
         parts.append(Part.of(source, held_out, start=len(training), held_out=True))
-    return RunStream(parts, inputs.streamed, settings.stages_for(len(inputs.streamed)))
+    rows = len(inputs.streamed)
+    counts = {"new": rows, "replaced": 0, "unchanged": 0, **inputs.skipped} if inputs.id_column else {}
+    return RunStream(parts, inputs.streamed, settings.stages_for(rows), counts=counts)

@@ -24,6 +24,7 @@ from torch_cminimax.cli._repeats import with_every_use
 from torch_cminimax.cli._settings import (
     ExportSettings,
     FitSettings,
+    ForgetSettings,
     PredictSettings,
     ReviewSettings,
     RollbackSettings,
@@ -69,6 +70,12 @@ COMMANDS = {
     ),
     "rollback": Command(
         "Undo the last fit --resume.", "DIR", RollbackSettings, "torch_cminimax.cli._rollback:rollback"
+    ),
+    "forget": Command(
+        "Delete the rows of some ids from a run, and fit the others.",
+        "DIR FILE [options]",
+        ForgetSettings,
+        "torch_cminimax.cli._forget:forget",
     ),
     "compare": Command(
         "Run several methods on one stream, and write tables and plots.",

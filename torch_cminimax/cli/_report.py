@@ -12,7 +12,7 @@ from torch_cminimax._runs.files import write_json
 from torch_cminimax._runs.folder import Status
 from torch_cminimax._runs.model import load_run
 from torch_cminimax._runs.run import RunRecord
-from torch_cminimax.cli._inputs import say, shell_word
+from torch_cminimax.cli._inputs import say, shell_word, tally
 from torch_cminimax.cli._models import most_rows
 from torch_cminimax.cli._plot import plot_progress
 from torch_cminimax.cli._settings import FitSettings
@@ -22,13 +22,19 @@ from torch_cminimax.problems._classification import at_cutoff
 _OF_ONE_GROUP = re.compile(r"(\w+)/(\w+)_(\d+)")
 
 
-def report(run: RunRecord[FitSettings]) -> None:
-    folder, status = run.folder, run.folder.read_status()
+def write_summary(run: RunRecord[FitSettings]) -> tuple[Status, dict[str, Any]]:
+    status = run.folder.read_status()
     assert status is not None
     summary = _summary(run, status)
+    write_json(run.folder.summary, summary)
+    return status, summary
+
+
+def report(run: RunRecord[FitSettings]) -> None:
+    folder = run.folder
+    status, summary = write_summary(run)
     title = f"{summary['problem']} with {summary['optimizer']}"
     plot_progress(status, title, folder.plot)
-    write_json(folder.summary, summary)
 
     path = shell_word(folder.path)
     print(
@@ -36,6 +42,8 @@ def report(run: RunRecord[FitSettings]) -> None:
         f"of {counted(summary['features'], 'feature')}: "
         f"{title}, {summary['engine']} engine, {summary['seconds']:.1f} s"
     )
+    if run.stream.counts:
+        print(f"  rows: {tally(run.stream.counts)}")
     for table in (_measure_lines(summary, _measures(status), run), _group_lines(summary)):
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         for line in table:
@@ -128,7 +136,7 @@ def _summary(run: RunRecord[FitSettings], status: Status) -> dict[str, Any]:
     measures = _measures(status)
     last: dict[str, Any] = {name: x if math.isfinite(x) else None for name, x in measures.items()}
     groups = _by_group(run, measures)
-    unknown = sum(part.ungrouped for part in run.stream.parts if not part.held_out)
+    unknown = run.stream.ungrouped
     return {
         "problem": run.settings.problem,
         "optimizer": status.get("method", run.method),
@@ -136,6 +144,8 @@ def _summary(run: RunRecord[FitSettings], status: Status) -> dict[str, Any]:
         "stages": last.pop("stage"),
         "features": run.encoding.width,
         **last,
+        **({"samples": run.stream.rows_left} if run.stream.revision else {}),
+        **({"row_counts": run.stream.counts} if run.stream.counts else {}),
         **({"rule": run.stream.rule} if run.stream.rule else {}),
         **({"groups": groups} if any(groups.values()) else {}),
         **({"unknown_group_samples": unknown} if unknown else {}),

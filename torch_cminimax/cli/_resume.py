@@ -1,18 +1,23 @@
 """What the flags of ``--resume`` make of a saved run."""
 
+from collections.abc import Callable
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from torch_cminimax._learner.corrections import NoRowLeftError
 from torch_cminimax._learner.methods import parameter_count
 from torch_cminimax._learner.tables import later_encoding, later_sizes
 from torch_cminimax._lookup import find_method, find_problem, keywords, name_of
+from torch_cminimax._runs.ids import NamedTable, digests_held, revised
+from torch_cminimax._runs.rows import Rows
 from torch_cminimax._runs.run import OF_ONE_COMMAND, RunRecord
-from torch_cminimax._runs.stream import RunStream
+from torch_cminimax._runs.stream import Part
 from torch_cminimax.cli._flags import Options, spelled
-from torch_cminimax.cli._inputs import encode, located, read_later_table, say, say_what_joins
+from torch_cminimax.cli._inputs import encode, located, read_later_table, say, say_what_joins, tally
 from torch_cminimax.cli._models import (
     METHOD_FLAGS,
     RIVALS,
@@ -25,7 +30,7 @@ from torch_cminimax.cli._models import (
     require_room,
 )
 from torch_cminimax.cli._settings import FitSettings, Model, Reading, options_of
-from torch_cminimax.data import Encoding
+from torch_cminimax.data import Encoding, Table
 from torch_cminimax.data._encoding.encoding import learned_rows
 from torch_cminimax.data._encoding.later import with_units_noted
 from torch_cminimax.data._errors import counted, listing
@@ -54,14 +59,16 @@ def resumed(run: RunRecord[FitSettings], given: Options) -> RunRecord[FitSetting
     _refuse_contradictions(replace(run.settings, optimizer=first if named == first else method), given)
     settings = replace(run.settings, **{name: given[name] for name in _FREE_TO_CHANGE if name in given})
     find_device(settings.device)
-    stream, encoding = _extended(run, asked)
-    if asked.stages or len(stream) > len(run.stream):
+    rows_before = len(run.stream)
+    run = _extended(replace(run, stream=replace(run.stream, counts={})), asked)
+    stream = run.stream
+    if asked.stages or len(stream) > rows_before:
         stream = replace(stream, stages=replace(settings, stages=asked.stages).stages_for(len(stream)))
     if rule := _changed_rule(run, asked):
-        stream = replace(stream, rule=rule, rows_before_rule=len(run.stream))
+        stream = replace(stream, rule=rule, rows_before_rule=rows_before)
     require_room(settings, run.sizes, len(stream))
-    sizes = run.sizes | later_sizes(find_problem(settings.problem), encoding, settings.problem_options)
-    run = replace(run, settings=settings, sizes=sizes, encoding=encoding, stream=stream).widened()
+    sizes = run.sizes | later_sizes(find_problem(settings.problem), run.encoding, settings.problem_options)
+    run = replace(run, settings=settings, sizes=sizes, stream=stream).widened()
     problem = new_problem(settings, run.sizes, stream.rule)  # It refuses a rule that cannot work.
     is_outgrown = method == "newton" and parameter_count(problem) > MOST_PARAMETERS
     return replace(run, method="auto" if is_outgrown else method)
@@ -86,7 +93,7 @@ def _changed_rule(run: RunRecord[FitSettings], asked: FitSettings) -> Options:
     return {} if rule == before else rule
 
 
-def _extended(run: RunRecord[FitSettings], asked: FitSettings) -> tuple[RunStream, Encoding]:
+def _extended(run: RunRecord[FitSettings], asked: FitSettings) -> RunRecord[FitSettings]:
     stream, settings, source, room = run.stream, run.settings, asked.data, None
     if (asked.add_all or asked.trust_units) and source is None:
         raise ValueError(
@@ -104,30 +111,72 @@ def _extended(run: RunRecord[FitSettings], asked: FitSettings) -> tuple[RunStrea
     if source is None:
         if unused := options_of(Reading, asked).items() - options_of(Reading, settings).items():
             raise ValueError(f"{spelled(min(unused)[0])} applies to a file. Give DATA too.")
-        return stream, run.encoding
+        return run
     table = read_later_table(source, run.encoding, run.read_options, asked)
+    if settings.id:
+        return _revised(run, asked, NamedTable.of(table, run.encoding, settings.id), located(source), room)
+    file, encoding_with = _encoded(run, asked, table)
+    unseen, lookalikes = (torch.arange(len(file)), 0) if asked.add_all else stream.unseen(file, source)
+    new = unseen[:room]
+    encoding = encoding_with(new)
+    known = "in the run already" + " or held out" * bool(run.held_out)
+    counts = {"new": len(new), known: len(file) - len(unseen), "past --stages": len(unseen) - len(new)}
+    say(f"  rows: {tally(counts)}" + " (--add-all takes known rows too)" * bool(counts[known]))
+    if lookalikes:
+        columns = listing(sorted(filter(None, file.marks))) or "what encoding leaves out"
+        say(f"  taken as new: {counted(lookalikes, 'row')}, known already in all but {columns}")
+    return replace(run, stream=stream.extended(file, new, located(source)), encoding=encoding)
+
+
+def _revised(
+    run: RunRecord[FitSettings], asked: FitSettings, file: NamedTable, source: str, room: int | None
+) -> RunRecord[FitSettings]:
+    """The ids say which rows are new."""
+    if asked.add_all:
+        raise ValueError("In a run with --id, the ids say which rows are new. Leave out --add-all.")
+    held = digests_held(run.stream, file.named.rows)
+    rows = None
+    digests = {}
+    if len(file.table):
+        rows, encoding_with = _encoded(run, asked, file.table)
+        rows = file.marked(rows)
+        digests = dict(enumerate(Part.of(source, rows, start=0).digests.tolist()))
+    revision = file.named.against(held, digests)
+    if waiting := set(list(revision.fresh)[room:] if room is not None else ()):
+        in_time = {name: row for name, row in file.named.rows.items() if name not in waiting}
+        revision = replace(file.named, rows=in_time).against(held, digests)
+    if rows:
+        fresh = torch.tensor(list(revision.fresh.values()), dtype=torch.int64)
+        run = replace(run, encoding=encoding_with(fresh)).widened()
+        rows = rows[fresh]
+    run = revised(run, rows, revision.outdated, source)
+    if not run.stream.rows_left:
+        raise NoRowLeftError(len(revision.outdated))
+    counts = revision.counts | ({"past --stages": len(waiting)} if waiting else {})
+    say(f"  rows: {tally(counts)}")
+    return replace(run, stream=replace(run.stream, counts=counts))
+
+
+def _encoded(
+    run: RunRecord[FitSettings], asked: FitSettings, table: Table
+) -> tuple[Rows, Callable[[Tensor], Encoding]]:
+    """The rows, and a function that gives the run's encoding once it has taken some of them."""
     encoding = run.encoding.extended(table, new_groups=True)
     cells = learned_rows(encoding, table)
-    wider = later_encoding(encoding, cells, find_problem(settings.problem))
-    file = encode(table, wider, settings.dtype)
-    unseen, lookalikes = (torch.arange(len(file)), 0) if asked.add_all else stream.unseen(file, source)
-    if len(new := unseen[:room]):
+    wider = later_encoding(encoding, cells, find_problem(run.settings.problem))
+
+    def encoding_with(new: Tensor) -> Encoding:
+        if not len(new):
+            return run.encoding
         # Groups and units are judged only now, so that a file which the run has is never refused.
         if encoding != run.encoding:
             run.encoding.extended(table, new_groups=bool(asked.new_groups))
         remedy = None if asked.trust_units else "give --trust-units"
-        encoding = with_units_noted(wider, cells, remedy, among=new.numpy())
-        say_what_joins(run.encoding, encoding)
-    else:
-        encoding = run.encoding
-    known = "in the run already" + " or held out" * bool(run.held_out)
-    counts = {"new": len(new), known: len(file) - len(unseen), "past --stages": len(unseen) - len(new)}
-    tally = ", ".join(f"{rows:,} {kind}" for kind, rows in counts.items() if rows or kind == "new")
-    say(f"  rows: {tally}" + " (--add-all takes known rows too)" * bool(counts[known]))
-    if lookalikes:
-        columns = listing(sorted(filter(None, file.marks))) or "what encoding leaves out"
-        say(f"  taken as new: {counted(lookalikes, 'row')}, known already in all but {columns}")
-    return stream.extended(file, new, located(source)), encoding
+        noted = with_units_noted(wider, cells, remedy, among=new.numpy())
+        say_what_joins(run.encoding, noted)
+        return noted
+
+    return encode(table, wider, run.settings.dtype), encoding_with
 
 
 def _refuse_contradictions(saved: FitSettings, given: Options) -> None:

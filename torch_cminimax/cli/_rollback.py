@@ -34,6 +34,9 @@ def rollback(given: Options) -> None:
             folder.become(copy.previous)
 
     changes = [f"added {counted(resume.counts['new'], 'row')} from {resume.file}"] * bool(resume.file)
+    changes += [
+        f"{kind} {counted(n, 'row')}" for kind in ("replaced", "removed") if (n := resume.counts.get(kind))
+    ]
     changes += ["changed the rule"] * (stream.rule != earlier.stream.rule)
     which = f", which {' and '.join(changes)}" if changes else ""
     print(f"Undid the resume of {resume.time}{which}. {path} has {counted(rows, 'row')} again.")

@@ -162,6 +162,9 @@ class Saving:
 
     out: str | None = flag(text, "Where to write a new run. By default a new folder in runs/.", metavar="DIR")
     resume: str | None = flag(text, "Go on with this run, and add the new rows of DATA.", metavar="DIR")
+    id: str | None = flag(
+        text, "The column of the rows' ids, by which a later row replaces an earlier one.", metavar="COLUMN"
+    )
     add_all: bool | None = switch(
         "With --resume: add every row of DATA, even those that the run seems to have."
     )
@@ -215,6 +218,16 @@ class RollbackSettings:
     """The run."""
 
     run: str = flag(text, "A folder that cminimax fit --resume has changed.", metavar="DIR", positional=True)
+
+
+@dataclass(frozen=True)
+class ForgetSettings(Reading):
+    """The run and the ids."""
+
+    run: str = flag(text, "A folder that cminimax fit --id wrote.", metavar="DIR", positional=True)
+    file: str = flag(
+        text, "A table with the run's id column, or a list of ids.", None, "FILE", positional=True
+    )
 
 
 def options_of(group: type, settings: object) -> Options:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any, Self
@@ -14,7 +14,9 @@ from sklearn.base import BaseEstimator, is_regressor
 from sklearn.utils import check_array, check_consistent_length, check_random_state, column_or_1d
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from torch_cminimax._errors import warn
 from torch_cminimax._learner.frames import as_pandas, holds_only_numbers, is_frame
+from torch_cminimax._learner.ids import NamedRows, plain_ids
 from torch_cminimax._learner.labels import Labels
 from torch_cminimax._learner.pickles import migrated
 from torch_cminimax._learner.table_model import TableModel, problem_options_among
@@ -72,14 +74,36 @@ class ContinualEstimator(BaseEstimator):
 
         export_table_model(self._fitted, Path(path).expanduser())
 
-    def _take(self, X: Any, y: Any, sample_weight: Any, is_whole: bool, **columns: Any) -> Self:
+    @property
+    def row_counts_(self) -> dict[str, int]:
+        if (counts := self._fitted.counts) is None:
+            raise AttributeError("Only rows that come with ids= have row_counts_.")
+        return dict(counts)
+
+    def forget(self, ids: Any) -> Self:
+        """Delete the rows of these ids, and fit the others. A warning names the ids that are not held."""
+        restore = self._fitted.restorer()
+        try:
+            with _with_gradients():
+                self._model.forget(plain_ids(ids))
+        except BaseException:
+            restore()
+            raise
+        return self
+
+    def _take(self, X: Any, y: Any, sample_weight: Any, ids: Any, is_whole: bool, **columns: Any) -> Self:
         attributes = dict(vars(self))
         parameters = self.get_params()
         is_first = is_whole or not self.__sklearn_is_fitted__()
         restore = None
         try:
+            named = None
+            if ids is not None and y is not None:
+                y, named = self._named(y, ids, is_whole, columns.get("classes"))
             X, y = self._validated(X, y, reset=is_first or not self._model.has_rows)
             weight = _weights(sample_weight, len(y))
+            if named:
+                weight = weight * named.mask(len(y))
             if is_first:
                 options = problem_options_among(parameters)
                 seed = check_random_state(parameters["random_state"]).randint(2**31)
@@ -95,17 +119,33 @@ class ContinualEstimator(BaseEstimator):
                     )
             columns |= {name: parameters[name] for name in _OF_EACH_CALL if name in parameters}
             restore = None if is_first else self._model.restorer()
-            has_gradients = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
-            with nullcontext() if has_gradients else torch.inference_mode(False):
-                self._model.take(
-                    X, y, weight, names=getattr(self, "feature_names_in_", None), is_whole=is_whole, **columns
-                )
+            names = getattr(self, "feature_names_in_", None)
+            with _with_gradients():
+                self._model.take(X, y, weight, named, names=names, is_whole=is_whole, **columns)
         except BaseException:
             if restore:
                 restore()
             self.__dict__ = attributes
             raise
         return self
+
+    def _named(self, y: Any, given: Any, is_whole: bool, classes: Any) -> tuple[Any, NamedRows]:
+        """In y, a label that passes the checks then stands in for each missing one."""
+        ids = plain_ids(given)
+        labels = np.asarray(y, dtype=object).ravel()
+        if len(ids) != len(labels):
+            raise ValueError(f"ids must give an id for each of the {len(labels)} rows, and has {len(ids)}.")
+        is_labelled = ~pd.isna(labels)
+        named = NamedRows.of(ids, is_labelled)
+        if named.repeated:
+            warn(f"ids has repeats, in {named.repeated:,} of its rows. The last row of each id counts.")
+        if not named.unlabelled:
+            return y, named
+        known = [0.0] if is_regressor(self) else getattr(self, "classes_", classes)
+        if not named.rows and (is_whole or known is None):
+            raise ValueError("No row has a label yet. Wait for some, or give partial_fit classes=.")
+        stand_in = labels[is_labelled][0] if named.rows else known[0]
+        return np.array(np.where(is_labelled, labels, stand_in).tolist()), named
 
     def _first_labels(self, y: np.ndarray, weight: np.ndarray, classes: Any) -> Labels | None:
         return None
@@ -152,6 +192,11 @@ class ContinualEstimator(BaseEstimator):
             return False
         has_shape = X.shape[1:] == (self.n_features_in_,) and len(X) > 0
         return has_shape and not self._model.features.frames and math.isfinite(np.vdot(X, X))
+
+
+def _with_gradients() -> AbstractContextManager[Any]:
+    has_gradients = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+    return nullcontext() if has_gradients else torch.inference_mode(False)
 
 
 def _is_plain_target(y: Any, rows: int) -> bool:

@@ -44,6 +44,7 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
         coef_names_: The features' names. A frame's column may have become several.
         intercept_: The intercept of each line.
         threshold_: The threshold in force, which a ``positive_rate`` finds.
+        row_counts_: How many rows of the last call with ``ids`` were new, replaced, unchanged, and so on.
         method_: "ContinualNewton" or "AutoSaddle".
         optimizer_: The optimizer that holds the rows, for ``losses.report`` and the metrics.
     """
@@ -110,12 +111,20 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
     def threshold_(self) -> float:
         return self._fitted.cutoff.threshold
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, sensitive_features: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, sensitive_features: Any = None, ids: Any = None
+    ) -> Self:
         """Forget earlier rows, and fit these."""
-        return self._take(X, y, sample_weight, is_whole=True, groups=sensitive_features)
+        return self._take(X, y, sample_weight, ids, is_whole=True, groups=sensitive_features)
 
     def partial_fit(
-        self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None, sensitive_features: Any = None
+        self,
+        X: Any,
+        y: Any,
+        classes: Any = None,
+        sample_weight: Any = None,
+        sensitive_features: Any = None,
+        ids: Any = None,
     ) -> Self:
         """Add these rows to those seen.
 
@@ -126,8 +135,12 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
             sample_weight: For each row, as how many rows it counts.
             sensitive_features: Each row's group, as any hashable value, or as several columns whose
                 combinations are the groups. One that is new joins the model, and a row without one binds nothing.
+            ids: Each row's id, as any hashable value, in all calls or in none. A row whose id is held replaces
+                the old one, or with the weight 0 removes it. A row without a label is skipped.
         """
-        return self._take(X, y, sample_weight, is_whole=False, classes=classes, groups=sensitive_features)
+        return self._take(
+            X, y, sample_weight, ids, is_whole=False, classes=classes, groups=sensitive_features
+        )
 
     def decision_function(self, X: Any) -> np.ndarray:
         scores = self._scores(X)

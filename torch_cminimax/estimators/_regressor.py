@@ -27,6 +27,7 @@ class ContinualRegressor(RegressorMixin, ContinualEstimator):
         coef_: A weight for each feature.
         coef_names_: The features' names. A frame's column may have become several.
         intercept_: The intercept.
+        row_counts_: How many rows of the last call with ``ids`` were new, replaced, unchanged, and so on.
         method_: "ContinualNewton" or "AutoSaddle".
         optimizer_: The optimizer that holds the rows, for ``gradient_mapping`` and the other metrics.
     """
@@ -60,13 +61,13 @@ class ContinualRegressor(RegressorMixin, ContinualEstimator):
     def intercept_(self) -> float:
         return self._fitted.coefficients()[1][0]
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, ids: Any = None) -> Self:
         """Forget earlier rows, and fit these."""
-        return self._take(X, y, sample_weight, is_whole=True)
+        return self._take(X, y, sample_weight, ids, is_whole=True)
 
-    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Add these rows to those seen."""
-        return self._take(X, y, sample_weight, is_whole=False)
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None, ids: Any = None) -> Self:
+        """Add these rows to those seen. With ``ids``, a row whose id is held replaces the old one."""
+        return self._take(X, y, sample_weight, ids, is_whole=False)
 
     def predict(self, X: Any) -> np.ndarray:
         return self._scores(X)[:, 0]

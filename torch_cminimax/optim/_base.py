@@ -1,6 +1,7 @@
 """The base class of every method."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Literal
@@ -196,7 +197,7 @@ class ContinualOptimizer(Persistence, Readings):
         It copies the rows that are kept, so give many numbers at once. A row that has already gone is passed over.
         """
         with torch.inference_mode(False):
-            self._driver.forget(self._as_method(), rows)
+            self._driver.forget(self._as_method(), rows, saved_too=True)
 
     def refresh(self) -> None:
         """Take a snapshot here, and the full operator over the rows of finished stages."""
@@ -405,6 +406,23 @@ def start_afresh(optimizer: ContinualOptimizer) -> None:
     run = optimizer._run
     run.progress = replace(run.progress, memory={})
     optimizer._driver = Driver(run)
+
+
+def drop_arrivals(optimizer: ContinualOptimizer, arrivals: Any) -> None:
+    """As ``forget``, but the last checkpoint keeps its rows on disk, and so can still be loaded."""
+    optimizer._driver.forget(optimizer._as_method(), arrivals, saved_too=False)
+
+
+@contextmanager
+def uncounted_stages(optimizer: ContinualOptimizer) -> Iterator[None]:
+    """For a caller that tells by a stage's number which rows it takes."""
+    run = optimizer._run
+    stage = run.progress.stage
+    try:
+        yield
+    finally:
+        run.progress = replace(run.progress, stage=stage)
+        optimizer._driver = Driver(run)
 
 
 def vouch_for_loss(optimizer: ContinualOptimizer) -> None:

@@ -46,6 +46,11 @@ class Grown(nn.Module):
         """Follow a problem that has grown. With more outputs, it is due to be grown anew."""
         raise NotImplementedError
 
+    def clear(self) -> None:
+        """Keep nothing of the rows that it was grown from."""
+        for tensor in self.state_dict().values():
+            tensor.zero_()
+
 
 class Forest(Grown):
     """Boosted trees, whose leaves each have a weight that corrects the booster's value.
@@ -102,6 +107,9 @@ class Forest(Grown):
 
     def squares(self) -> Tensor:
         return (STEP_UNIT / _PENALIZED_UNIT) ** 2 * super().squares()
+
+    def clear(self) -> None:
+        self.load_state_dict(Forest(len(self.lowest), len(self.value) // ROUNDS).state_dict())
 
     def note_ranges(self, features: Tensor) -> None:
         """Of the rows that it was grown on, with as much again on either side."""

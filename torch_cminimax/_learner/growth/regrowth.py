@@ -27,14 +27,14 @@ def require_grower(problem: Problem) -> None:
         require_lightgbm()
 
 
-def next_growth(problem: Problem, window: int | None) -> float:
+def next_growth(problem: Problem, held: int | None) -> float:
     """The number of rows at which it is due."""
     if (grown := grown_part(problem)) is None:
         return math.inf
     last = int(grown.grown_at)
     if not last:
         return _FIRST_ROWS
-    rows = min(last, window or last)
+    rows = min(last, held or last)
     share = _NEW_SHARE / 2 if rows < _FEW_ROWS else _NEW_SHARE
     return last + max(math.ceil(share * rows), _FEWEST_NEW_ROWS)
 
@@ -59,6 +59,8 @@ def regrow(problem: Any, history: History, seed: int) -> None:
             grown.offsets.copy_(offsets)
             grown.ceilings.copy_((rows["features"] @ slopes.T + offsets).relu().amax(0))
             grown.weight.zero_()
+    else:
+        grown.clear()
     grown.grown_at.fill_(history.arrivals)
 
 

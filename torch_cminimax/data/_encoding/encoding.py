@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 
+from torch_cminimax.data._cells.column import unquoted
 from torch_cminimax.data._cells.notation import Notation, Respelled, read_without_notation
 from torch_cminimax.data._encoding.choice import Feature, FeatureChoice, describe
 from torch_cminimax.data._encoding.encoded import Assembly, Encoded, is_wide_and_sparse
@@ -95,6 +96,7 @@ class Encoding:
         scale: bool | None = None,
         sparse: bool | None = None,
         _unknown_groups: bool = False,
+        _id: str | None = None,
     ) -> Self:
         """Fit on the training rows. Columns are given by name in any case, or by number.
 
@@ -120,7 +122,7 @@ class Encoding:
         if task not in _TASKS:
             raise DataError(f"The task {quoted(task)} is unknown. {suggestion(task, _TASKS)}")
         raw = unwrapped(table)
-        roles = assign_roles(raw, target, protected, weight, drop, categorical, fairness)
+        roles = assign_roles(raw, target, protected, weight, drop, categorical, fairness, _id)
         used = [name for name in raw.columns if name in roles.labels or name not in roles.dropped]
         undeclared = set(used) - roles.not_features - set(roles.categorical)
         read = Notation.infer(raw, used, dates=undeclared, labels=roles.categorical)
@@ -460,6 +462,22 @@ def learned_rows(encoding: Encoding, table: Table, targets: bool = True) -> RawT
     """The cells of the rows that ``encode`` gives, under training's names and in plain notation."""
     rows = encoding._aligned(table, targets)[0].table
     return encoding._kept(rows) if targets else rows
+
+
+def learnable(encoding: Encoding, table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows have all that learning needs filled in, and which weigh nothing."""
+    rows = encoding._aligned(table, targets=True)[0].table
+    lacking = [rows.column(name).missing for name in encoding._required]
+    return ~np.any(lacking, axis=0), encoding._weightless(rows)
+
+
+def id_cells(encoding: Encoding, table: Table, column: str) -> list[str]:
+    """As they are written, since 007 is not 7."""
+    layout = encoding._layout
+    rows, _ = layout.align(unwrapped(table), [column] if column in layout.columns else [], encoding.target)
+    cells = rows.column(rows.find(column, "--id"))
+    rows.refuse(cells.missing, column, "is no id. Give every row one.")
+    return [unquoted(cell.strip()) for cell in cells.written[cells.codes]]
 
 
 def row_marks(encoding: Encoding, table: Table) -> dict[str, np.ndarray]:

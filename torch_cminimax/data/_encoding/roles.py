@@ -45,11 +45,12 @@ def assign_roles(
     drop: Names | None,
     categorical: Names | None,
     fairness: bool,
+    id_column: str | None,
 ) -> Roles:
     defaults = table.defaults
     if weight is not None:
         weight = table.find(weight, "--weight")
-    target = table.find(_default_target(table, weight) if target is None else target, "--target")
+    target = table.find(_default_target(table, (weight, id_column)) if target is None else target, "--target")
     if protected is None and fairness:
         protected = defaults.protected
         if protected is None:
@@ -61,12 +62,17 @@ def assign_roles(
         raise DataError(
             f"Column {quoted(weight)} cannot be both --weight and the target or protected column."
         )
+    if id_column in (target, *protected, weight or ""):
+        raise DataError(
+            f"Column {quoted(id_column)} cannot be both --id and the target, protected or weight column."
+        )
 
     usual_target = fold(target) == fold(defaults.target or "")
     usual_protected = fold(defaults.protected or "") in map(fold, protected)
     usual_drop = defaults.drop + (defaults.drop_with_protected if usual_protected else ())
     dropped = [name for name in usual_drop if name not in (target, *protected, weight)]
     dropped += [name for name in _find_all(table, drop, "--drop") if name not in dropped]
+    dropped += [id_column] if id_column and id_column not in dropped else []
     roles = Roles(
         target,
         protected,
@@ -83,8 +89,8 @@ def assign_roles(
     return roles
 
 
-def _default_target(table: RawTable, weight: str | None) -> str:
-    if not (columns := [name for name in table.columns if name != weight]):
+def _default_target(table: RawTable, taken: Sequence[str | None]) -> str:
+    if not (columns := [name for name in table.columns if name not in taken]):
         raise DataError(f"{table.source} has features but no target. Add an array y, or give --target.")
     named = [name for name in columns if fold(name) in _TARGET_NAMES]
     return table.defaults.target or (named or columns)[-1]

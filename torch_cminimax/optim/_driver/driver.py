@@ -91,9 +91,9 @@ class Driver:
             self._last = None
             drop(self._run, method)
 
-    def forget(self, method: MethodHooks, rows: Any) -> None:
+    def forget(self, method: MethodHooks, rows: Any, saved_too: bool) -> None:
         self._last = None
-        forget(self._run, method, rows)
+        forget(self._run, method, rows, saved_too)
 
     def _take_stages(
         self, method: MethodHooks, objective: Objective, feed: Feed | None, engine: EagerEngine, z: Tensor

@@ -16,7 +16,7 @@ from torch_cminimax.optim._driver.method import MethodHooks
 from torch_cminimax.optim._driver.transaction import between_stages
 
 
-def forget(run: Run, method: MethodHooks, rows: Any) -> None:
+def forget(run: Run, method: MethodHooks, rows: Any, saved_too: bool) -> None:
     require_no_variable_per_row(run.loss_fn, "forget")
     arrivals = _arrivals(rows, run.samples)
     if (history := run.history) is None or not len(arrivals):
@@ -27,6 +27,9 @@ def forget(run: Run, method: MethodHooks, rows: Any) -> None:
             "first, or build a new optimizer."
         )
     drop(run, method, arrivals)
+    history.shard.clear_up(
+        saved_too
+    )  # Even a row that had already left may be in the last checkpoint's files.
 
 
 def drop(run: Run, method: MethodHooks, arrivals: np.ndarray = NONE) -> None:
@@ -52,8 +55,6 @@ def drop(run: Run, method: MethodHooks, arrivals: np.ndarray = NONE) -> None:
             run.progress = before
             restore_history()
         raise
-    if len(arrivals):  # Even a row that had already left may be in the files of the last checkpoint.
-        history.shard.clear_up(saved_too=True)
     if len(leaving) and run.finished_rows:
         objective = run.objective(method.groups)
         with history.holding(run.finished_rows), FullPrecision(objective.space.device), run.survey.watching():
