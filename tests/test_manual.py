@@ -47,7 +47,7 @@ def test_a_pages_code_runs(page, tmp_path):
     assert runpy.run_path(str(script), run_name="__main__")
 
 
-def test_the_tutorial_ends_with_a_fair_model_of_both_days(real_data):
+def test_the_tutorial_ends_with_a_fair_model_of_the_rows_that_remain(real_data):
     real_data("tables/adult.data")
     blocks = re.findall(r"^```(python|sh)\n(.*?)^```", TUTORIAL.read_text("utf-8"), re.DOTALL | re.MULTILINE)
     for language, block in blocks:
@@ -57,9 +57,12 @@ def test_the_tutorial_ends_with_a_fair_model_of_both_days(real_data):
             assert main(shlex.split(block.replace("\\\n", "").removeprefix("cminimax"))) == 0
     plain, fair = (json.loads(Path(f"runs/{run}/summary.json").read_text()) for run in ("plain", "fair"))
     assert plain["held_out_demographic_parity_difference"] > 0.15
-    assert (fair["samples"], fair["fairness/gap"] < 0.015) == (28_000, True)
+    assert (fair["samples"], fair["fairness/gap"] < 0.015) == (16_000 + 11_000 - 50, True)
     assert fair["held_out_accuracy"] > plain["held_out_accuracy"] - 0.02
     assert len(Path("decisions.csv").read_text().splitlines()) == 1 + 561
+    assert "after learning from 26,950 rows" in " ".join(
+        Path("runs/fair/report.html").read_text("utf-8").split()
+    )
 
 
 def test_the_index_has_every_benchmark():

@@ -70,6 +70,7 @@ def findings(run: RunRecord[Any]) -> dict[str, Any]:
         "stream": run.stream,
         "log": log,
         "unlogged": _parts_before(run.stream, log[0].rows_before if log else len(run.stream)),
+        "rows_learned": status["samples"] - int((run.stream.void < status["samples"]).sum()),
         "rows_held": len(history or ()),
         "rows_held_out": len(run.held_out or ()),
         "rule": rule,
