@@ -148,7 +148,9 @@ def test_ids_are_matched_as_numbers_or_as_written(cminimax, refused):
         in cminimax("fit", written(rows.assign(approved=None), "late.csv"), "--resume", "run").out
     )
 
-    assert "all 20 rows" in refused("forget", "run", "rows.csv")
+    Path("commas.csv").write_text("key,\n1,\n2,\n3,\n")  # A table's reader takes such lines for titles.
+    assert "Forgot 3 rows" in cminimax("forget", "run", "commas.csv").out
+    assert "all 17 rows" in refused("forget", "run", "rows.csv")
     assert "--add-all" in refused("fit", "rows.csv", "--resume", "run", "--add-all")
     written(rows.drop(columns="key"), "bare.csv")
     assert "no column 'key'" in refused("fit", "bare.csv", "--resume", "run")

@@ -24,8 +24,12 @@ from torch_cminimax.data import DataError, read
 from torch_cminimax.data._encoding.encoding import id_cells
 from torch_cminimax.data._errors import counted, listing
 
-_WAYS_TO_READ_A_LIST: tuple[Options, ...] = ({"header": False, "delimiter": ","}, {"header": False}, {})
-"""For text, a workbook and any other format. A header passes for an id, as the reverse would spare a row."""
+_WAYS_TO_READ_A_LIST: tuple[Options, ...] = (
+    {"header": False, "skip_lines": 0, "delimiter": ","},
+    {"header": False, "skip_lines": 0},
+    {},
+)
+"""For text, a workbook and any other format. A header or a title passes for an id, as the reverse would spare a row."""
 
 
 def forget(given: Options) -> None:
