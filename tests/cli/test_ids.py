@@ -185,3 +185,22 @@ def test_a_killed_forget_has_happened_or_not(cminimax, killed_copies):  # noqa: 
             outcomes.add(is_done := not found(signs, copy))
         torch.testing.assert_close(load_run(copy).problem.state_dict(), after if is_done else before)
     assert outcomes == {False, True}
+
+
+@pytest.mark.parametrize("history", ["memory", "disk"])
+def test_only_the_rows_of_a_short_last_stage_remain(cminimax, history):
+    cminimax("fit", written(ALL[:150]), *CLASSIFIER, "--samples-per-stage", 100, "--history", history)
+    cminimax("fit", written(ALL[150:]), "--resume", "run", "--threshold", 0.8)
+    cminimax("report", "run")
+    assert "New rule: threshold 0.8" in Path("run/report.html").read_text("utf-8")
+    assert "Forgot 100 rows" in cminimax("forget", "run", written(ALL[:100])).out
+    assert not Path("run/report.html").exists()
+    cminimax("rollback", "run")
+    assert not found(traces(ALL[:100]))
+    assert_fits(ALL[100:150])
+
+
+def test_more_stages_do_not_bring_forgotten_rows_back(cminimax, refused):
+    cminimax("fit", written(ALL), *CLASSIFIER, "--samples-per-stage", 100, "--stages", 1)
+    cminimax("forget", "run", written(ALL[:5], "gone.csv"))
+    assert "Give DATA too" in refused("fit", "--resume", "run", "--stages", 2)

@@ -138,7 +138,7 @@ def test_there_is_one_step_back_and_the_log_tells_of_it(cminimax, refused):
     assert [(x.command, x.file, x.rows_before, x.rows_after) for x in read_log(RunFolder("run"))] == [
         ("fit", "first", 0, 4),
         ("resume", "second", 4, 7),
-        ("rollback", None, 9, 7),
+        ("rollback", "third", 9, 7),
     ]
 
 

@@ -1,8 +1,9 @@
 """Rows that are replaced or forgotten leave a learner, which then goes to the optimum of the others."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from torch import Tensor
 
 from torch_cminimax._engine.surveyed import Surveyed
 from torch_cminimax._learner.extra_stages import settle
@@ -45,12 +46,21 @@ def go_on_without(learner: Learner, arrivals: Arrivals, *, regrows: bool) -> Non
     settle(optimizer)
 
 
-def purge(learner: Learner, arrivals: Arrivals) -> None:
-    """Drop these rows, and leave no file of a history on disk that had them. No checkpoint can then be loaded."""
-    if history := history_of(learner.optimizer):
+def purge(learner: Learner, arrivals: Arrivals, next_row: Mapping[str, Tensor] | None) -> None:
+    """Drop these rows, and leave no file of a history on disk that had them. No checkpoint can then be loaded.
+
+    If no row would stay, one keeps its number and takes the fields of ``next_row``, which is yet to be learned.
+    """
+    if not (history := history_of(learner.optimizer)):
+        return
+    if next_row and are_held(learner.optimizer, arrivals).all():
+        make_way(learner, arrivals)
+        history.rewrite(lambda _: list(learner.batch(next_row)))
+        start_afresh(learner.optimizer)
+    else:
         _drop(learner.optimizer, arrivals)
         history.rewrite(list)  # A file may go on with the rows of a stage that was taken back.
-        history.shard.clear_up(saved_too=True)
+    history.shard.clear_up(saved_too=True)
 
 
 def are_held(optimizer: ContinualOptimizer, arrivals: Arrivals) -> np.ndarray:

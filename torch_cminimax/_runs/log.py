@@ -13,10 +13,11 @@ class LogEntry:
 
     Attributes:
         command: "fit", "resume", "rollback" or "forget".
-        file: The name of the file that it took, if any.
+        file: The name of the file that it took or took back, if any.
         rows_before: The rows that the run had accepted, without the held-out ones.
         rows_after: The same afterwards.
         counts: Rows by what became of them, such as "new" or "held out".
+        rule: The bound and the cut-off from then on, if it changed them.
         time: When it began, in ISO 8601 and UTC.
     """
 
@@ -25,6 +26,7 @@ class LogEntry:
     rows_before: int
     rows_after: int
     counts: dict[str, int] = field(default_factory=dict)
+    rule: dict[str, float | None] = field(default_factory=dict)
     time: str = field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
 
 

@@ -158,7 +158,9 @@ def _accept(run: RunRecord[FitSettings], saved: RunRecord[FitSettings], before: 
             staged.keep_as_previous(before)
             file = Path(run.stream.parts[-1].source).name if new else None
             counts = {"new": new} | run.stream.counts
-            add_to_log(staged, LogEntry("resume", file, saved.stream.rows_left, run.stream.rows_left, counts))
+            rule = run.stream.rule if run.stream.rule != saved.stream.rule else {}
+            entry = LogEntry("resume", file, saved.stream.rows_left, run.stream.rows_left, counts, rule)
+            add_to_log(staged, entry)
 
 
 def _predictions_file(settings: FitSettings, folder: RunFolder, problem: type) -> str | None:

@@ -86,6 +86,9 @@ def _erase(folder: RunFolder, ids: Tensor) -> None:
     saved.require_checkpoint_fits(status)
     counts = {"forgotten": len(digests_held(saved.stream, ids.tolist()))}
     run = erased(saved, ids)
+    if not run.stream.rows_left:
+        raise NoRowLeftError(saved.stream.rows_left)
+    remove(folder.report)  # It tells of another model.
     run = replace(run, stream=replace(run.stream, counts=counts))
     run.save()
     listener = None
@@ -93,7 +96,9 @@ def _erase(folder: RunFolder, ids: Tensor) -> None:
         learned = max(status["samples"] if status else 0, run.stream.learned_before)
         listener = Predictions(Path(run.stream.predictions), learned, run.encoding)
     training = prepare(run, listener)
-    purge(training.learner, run.stream.void.numpy())
+    training.learner.grow(run.sizes)
+    unlearned = run.stream.kept[training.learner.optimizer.samples - run.stream.first_kept :]
+    purge(training.learner, run.stream.void.numpy(), unlearned[:1].fields if unlearned else None)
     train(run, training)
     run.drop_checkpointed_rows()
     write_summary(run)

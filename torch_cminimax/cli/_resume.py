@@ -107,6 +107,11 @@ def _extended(run: RunRecord[FitSettings], asked: FitSettings) -> RunRecord[FitS
                 "Give a larger number, or none."
             )
         if source is None and asked.stages > stream.stages:
+            if len(stream.void):
+                raise ValueError(
+                    "Rows of this run were replaced or forgotten, and its last file would bring them back. "
+                    "Give DATA too, as a file without them."
+                )
             source = [part.source for part in stream.parts if not part.held_out][-1]
     if source is None:
         if unused := options_of(Reading, asked).items() - options_of(Reading, settings).items():

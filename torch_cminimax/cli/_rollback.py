@@ -30,7 +30,7 @@ def rollback(given: Options) -> None:
             read_log(folder.previous)[-1].rows_after if folder.previous.log.exists() else resume.rows_before
         )
         with folder.copied(own_history=False) as copy:
-            add_to_log(copy.previous, LogEntry("rollback", None, log[-1].rows_after, rows))
+            add_to_log(copy.previous, LogEntry("rollback", resume.file, log[-1].rows_after, rows))
             folder.become(copy.previous)
 
     changes = [f"added {counted(resume.counts['new'], 'row')} from {resume.file}"] * bool(resume.file)
