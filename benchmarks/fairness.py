@@ -114,8 +114,8 @@ def continual(
         model.partial_fit(X[new], y[new], classes=[0, 1], sensitive_features=group[new])
         seconds.append((time.process_time() - start) * rows / size)
         is_large = np.bincount(group[:stop]) >= LARGE_GROUP
-        if is_large.sum() > 1:
-            seen = np.flatnonzero(is_large[group[:stop]])
+        if is_large.sum() > 1 or stop >= len(y):
+            seen = np.flatnonzero(is_large[group[:stop]] | (is_large.sum() < 2))
             gaps.append(gap(model.predict(X[seen]), y[seen], group[seen], case[2]))
     return measures(case, model.predict, model.decision_function) | {
         "seconds an update": np.mean(seconds[len(seconds) // 2 :]),

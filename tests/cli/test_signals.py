@@ -25,7 +25,7 @@ FLAGS = (*QUICK, "--samples-per-stage", 2, "--history", "disk")
 def signalled(folder):
     """Runs a command until its signal, and gives its exit status."""
     processes = multiprocessing.get_context("forkserver")
-    processes.set_forkserver_preload(["torch_cminimax.cli._fit"])
+    processes.set_forkserver_preload(["torch_cminimax.cli._fit", "sklearn.datasets"])  # For LIBSVM.
 
     def signalled(arguments, moment, calls, signal_number=signal.SIGKILL):
         process = processes.Process(target=victim.run, args=(arguments, folder, moment, calls, signal_number))
