@@ -264,9 +264,8 @@ def test_runs_of_earlier_releases(cminimax, saved):
 
 
 def test_a_papers_problem_has_scores_and_no_probabilities(fitted):
-    found, page = fitted(
-        "--problem", "auc", *CLASSIFY[2:], "--held-out", "0.25", table=people().query("sex in @GROUPS[:2]")
-    )
+    table = people().loc[lambda rows: rows.sex.isin(GROUPS[:2])]
+    found, page = fitted("--problem", "auc", *CLASSIFY[2:], "--held-out", "0.25", table=table)
     assert found["held_out"]["measures"]["auc"] == pytest.approx(summary("run")["held_out_auc"])
     assert sum(group["rows"] for group in found["held"]["groups"].values()) == summary("run")["samples"]
     assert "no calibration to check" in page.text
