@@ -21,7 +21,11 @@ class InMemory:
 
 @dataclass(frozen=True)
 class OnDisk:
-    """Keep the rows in memory-mapped files in ``folder``. Checkpoints refer to the files, so keep both."""
+    """Keep the rows in memory-mapped files in ``folder``. Checkpoints refer to the files, so keep both.
+
+    Under a window or a reservoir, a checkpoint's files may be deleted once a row arrives after the next
+    ``state_dict()``. So save every state that you take.
+    """
 
     folder: str | os.PathLike[str]
 

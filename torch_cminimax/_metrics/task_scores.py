@@ -20,6 +20,7 @@ class TaskScores:
     Args:
         tasks: For each name, held-out rows: a batch, a loader or list of batches, or a ``Dataset``.
         metric: A batch's mean score. It is called without gradients; put the model in eval mode yourself.
+            While an output layer grows, it meets labels that have no output yet, which cross-entropy refuses.
 
     Attributes:
         records: For each row of ``matrix``, a dict of the name it came "after" and its "scores" by name.

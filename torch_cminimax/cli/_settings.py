@@ -65,10 +65,10 @@ class Task(Schedule):
         "NAME",
     )
     problem_options: Options = flag(Options, "Its own options, such as '{beta: 0.3, lam: 0.01}'.", {}, "YAML")
-    samples_per_stage: int = flag(kinds.count, "Rows that arrive in each stage.", 1, "N")
+    samples_per_stage: int = flag(kinds.count, "Rows in each stage. 10 or 100 is quicker.", 1, "N")
     first_stage_samples: int | None = flag(kinds.count, "Rows in the first stage, if more.", metavar="N")
     stages: int | None = flag(kinds.count, "Stop when the run has this many stages.", metavar="N")
-    extra_stages: int = flag(kinds.whole_number, "Stages with no new rows, after the last row.", 0, "N")
+    extra_stages: int = flag(kinds.whole_number, "Stages after the last row, to solve further.", 0, "N")
     held_out: float | str | None = flag(
         kinds.share_or_file,
         "Rows to measure on: a share, from the file's end, or a file.",

@@ -31,6 +31,7 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
         penalty: λ in mean(cross-entropy) + λ‖w‖². "auto" is 1 / 2n, as with ``LogisticRegression(C=1)``.
         budget: With a number, ``AutoSaddle`` learns, with so many gradient calls for each new row. By default
             ``ContinualNewton`` does, up to about 500 weights, and above that ``AutoSaddle`` with 300 calls.
+            Trees get 20. Under ``AutoSaddle``, ``fit`` spends at least about 200,000 in all.
         window: With a number, the model fits only so many latest rows, and older ones are not kept.
         memory: With a number, it keeps and fits only so many rows, a uniform sample of all those seen.
         samples_per_stage: With a number, ``partial_fit`` learns its rows in stages of so many, and not in one.
@@ -135,6 +136,7 @@ class ContinualClassifier(ClassifierMixin, ContinualEstimator):
             sample_weight: For each row, as how many rows it counts.
             sensitive_features: Each row's group, as any hashable value, or as several columns whose
                 combinations are the groups. One that is new joins the model, and a row without one binds nothing.
+                One missing cell among several columns is enough for that. Unlike in a file, "NA" names a group.
             ids: Each row's id, as any hashable value, in all calls or in none. A row whose id is held replaces
                 the old one, or with the weight 0 removes it. A row without a label is skipped.
         """

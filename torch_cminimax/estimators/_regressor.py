@@ -17,6 +17,7 @@ class ContinualRegressor(RegressorMixin, ContinualEstimator):
             ``problems.Regression``.
         budget: With a number, ``AutoSaddle`` learns, with so many gradient calls for each new row. By default
             ``ContinualNewton`` does, up to about 500 weights, and above that ``AutoSaddle`` with 300 calls.
+            Trees get 20. Under ``AutoSaddle``, ``fit`` spends at least about 200,000 in all.
         window: With a number, the model fits only so many latest rows, and older ones are not kept.
         memory: With a number, it keeps and fits only so many rows, a uniform sample of all those seen.
         samples_per_stage: With a number, ``partial_fit`` learns its rows in stages of so many, and not in one.

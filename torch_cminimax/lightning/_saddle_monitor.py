@@ -34,10 +34,12 @@ class SaddleMonitor(Monitor, Callback):
 
     A measurement reads all rows seen. So by default there is one each time the number of stages has grown by
     5%, and together they cost about 20 passes over the whole stream. The last stage is always measured. A large
-    network is measured on a sample, whose size is "measured_rows". TensorBoard also gets the hyperparameters.
+    network is measured on a sample, whose size is "measured_rows", and its gradient mapping then includes the
+    sample's noise. TensorBoard also gets the hyperparameters.
 
     Held-out rows come from ``StreamingDataModule``. They get the measures of the module's ``problem``, if it
-    has one, and otherwise the optimizer's loss.
+    has one, and otherwise the optimizer's loss. "held_out_loss" includes the loss's penalties, and
+    "held_out_rmse" is in the units of the encoded target.
 
     Args:
         every: Measure every so many stages instead. The total cost is then quadratic in the stream's length.

@@ -25,7 +25,9 @@ class Regression(Supervised):
             global generator.
         penalty: λ. "auto" is α / n for n rows, where generalized cross-validation chooses α. With a hidden
             layer or over 520 features, α is between 0.01 and 10, and follows the unexplained share of the variance.
-        weighted: Whether each row has a weight, 0 or more.
+            It can then stay at 10 if the target lies in small differences between columns: give a number.
+        weighted: Whether each row has a weight, 0 or more. Cross-validation takes a whole weight k as k
+            copies, so with few rows for each feature such weights make "auto" too weak.
         objective: What is made least: the "mean" loss, the mean loss of the "worst_group", or that of the worst
             share ``tail`` of the rows ("cvar").
         tail: That share.

@@ -2,7 +2,7 @@
 
 The source is a small part of Python: loops, branches, scalars and flat memory. A variable has the type of its
 first value, and a function is compiled for the types that it is called with. Memory that a function is given must
-not overlap, unless it is only read. Numba compiles the same text to loops as fast, but takes several times as long.
+not overlap, unless it is only read.
 """
 
 import ast

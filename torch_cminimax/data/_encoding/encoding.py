@@ -106,7 +106,8 @@ class Encoding:
                 ``"classification"`` (from 0, with the positive one of two as 1, and open to later classes).
             target: The column to predict. By default the data set's own, else one named like ``label`` or
                 ``target``, else the last.
-            positive: The target's +1 side: a value, several, or a rule such as ``">=40"``.
+            positive: The target's +1 side: a value, several, or a rule such as ``">=40"``. Of two values,
+                the default is the larger or alphabetically later one, or a word such as "approved".
             protected: The column of the protected attribute, which is then not a feature. With numbered groups
                 there may be several, whose combinations are the groups.
             protected_group: Its +1 side, given as for ``positive``.

@@ -206,6 +206,8 @@ class CSVRG(SparseSnapshotMethod):
         v = (1 − ρ)(h_u(z) − h_u(w) + g) + ρ·h_new(z)
         z = Π(z − lr·v)
 
+    That is for up to 16 new rows in a stage. More are drawn like the old ones, so that a step's cost stays bounded.
+
     Here z is all trainable parameters, Π projects onto the constraints, and h_u is row u's operator: its
     gradient, with the max player's sign reversed.
 

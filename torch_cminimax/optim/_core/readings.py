@@ -41,7 +41,7 @@ class Readings:
 
     @property
     def refreshes(self) -> int:
-        """Full operators computed at a new snapshot."""
+        """Full operators computed at a new snapshot. A stage of ``CSVRG`` or ``CSVRE`` may make two."""
         return self._run.progress.counts["refreshes"]
 
     @property
