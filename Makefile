@@ -43,7 +43,7 @@ docs: $(VENV)/.with-docs
 	$(VENV)/bin/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
 	@echo "Open build/docs/index.html"
 
-# `make bench NAME=fairness ARGS=table` runs another one; docs/benchmarks.md lists them.
+# `make bench NAME=fairness ARGS=table` runs another one; docs/benchmarks names them all.
 bench: $(VENV)/.with-bench
 	$(VENV)/bin/python -m benchmarks.$(or $(NAME),speed) $(ARGS)
 

@@ -1,9 +1,13 @@
 """Sphinx settings for `make docs`. The pages are plain Markdown, so they also read well in the repository."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import torch_cminimax
+from torch_cminimax.cli._main import COMMANDS
+from torch_cminimax.data import DATASETS
 
 project, release = "torch_cminimax", torch_cminimax.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
@@ -39,6 +43,20 @@ def add_outside_page(app, page, source):
         )
 
 
+def add_commands_and_data_sets(app, page, source):
+    if page != "reference":
+        return
+    lines = []
+    for command in COMMANDS:
+        flags = subprocess.check_output([sys.executable, "-m", project, command, "--help"], encoding="utf-8")
+        lines += [f"## `cminimax {command}`", "```text", flags, "```"]
+    lines += ["## Named data sets", "| Name | Task | Credit | Has been run |", "|---|---|---|---|"]
+    for dataset in DATASETS.values():
+        tested = "yes" if dataset.tested else "**no**"
+        lines.append(f"| `{dataset.name}` | {dataset.task} | {dataset.credit} | {tested} |")
+    source[0] += "\n".join(["", *lines])
+
+
 def skip(app, what, name, member, skipped, options):
     """True leaves a member out, False shows it without a docstring too, and None shows it if it has one."""
     package = app.env.current_document.docname.rpartition(".")[2]
@@ -56,4 +74,5 @@ def skip(app, what, name, member, skipped, options):
 
 def setup(app):
     app.connect("source-read", add_outside_page)
+    app.connect("source-read", add_commands_and_data_sets)
     app.connect("autodoc-skip-member", skip)

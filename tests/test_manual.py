@@ -14,7 +14,7 @@ from benchmarks.__main__ import summaries
 from torch_cminimax.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 TUTORIAL = ROOT / "docs/first-hour.md"
 EXTRAS = {"torchvision": pytest.mark.vision, "from_pretrained(": pytest.mark.pretrained}
 EXAMPLES = [
@@ -65,9 +65,9 @@ def test_the_tutorial_ends_with_a_fair_model_of_the_rows_that_remain(real_data):
     )
 
 
-def test_the_index_has_every_benchmark():
-    listed = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/benchmarks.md").read_text("utf-8"), re.MULTILINE)
-    assert sorted(listed) == sorted(summaries())
+def test_the_manual_has_every_benchmark():
+    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/benchmarks/*.md"))
+    assert set(re.findall(r"python -m benchmarks\.(\w+)", pages)) == set(summaries())
 
 
 @pytest.mark.parametrize("example", EXAMPLES)
