@@ -6,6 +6,9 @@ DEVICE ?= cuda
 TORCH ?= torch==2.13.0
 NEWEST_PYTHON ?= 3.14
 
+# Tests start many processes, each of which would otherwise compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test test-data test-pretrained test-oldest test-kernels test-newest test-gpu docs bench bench-tiny
 
 run: $(VENV)/.installed

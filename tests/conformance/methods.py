@@ -1,5 +1,7 @@
 """Every exported optimizer, and a small game on which each can run."""
 
+from functools import cache
+
 import torch
 
 import torch_cminimax as cm
@@ -88,6 +90,11 @@ def unbroken(method, stages, data=None, **options):
     optimizer = game.optimizer(**options)
     stream(optimizer, data or rows(64), 0, stages)
     return game, optimizer
+
+
+@cache
+def unbroken_point(method, stages):
+    return unbroken(method, stages)[0].point()
 
 
 def same_state(a, b):

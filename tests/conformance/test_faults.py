@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_cminimax as cm
-from tests.conformance.methods import Game, rows, same_state, stream, takes, unbroken
+from tests.conformance.methods import Game, rows, same_state, stream, takes, unbroken, unbroken_point
 
 
 class Fuse(torch.nn.Module):
@@ -128,7 +128,7 @@ def test_rows_that_the_loss_cannot_take_can_be_discarded(method):
     optimizer.observe(rows(4, seed=1))
     assert optimizer.discard_waiting() == 4
     stream(optimizer, data, 3, 6)
-    assert torch.equal(game.point(), unbroken(method, 6)[0].point())
+    assert torch.equal(game.point(), unbroken_point(method, 6))
 
 
 @pytest.mark.parametrize("engine", ["eager", "auto"])

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torch_cminimax as cm
-from tests.conformance.methods import Game, rows, stream, takes, unbroken
+from tests.conformance.methods import Game, rows, stream, takes, unbroken, unbroken_point
 from torch_cminimax.problems import FairClassification
 
 
@@ -83,7 +83,7 @@ def test_the_callers_mode_makes_no_difference(method, context):
         mapping = cm.gradient_mapping(optimizer)
     assert mapping == cm.gradient_mapping(optimizer)
     stream(optimizer, rows(64), 3, 4)
-    assert torch.equal(game.point(), unbroken(method, 4)[0].point())
+    assert torch.equal(game.point(), unbroken_point(method, 4))
 
 
 def test_the_history_is_a_copy(method):
@@ -101,12 +101,12 @@ def test_the_history_is_a_copy(method):
         optimizer.observe(reused)
         reused[0].fill_(99)
         optimizer.step()
-    assert torch.equal(game.point(), unbroken(method, 5)[0].point())
+    assert torch.equal(game.point(), unbroken_point(method, 5))
 
 
 def test_float64_rows_serve_a_float32_model(method):
     data = tuple(field.double() for field in rows(64))
-    assert torch.equal(unbroken(method, 4, data)[0].point(), unbroken(method, 4)[0].point())
+    assert torch.equal(unbroken(method, 4, data)[0].point(), unbroken_point(method, 4))
 
 
 def test_a_seed_decides_the_run_and_the_global_generator_is_left_alone(method):
@@ -138,7 +138,7 @@ def test_a_tied_parameter_is_one_variable(method):
     with pytest.warns(UserWarning, match="duplicate"):
         optimizer = game.optimizer(groups=groups)
     stream(optimizer, rows(64), 0, 3)
-    assert torch.equal(game.point(), unbroken(method, 3)[0].point())
+    assert torch.equal(game.point(), unbroken_point(method, 3))
 
 
 def test_the_model_can_be_added_to_frozen_and_cast_later(method):

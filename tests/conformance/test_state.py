@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torch_cminimax as cm
-from tests.conformance.methods import Game, rows, same_state, stream, takes, unbroken
+from tests.conformance.methods import METHODS, Game, rows, same_state, stream, takes, unbroken, unbroken_point
 
 STAGES = 14
 
@@ -20,9 +20,12 @@ def through_a_file(state):
     return torch.load(file, weights_only=True)
 
 
-@pytest.mark.parametrize("automatic", [False, True])
-def test_reloading_after_every_call_changes_nothing(method, automatic):
-    options = {"lr": "auto"} if automatic and takes(method, "lr") else {}
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [(method, {}) for method in METHODS]
+    + [(method, {"lr": "auto"}) for method in METHODS if takes(method, "lr")],
+)
+def test_reloading_after_every_call_changes_nothing(method, options):
     expected, reference = unbroken(method, STAGES, **options)
     game, data = Game(method), rows(64)
     optimizer = game.optimizer(**options)
@@ -66,24 +69,24 @@ def flip_a_bit(state):
     state["continual"]["history"]["shards"][0][0].view(torch.int32)[0, 0] ^= 1
 
 
-@pytest.mark.parametrize(
-    ("damage", "message"),
-    [
-        (lambda state: state.update(format_version=99), "newer.*Upgrade"),
-        (lambda state: state.pop("format_version"), "not the state"),
-        (lambda state: state["continual"].pop("generator"), "damaged"),
-        (lambda state: state["param_groups"].pop(), "damaged"),
-        (flip_a_bit, "damaged"),
-    ],
-)
-def test_a_newer_or_damaged_state_is_refused(method, damage, message):
-    state = unbroken(method, 2)[1].state_dict()
-    damage(state)
+DAMAGES = [
+    (lambda state: state.update(format_version=99), "newer.*Upgrade"),
+    (lambda state: state.pop("format_version"), "not the state"),
+    (lambda state: state["continual"].pop("generator"), "damaged"),
+    (lambda state: state["param_groups"].pop(), "damaged"),
+    (flip_a_bit, "damaged"),
+]
+
+
+def test_a_newer_or_damaged_state_is_refused(method):
+    sound = unbroken(method, 2)[1].state_dict()
     _, optimizer = unbroken(method, 1)
     before = optimizer.state_dict()
-    with pytest.raises(cm.CheckpointError, match=message):
-        optimizer.load_state_dict(state)
-    assert same_state(optimizer.state_dict(), before)
+    for damage, message in DAMAGES:
+        damage(state := copy.deepcopy(sound))
+        with pytest.raises(cm.CheckpointError, match=message):
+            optimizer.load_state_dict(state)
+        assert same_state(optimizer.state_dict(), before)
 
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda pair: pickle.loads(pickle.dumps(pair))])
@@ -92,7 +95,7 @@ def test_a_copy_goes_its_own_way(method, duplicate):
     point = game.point()
     twin_game, twin = duplicate((game, optimizer))
     stream(twin, rows(64), 3, 6)
-    assert torch.equal(twin_game.point(), unbroken(method, 6)[0].point())
+    assert torch.equal(twin_game.point(), unbroken_point(method, 6))
     assert torch.equal(game.point(), point)
     assert optimizer.stage == 3
 
@@ -104,7 +107,7 @@ def test_a_deep_copy_works_when_the_loss_is_a_closure(method):
     point, twin = game.point(), copy.deepcopy(optimizer)
     stream(twin, rows(64), 3, 6)
     twin_point = torch.cat([group["params"][0] for group in twin.param_groups])
-    assert torch.equal(twin_point, unbroken(method, 6)[0].point())
+    assert torch.equal(twin_point, unbroken_point(method, 6))
     assert torch.equal(game.point(), point)
 
 
@@ -144,4 +147,4 @@ def test_every_storage_gives_the_same_run(method, kind, tmp_path):
     reloaded = game.optimizer(history=history)
     reloaded.load_state_dict(through_a_file(optimizer.state_dict()))
     stream(reloaded, data, 3, 6)
-    assert torch.equal(game.point(), unbroken(method, 6)[0].point())
+    assert torch.equal(game.point(), unbroken_point(method, 6))
