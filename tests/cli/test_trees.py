@@ -1,5 +1,7 @@
 """The command grows trees as the rows come, and a resumed run is the unbroken one."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,3 +47,9 @@ def test_hidden_is_a_network_s_width(cminimax, folder):
     cminimax("fit", write("all.csv", X, LABEL), *flags, "--held-out", later, "--out", "run")
     assert summary("run")["held_out_accuracy"] > 0.77
     assert sum(param.numel() for param in load_run("run").parameters()) == 5 + 1 + 12
+
+
+def test_a_missing_lightgbm_is_an_error_that_names_the_remedy(refused, folder, monkeypatch):
+    data = write("rows.csv", X[:50], LABEL[:50])
+    monkeypatch.setitem(sys.modules, "lightgbm", None)
+    assert "pip install lightgbm" in refused("fit", data, *TREES, "--out", "run")

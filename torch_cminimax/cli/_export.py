@@ -10,10 +10,8 @@ from torch_cminimax.data._options import as_list
 
 
 def export(given: Options) -> None:
-    try:
-        from torch_cminimax._learner.export.models import export_problem
-    except ImportError as error:
-        raise ValueError(str(error)) from error
+    from torch_cminimax._learner.export.models import export_problem  # It needs an extra.
+
     settings = ExportSettings(**given)
     file = output_file("The file", settings.file, None, RunFolder(settings.run))
     model = load_run(settings.run)

@@ -126,7 +126,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # The reader, such as `head`, has had enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (ValueError, OSError, DivergenceError, EngineError) as error:
+    except (ValueError, OSError, ImportError, DivergenceError, EngineError) as error:
         return _fail(str(error))
     except (MemoryError, RuntimeError) as error:
         if type(error) is MemoryError and error.args:  # A method's own refusal.
