@@ -29,12 +29,17 @@ _NETWORKS_WAIT = 64
 class _Gauge(Watch):
     """Also notes how coarse the loss's rounding is."""
 
-    saw_half = False
-    rounding = 0.0
+    def __init__(self, is_on: bool = True) -> None:
+        super().__init__()
+        self._is_on = is_on
+        self.saw_half = False
+        self.rounding = 0.0
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = super().__torch_function__(func, types, args, kwargs)
-        if not torch.compiler.is_compiling() and isinstance(result, Tensor) and result.is_floating_point():
+        if not self._is_on or torch.compiler.is_compiling():
+            return result
+        if isinstance(result, Tensor) and result.is_floating_point():
             self.saw_half |= result.dtype.itemsize < 4
             if result.ndim <= 1 and result.layout == torch.strided:  # The terms that a loss is summed from.
                 with suppress(RuntimeError):  # It is empty, or has no value of its own, as under vmap.
@@ -97,7 +102,10 @@ def _try_a_few_rows(objective: Objective, z: Tensor, is_first: bool) -> None:
     if objective.needs_mean:
         if not objective.history.schema.is_packed:
             _study_divisors(objective, fields)
-        _require_mean(objective, fields)
+        try:
+            _require_mean(objective, fields, _Gauge(is_on=False))
+        except NotAMeanError:  # It may be rounding, which takes longer to gauge than the loss takes to run.
+            _require_mean(objective, fields, _Gauge())
     if is_first and any(field.sparse for field in objective.history.schema.fields):
         _choose_layout(objective, objective.first_row)
 
@@ -147,7 +155,7 @@ def _require_equal_divisors(objective: Objective, fields: list[Tensor]) -> None:
     causes = [site for site in faults(fields) if site not in per_row]
     pair = [torch.cat(both) for both in zip(objective.first_row, fields, strict=True)]
     try:
-        is_proven = _require_mean(objective, pair)  # The loss may multiply by its divisor again.
+        is_proven = _require_mean(objective, pair, _Gauge())  # The loss may multiply by its divisor again.
     except NotAMeanError:
         if not causes:
             raise
@@ -217,9 +225,8 @@ def _choose_dtype(objective: Objective, fields: list[Tensor], rows: list[int]) -
         raise
 
 
-def _require_mean(objective: Objective, fields: list[Tensor]) -> bool:
+def _require_mean(objective: Objective, fields: list[Tensor], watch: _Gauge) -> bool:
     """Returns whether the rows' losses differ enough for their agreement to prove something."""
-    watch = _Gauge()
     rows = list(range(len(fields[0])))
     generators = randomness.get_state(objective.space.device)
     singles = [_value(objective, fields, [row], watch) for row in rows]

@@ -9,6 +9,7 @@ import ast
 import inspect
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from llvmlite import ir
@@ -34,10 +35,15 @@ def _signature(kinds: tuple[str, ...]) -> Any:
     return ir.FunctionType(ir.VoidType(), [llvm_type(kind) for kind in kinds])
 
 
+@cache
+def _library() -> list[ast.stmt]:
+    return ast.parse(inspect.getsource(routines) + inspect.getsource(ties)).body
+
+
 class _Module:
     def __init__(self, source: str) -> None:
         self.llvm = ir.Module()
-        statements = ast.parse(inspect.getsource(routines) + inspect.getsource(ties) + source).body
+        statements = _library() + ast.parse(source).body
         self.definitions = {node.name: node for node in statements if isinstance(node, ast.FunctionDef)}
 
     def function(self, name: str, kinds: tuple[str, ...]) -> Any:
