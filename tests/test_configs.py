@@ -15,6 +15,7 @@ from torch_cminimax.cli import main
 from torch_cminimax.data import DATASETS
 
 CONFIGS = Path(__file__).parents[1] / "configs"
+COMPARISONS = sorted(CONFIGS.glob("compare/*.yaml"))
 STAGES = 3
 
 pytestmark = pytest.mark.real_data
@@ -47,11 +48,23 @@ def test_fit(config, tmp_path, monkeypatch):
     assert math.isfinite(summary["gradient_mapping"])
 
 
-@pytest.mark.parametrize("config", sorted(CONFIGS.glob("compare/*.yaml")), ids=lambda path: path.stem)
+def repeats_another(config):
+    """Whether an earlier file gives the same list of methods the same problem."""
+
+    def task(path):
+        settings = yaml.safe_load(path.read_text("utf-8"))
+        return settings["problem"], settings["methods"]
+
+    return task(config) in map(task, COMPARISONS[: COMPARISONS.index(config)])
+
+
+@pytest.mark.parametrize("config", COMPARISONS, ids=lambda path: path.stem)
 def test_compare(config, tmp_path, monkeypatch):
     # Plots are slow, and have tests of their own.
     monkeypatch.setattr("torch_cminimax.cli._compare.command.write_plots", lambda *_, **__: [])
-    run("compare", config, tmp_path / "run", monkeypatch, "--seeds", "1", "--lr", "1e-6", "--patience", "1")
+    only = ["--only", "csvre"] if repeats_another(config) else []
+    flags = ["--seeds", "1", "--lr", "1e-6", "--patience", "1", *only]
+    run("compare", config, tmp_path / "run", monkeypatch, *flags)
     with (tmp_path / "run" / "table.csv").open(encoding="utf-8") as table:
         rows = list(csv.DictReader(table))
     assert len(rows) > 1

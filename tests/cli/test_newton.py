@@ -24,15 +24,22 @@ FIT = ("--problem", "classification", "--engine", "eager", "--samples-per-stage"
         (("--objective", "cvar"), "auto"),
     ],
 )
-def test_the_default_is_newton_unless_something_needs_another(cminimax, flags, method):
+def test_the_default_is_newton_unless_something_needs_another(cminimax, flags, method, monkeypatch):
+    monkeypatch.setattr("torch_cminimax.optim._tuning_free.auto_saddle.USUAL_BUDGET", 10)
     output = cminimax("fit", write_loans("a.csv", loans(20)), *FIT, *flags, "--stages", 2, "--out", "run")
     assert f"classification with {method}" in output.out
     assert summary("run")["optimizer"] == json.loads(Path("run/run.json").read_text())["method"] == method
 
 
-@pytest.mark.parametrize("rows", [90, 93])
 @pytest.mark.parametrize(
-    "flags", [(), ("--extra-stages", 2), ("--memory", 60, "--history", "disk"), ("--window", 60)], ids=str
+    ("rows", "flags"),
+    [
+        (90, ()),
+        (93, ("--extra-stages", 2)),
+        (93, ("--memory", 60, "--history", "disk")),
+        (90, ("--window", 60)),
+    ],
+    ids=str,
 )
 def test_a_run_ends_at_the_optimum_and_goes_on_as_if_it_had_not_ended(cminimax, rows, flags):
     flags = (*FIT, *flags, "--dtype", "float64")

@@ -1,7 +1,6 @@
 """Real processes are killed and interrupted, and their runs end as the unbroken one does, bit for bit."""
 
 import itertools
-import multiprocessing
 import signal
 import subprocess
 import sys
@@ -12,8 +11,10 @@ import pytest
 
 from tests.cli import victim
 from tests.cli.helpers import QUICK, assert_same_run, write_libsvm
+from tests.processes import PROCESSES, shares_the_server
 
 pytestmark = [
+    shares_the_server,
     pytest.mark.usefixtures("no_plot"),
     pytest.mark.skipif(sys.platform == "win32", reason="signals"),
 ]
@@ -24,11 +25,9 @@ FLAGS = (*QUICK, "--samples-per-stage", 2, "--history", "disk")
 @pytest.fixture
 def signalled(folder):
     """Runs a command until its signal, and gives its exit status."""
-    processes = multiprocessing.get_context("forkserver")
-    processes.set_forkserver_preload(["torch_cminimax.cli._fit", "sklearn.datasets"])  # For LIBSVM.
 
     def signalled(arguments, moment, calls, signal_number=signal.SIGKILL):
-        process = processes.Process(target=victim.run, args=(arguments, folder, moment, calls, signal_number))
+        process = PROCESSES.Process(target=victim.run, args=(arguments, folder, moment, calls, signal_number))
         process.start()
         process.join()
         return process.exitcode

@@ -15,6 +15,8 @@ METHODS = [
     and issubclass(method, cm.ContinualOptimizer)
     and method is not cm.ContinualOptimizer
 ]
+# One for each way in which a stage is run: in steps, on a budget, by Newton, for a network, and without projections.
+KINDS = [cm.CSVRG, cm.AutoSaddle, cm.ContinualNewton, cm.ReplayAdam, cm.SPFW]
 
 # What keeps a method's stage short, where its defaults do not. Any other method needs no entry.
 OPTIONS = {

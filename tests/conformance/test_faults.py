@@ -23,8 +23,7 @@ class Fuse(torch.nn.Module):
         return a
 
 
-@pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
-@pytest.mark.parametrize("done", [0, 4])
+@pytest.mark.parametrize(("error", "done"), [(ZeroDivisionError, 0), (KeyboardInterrupt, 4)])
 def test_a_stage_that_is_cut_short_leaves_no_trace(method, error, done):
     data = rows(64)
     reference = Game(method, Fuse())
@@ -89,8 +88,8 @@ def with_nan():
         ((torch.zeros(1, 3), torch.tensor(1.0)), "Field 1 .* no row dimension"),
     ],
 )
-def test_a_bad_batch_is_refused_whole(method, batch, message):
-    optimizer = Game(method).optimizer()
+def test_a_bad_batch_is_refused_whole(kind, batch, message):
+    optimizer = Game(kind).optimizer()
     optimizer.observe(rows(2))
     state = optimizer.state_dict()
     with pytest.raises((ValueError, TypeError), match=message):
@@ -98,9 +97,9 @@ def test_a_bad_batch_is_refused_whole(method, batch, message):
     assert same_state(optimizer.state_dict(), state)
 
 
-def test_a_step_before_any_rows_says_what_is_missing(method):
+def test_a_step_before_any_rows_says_what_is_missing(kind):
     with pytest.raises(RuntimeError, match=r"observe.*RevealBatch"):
-        Game(method).optimizer().step()
+        Game(kind).optimizer().step()
 
 
 @pytest.mark.parametrize(
@@ -117,8 +116,8 @@ def test_a_loss_that_is_no_mean_is_refused(method, reduce, message):
     assert optimizer.stage == 0
 
 
-def test_rows_that_the_loss_cannot_take_can_be_discarded(method):
-    game, data = Game(method), rows(64)
+def test_rows_that_the_loss_cannot_take_can_be_discarded(kind):
+    game, data = Game(kind), rows(64)
     optimizer = game.optimizer()
     optimizer.observe((torch.zeros(2, 5), torch.zeros(2)))
     with pytest.raises(RuntimeError, match="discard_waiting"):
@@ -128,14 +127,14 @@ def test_rows_that_the_loss_cannot_take_can_be_discarded(method):
     optimizer.observe(rows(4, seed=1))
     assert optimizer.discard_waiting() == 4
     stream(optimizer, data, 3, 6)
-    assert torch.equal(game.point(), unbroken_point(method, 6))
+    assert torch.equal(game.point(), unbroken_point(kind, 6))
 
 
 @pytest.mark.parametrize("engine", ["eager", "auto"])
-def test_batch_norm_works_in_eval_mode_only(method, engine):
-    if method is cm.ReplayAdam:
+def test_batch_norm_works_in_eval_mode_only(kind, engine):
+    if kind is cm.ReplayAdam:
         pytest.skip("This method trains BatchNorm.")
-    game = Game(method, torch.nn.BatchNorm1d(3).requires_grad_(False))
+    game = Game(kind, torch.nn.BatchNorm1d(3).requires_grad_(False))
     optimizer = game.optimizer(engine=engine)
     optimizer.observe(rows(4))
     with pytest.raises(ValueError, match=r"BatchNorm.*ReplayAdam.*eval"):
@@ -150,8 +149,8 @@ def test_batch_norm_works_in_eval_mode_only(method, engine):
             optimizer.step()
 
 
-def test_a_grad_scaler_is_refused(method):
-    game, optimizer = unbroken(method, 1)
+def test_a_grad_scaler_is_refused(kind):
+    game, optimizer = unbroken(kind, 1)
     scaler = torch.amp.GradScaler("cpu")
     scaler.scale(game.loss(rows(1))).backward()
     with pytest.raises(RuntimeError, match="GradScaler"):

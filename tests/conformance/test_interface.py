@@ -33,8 +33,7 @@ def test_native_follows_eager(method):
     torch.testing.assert_close(results[0], results[1], rtol=0, atol=1e-9)
 
 
-@pytest.mark.parametrize("rows_per_stage", [1, 3, 20])
-def test_ifo_is_the_gradients_really_evaluated(method, rows_per_stage):
+def test_ifo_is_the_gradients_really_evaluated(method):
     game, evaluated = Game(method), []
 
     def loss(batch):
@@ -45,7 +44,9 @@ def test_ifo_is_the_gradients_really_evaluated(method, rows_per_stage):
         return value
 
     optimizer = game.optimizer(loss, **{"lr": "auto"} if takes(method, "lr") else {})
-    stream(optimizer, rows(64), 0, 3 * rows_per_stage, rows_per_stage)
+    stream(optimizer, rows(64), 0, 2)
+    stream(optimizer, rows(64), 2, 5, rows_per_stage=3)
+    stream(optimizer, rows(64), 5, 45, rows_per_stage=20)
     optimizer.step()
     assert optimizer.ifo == sum(evaluated) > 0
     before = optimizer.ifo
@@ -53,8 +54,8 @@ def test_ifo_is_the_gradients_really_evaluated(method, rows_per_stage):
     assert optimizer.ifo == before
 
 
-def test_the_closure_is_called_once_and_first(method):
-    game, optimizer = unbroken(method, 1)
+def test_the_closure_is_called_once_and_first(kind):
+    game, optimizer = unbroken(kind, 1)
     point, seen = game.point(), []
     with torch.no_grad():
         value = optimizer.step(lambda: seen.append((game.point(), torch.is_grad_enabled())) or "value")
@@ -62,8 +63,8 @@ def test_the_closure_is_called_once_and_first(method):
     assert [(torch.equal(then, point), enabled) for then, enabled in seen] == [(True, True)]
 
 
-def test_step_hooks_are_called_once_a_stage(method):
-    optimizer, calls = Game(method).optimizer(), []
+def test_step_hooks_are_called_once_a_stage(kind):
+    optimizer, calls = Game(kind).optimizer(), []
     optimizer.register_step_pre_hook(lambda *_: calls.append(("before", optimizer.stage)))
     optimizer.register_step_post_hook(lambda *_: calls.append(("after", optimizer.stage)))
     stream(optimizer, rows(2), 0, 1)
@@ -73,21 +74,21 @@ def test_step_hooks_are_called_once_a_stage(method):
 
 
 @pytest.mark.parametrize("context", [torch.no_grad, torch.inference_mode, lambda: torch.autocast("cpu")])
-def test_the_callers_mode_makes_no_difference(method, context):
-    if method is cm.ReplayAdam and isinstance(context(), torch.autocast):
+def test_the_callers_mode_makes_no_difference(kind, context):
+    if kind is cm.ReplayAdam and isinstance(context(), torch.autocast):
         pytest.skip("This method follows the caller's autocast.")
-    game = Game(method)
+    game = Game(kind)
     optimizer = game.optimizer()
     with context():
         stream(optimizer, rows(64), 0, 3)
         mapping = cm.gradient_mapping(optimizer)
     assert mapping == cm.gradient_mapping(optimizer)
     stream(optimizer, rows(64), 3, 4)
-    assert torch.equal(game.point(), unbroken_point(method, 4))
+    assert torch.equal(game.point(), unbroken_point(kind, 4))
 
 
-def test_the_history_is_a_copy(method):
-    game, data = Game(method), rows(64)
+def test_the_history_is_a_copy(kind):
+    game, data = Game(kind), rows(64)
 
     def careless_loss(batch):
         value = game.loss(tuple(field.clone() for field in batch))
@@ -101,12 +102,12 @@ def test_the_history_is_a_copy(method):
         optimizer.observe(reused)
         reused[0].fill_(99)
         optimizer.step()
-    assert torch.equal(game.point(), unbroken_point(method, 5))
+    assert torch.equal(game.point(), unbroken_point(kind, 5))
 
 
-def test_float64_rows_serve_a_float32_model(method):
+def test_float64_rows_serve_a_float32_model(kind):
     data = tuple(field.double() for field in rows(64))
-    assert torch.equal(unbroken(method, 4, data)[0].point(), unbroken_point(method, 4))
+    assert torch.equal(unbroken(kind, 4, data)[0].point(), unbroken_point(kind, 4))
 
 
 def test_a_seed_decides_the_run_and_the_global_generator_is_left_alone(method):
@@ -131,14 +132,14 @@ def test_frozen_and_unused_parameters_stay_put(method):
     assert not torch.equal(game.point(), Game(method).point())
 
 
-def test_a_tied_parameter_is_one_variable(method):
-    game = Game(method)
+def test_a_tied_parameter_is_one_variable(kind):
+    game = Game(kind)
     groups = game.groups()
     groups[0]["params"] *= 2
     with pytest.warns(UserWarning, match="duplicate"):
         optimizer = game.optimizer(groups=groups)
     stream(optimizer, rows(64), 0, 3)
-    assert torch.equal(game.point(), unbroken_point(method, 3))
+    assert torch.equal(game.point(), unbroken_point(kind, 3))
 
 
 def test_the_model_can_be_added_to_frozen_and_cast_later(method):

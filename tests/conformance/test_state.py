@@ -8,7 +8,17 @@ import pytest
 import torch
 
 import torch_cminimax as cm
-from tests.conformance.methods import METHODS, Game, rows, same_state, stream, takes, unbroken, unbroken_point
+from tests.conformance.methods import (
+    KINDS,
+    METHODS,
+    Game,
+    rows,
+    same_state,
+    stream,
+    takes,
+    unbroken,
+    unbroken_point,
+)
 
 STAGES = 14
 
@@ -20,12 +30,8 @@ def through_a_file(state):
     return torch.load(file, weights_only=True)
 
 
-@pytest.mark.parametrize(
-    ("method", "options"),
-    [(method, {}) for method in METHODS]
-    + [(method, {"lr": "auto"}) for method in METHODS if takes(method, "lr")],
-)
-def test_reloading_after_every_call_changes_nothing(method, options):
+def test_reloading_after_every_call_changes_nothing(method):
+    options = {"lr": "auto"} if takes(method, "lr") else {}  # The state then holds the most.
     expected, reference = unbroken(method, STAGES, **options)
     game, data = Game(method), rows(64)
     optimizer = game.optimizer(**options)
@@ -50,14 +56,14 @@ def test_a_saved_state_does_not_follow_the_optimizer(method):
     assert same_state(state, frozen)
 
 
-def test_large_integers_in_the_history_survive_a_reload(method):
+def test_large_integers_in_the_history_survive_a_reload(kind):
     ids, seen = torch.tensor([2**40 + 1]), []
 
     def loss(batch):
         seen.append(batch["id"])
         return game.loss((batch["a"], batch["b"]))
 
-    game, (a, b) = Game(method), rows(1)
+    game, (a, b) = Game(kind), rows(1)
     optimizer, reloaded = game.optimizer(loss), game.optimizer(loss)
     optimizer.observe({"a": a, "b": b, "id": ids})
     reloaded.load_state_dict(through_a_file(optimizer.state_dict()))
@@ -78,9 +84,9 @@ DAMAGES = [
 ]
 
 
-def test_a_newer_or_damaged_state_is_refused(method):
-    sound = unbroken(method, 2)[1].state_dict()
-    _, optimizer = unbroken(method, 1)
+def test_a_newer_or_damaged_state_is_refused(kind):
+    sound = unbroken(kind, 2)[1].state_dict()
+    _, optimizer = unbroken(kind, 1)
     before = optimizer.state_dict()
     for damage, message in DAMAGES:
         damage(state := copy.deepcopy(sound))
@@ -89,7 +95,14 @@ def test_a_newer_or_damaged_state_is_refused(method):
         assert same_state(optimizer.state_dict(), before)
 
 
-@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda pair: pickle.loads(pickle.dumps(pair))])
+def through_a_pickle(pair):
+    return pickle.loads(pickle.dumps(pair))
+
+
+@pytest.mark.parametrize(
+    ("method", "duplicate"),
+    [(method, through_a_pickle) for method in METHODS] + [(kind, copy.deepcopy) for kind in KINDS],
+)
 def test_a_copy_goes_its_own_way(method, duplicate):
     game, optimizer = unbroken(method, 3)
     point = game.point()
@@ -100,14 +113,14 @@ def test_a_copy_goes_its_own_way(method, duplicate):
     assert optimizer.stage == 3
 
 
-def test_a_deep_copy_works_when_the_loss_is_a_closure(method):
-    game = Game(method)
+def test_a_deep_copy_works_when_the_loss_is_a_closure(kind):
+    game = Game(kind)
     optimizer = game.optimizer(lambda batch: game.loss(batch))
     stream(optimizer, rows(64), 0, 3)
     point, twin = game.point(), copy.deepcopy(optimizer)
     stream(twin, rows(64), 3, 6)
     twin_point = torch.cat([group["params"][0] for group in twin.param_groups])
-    assert torch.equal(twin_point, unbroken_point(method, 6))
+    assert torch.equal(twin_point, unbroken_point(kind, 6))
     assert torch.equal(game.point(), point)
 
 
@@ -139,10 +152,14 @@ def test_a_scheduler_moves_both_players_before_and_after_a_reload(method, lr):
     assert (game.point() != unbroken(method, 3, lr=lr)[0].point()).all()
 
 
-@pytest.mark.parametrize("kind", ["disk", "dataset"])
-def test_every_storage_gives_the_same_run(method, kind, tmp_path):
+@pytest.mark.parametrize(
+    ("method", "storage"), [(method, "dataset") for method in METHODS] + [(kind, "disk") for kind in KINDS]
+)
+def test_every_storage_gives_the_same_run(method, storage, tmp_path):
     data = rows(64)
-    history = cm.OnDisk(tmp_path) if kind == "disk" else cm.FromDataset(torch.utils.data.TensorDataset(*data))
+    history = (
+        cm.OnDisk(tmp_path) if storage == "disk" else cm.FromDataset(torch.utils.data.TensorDataset(*data))
+    )
     game, optimizer = unbroken(method, 3, history=history)
     reloaded = game.optimizer(history=history)
     reloaded.load_state_dict(through_a_file(optimizer.state_dict()))

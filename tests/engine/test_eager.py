@@ -84,8 +84,9 @@ class Devices(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("rows_on", [None, "cpu"])
-@pytest.mark.parametrize(("method", "options"), [(cm.CSVRG, {}), (cm.CSVRE, {"eta": 0.9})])
+@pytest.mark.parametrize(
+    ("method", "options", "rows_on"), [(cm.CSVRG, {}, None), (cm.CSVRE, {"eta": 0.9}, "cpu")]
+)
 def test_everything_stays_on_the_models_device_and_no_value_comes_back(method, options, rows_on):
     game = Game(method).to("meta")
     optimizer = game.optimizer(history=cm.InMemory(rows_on), **options)

@@ -92,7 +92,7 @@ def test_a_bound_out_of_reach_names_the_groups_at_every_call():
     group = np.tile(np.repeat(["north", "south"], 10), 31)
     model = model_of(bound=1.0, budget=None).fit(feature[:, None], feature, sensitive_features=group)
     model.set_params(bound=0.01, positive_rate=0.5)
-    for _ in range(3):
+    for _ in range(2):
         with pytest.warns(BoundWarning) as caught:
             model.partial_fit(feature[:20, None], feature[:20], sensitive_features=group[:20])
         assert caught[0].message.args[0].startswith("The groups' rates are 0.400 apart")

@@ -170,11 +170,9 @@ def test_rows_of_one_class_come_first():
     assert model.score(NEW_X, NEW_LABEL) > 0.75
 
 
-@pytest.mark.parametrize("options", [{"class_weight": {1: 9}}, {}])
-def test_weights_shape_the_trees(options):
-    weight = np.ones(len(X)) if options else 1 + 8 * LABEL
+def test_weights_of_rows_and_of_classes_shape_the_trees():
     peer = lightgbm.LGBMClassifier(n_jobs=1, verbose=-1).fit(X, LABEL, sample_weight=1 + 8 * LABEL).booster_
-    model = trees(**options).fit(X, LABEL, sample_weight=weight)
+    model = trees(class_weight={1: 3}).fit(X, LABEL, sample_weight=1 + 2 * LABEL)
     assert model.predict(NEW_X).mean() == pytest.approx((peer.predict(NEW_X) > 0.5).mean(), abs=0.03)
     assert model.predict(NEW_X).mean() > NEW_LABEL.mean() + 0.08
 

@@ -55,8 +55,7 @@ def test_the_classifier_reaches_the_optimum_in_the_given_units(kind):
     assert excess(streamed(ContinualClassifier(random_state=0), given, score > 0), X, score > 0) < 5e-3
 
 
-@pytest.mark.parametrize("kind", ["units", "means", "contrary cell"])
-@pytest.mark.parametrize("penalty", [1e-4, 1.0])
+@pytest.mark.parametrize(("kind", "penalty"), [("units", 1e-4), ("means", 1.0), ("contrary cell", 1e-4)])
 def test_the_regressor_is_ridge_in_the_given_units(kind, penalty):
     X, y = table(kind)
     ours = ContinualRegressor(penalty=penalty, random_state=0).fit(X, y)

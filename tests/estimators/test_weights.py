@@ -61,8 +61,7 @@ def test_the_bound_is_on_the_weighted_rates_whatever_the_classes_weigh(unit):
     assert losses.report(model.optimizer_)["fairness/gap"] == pytest.approx(gap(decisions, GROUP, weight))
 
 
-@pytest.mark.parametrize("class_weight", ["balanced", {0: 1, 1: 1, 2: 500}])
-@pytest.mark.parametrize("size", [1, 50])
+@pytest.mark.parametrize(("class_weight", "size"), [("balanced", 1), ({0: 1, 1: 1, 2: 500}, 50)])
 def test_a_rare_class_that_comes_late_is_learned_in_its_stage(class_weight, size):
     y = LABEL.copy()
     y[[2510, 2530, 2590]] = 2

@@ -1,30 +1,26 @@
 """Two real gloo processes on loopback against one process."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
 import torch
 
 import torch_cminimax as cm
 from tests.conformance.methods import Game
 from tests.history import two_ranks
+from tests.processes import PROCESSES, shares_the_server
 
-pytestmark = pytest.mark.xdist_group("ranks")
+pytestmark = shares_the_server
 
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    command = [sys.executable, "-m", "tests.history.two_ranks", folder]
-    processes = [
-        subprocess.Popen([*command, rank], cwd=Path(__file__).parents[2], env=environment) for rank in "01"
-    ]
+    processes = [PROCESSES.Process(target=two_ranks.main, args=(folder, rank)) for rank in range(2)]
+    for process in processes:
+        process.start()
     try:
-        assert [process.wait(timeout=300) for process in processes] == [0, 0]
+        for process in processes:
+            process.join(timeout=300)
+            assert process.exitcode == 0
     finally:
         for process in processes:
             process.kill()

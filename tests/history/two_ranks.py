@@ -2,9 +2,7 @@
 
 import itertools
 import os
-import sys
 import warnings
-from pathlib import Path
 
 import torch
 import torch.distributed as dist
@@ -12,6 +10,7 @@ from torch.utils.data import TensorDataset
 
 import torch_cminimax as cm
 from tests.conformance.methods import METHODS, Game, rows, stream, takes
+from tests.processes import join_two_ranks
 
 DATA = rows(64, dtype=torch.float64)
 
@@ -106,7 +105,7 @@ def error_of(action):
 
 
 def main(folder, rank):
-    dist.init_process_group("gloo", init_method=f"file://{folder}/meeting", rank=rank, world_size=2)
+    join_two_ranks(rank, folder)
     found = {name: run(method, resumes=True, **options) for name, method, options in cases(folder)}
     found["collectives"] = [collectives_in_a_stage(steps) for steps in (2, 2000)]
     found["forgetting"] = forgetting(folder)
@@ -124,7 +123,3 @@ def main(folder, rank):
         found["dead rank"] = error_of(optimizer.step)
     torch.save(found, folder / f"rank{rank}.pt")
     os._exit(0)
-
-
-if __name__ == "__main__":
-    main(Path(sys.argv[1]), int(sys.argv[2]))

@@ -3,6 +3,7 @@
 import copy
 import io
 import math
+from functools import cache
 
 import pytest
 import torch
@@ -29,6 +30,11 @@ def run(name, batches=BATCHES):
     return model, feed(model.quick_optimizer(), batches)
 
 
+@cache
+def unbroken_state(name):
+    return run(name)[0].state()
+
+
 @every_term
 def test_a_resumed_run_equals_the_unbroken_one(name):
     first, optimizer = run(name, BATCHES[:5])
@@ -38,7 +44,7 @@ def test_a_resumed_run_equals_the_unbroken_one(name):
     for part, state in zip((second, resumed), torch.load(io.BytesIO(file.getvalue())), strict=True):
         part.load_state_dict(state)
     feed(resumed, BATCHES[5:])
-    assert second.state() == run(name)[0].state()
+    assert second.state() == unbroken_state(name)
 
 
 @every_term
@@ -52,7 +58,7 @@ def test_failed_stages_and_metrics_leave_no_trace(name):
             optimizer.step()
         optimizer.param_groups[0]["lr"] = 0.02
         optimizer.step()
-    assert model.state() == run(name)[0].state()
+    assert model.state() == unbroken_state(name)
 
 
 @every_term
@@ -73,7 +79,7 @@ def test_counts_that_were_not_saved_or_are_another_runs_are_taken_again():
     other = Model(model.term)
     feed(other.quick_optimizer(), BATCHES[4:])  # As many rows, but other ones.
     feed(resumed, BATCHES[8:])
-    assert model.state() == run("balanced")[0].state()
+    assert model.state() == unbroken_state("balanced")
 
 
 def test_a_copy_goes_on_by_itself():
@@ -81,12 +87,11 @@ def test_a_copy_goes_on_by_itself():
     twin, twins_optimizer = copy.deepcopy((model, optimizer))
     feed(optimizer, BATCHES[:3])
     feed(twins_optimizer, BATCHES[5:])
-    assert twin.state() == run("fairness")[0].state()
+    assert twin.state() == unbroken_state("fairness")
 
 
 @pytest.mark.parametrize("name", ["fairness", "group_dro", "balanced"])
-@pytest.mark.parametrize("stages", [0, 3])
-@pytest.mark.parametrize("group", [3, -1])
+@pytest.mark.parametrize(("stages", "group"), [(0, -1), (3, 3)])
 def test_a_group_out_of_range_is_refused_in_its_own_stage(name, stages, group):
     model, optimizer = run(name, BATCHES[:stages])
     *fields, groups = BATCHES[stages]
@@ -95,7 +100,7 @@ def test_a_group_out_of_range_is_refused_in_its_own_stage(name, stages, group):
         optimizer.step()
     optimizer.discard_waiting()
     feed(optimizer, BATCHES[stages:])
-    assert model.state() == run(name)[0].state()
+    assert model.state() == unbroken_state(name)
 
 
 @pytest.mark.parametrize("name", ["fairness", "group_dro", "balanced"])

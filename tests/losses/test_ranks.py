@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.losses.streams import TERMS, Model, batches, feed, table
-from tests.ranks import on_two_ranks
+from tests.processes import on_two_ranks, shares_the_server
 from torch_cminimax import losses
 
 # With one row a stage, a rank has none to count. The later stages make enough calls for an audit.
@@ -23,6 +23,7 @@ def outcomes():
     return found
 
 
+@shares_the_server
 def test_two_ranks_agree_with_one_process(tmp_path):
     on_each = on_two_ranks(outcomes, tmp_path)
     alone = outcomes()

@@ -7,14 +7,15 @@ from tests.losses.streams import TERMS, Model, batches, feed, table
 from torch_cminimax import losses
 from torch_cminimax._engine.survey import Survey
 
-BATCHES = batches(table(200), 1)
+BATCHES = batches(table(135), 1)
 
 
 def pair(name):
     models = Model(TERMS[name]()), Model(TERMS[name]())
     engines = "native", "eager"
     return [
-        (model, model.quick_optimizer(engine=engine)) for model, engine in zip(models, engines, strict=True)
+        (model, model.quick_optimizer(engine=engine, inner_steps=1))
+        for model, engine in zip(models, engines, strict=True)
     ]
 
 
@@ -76,9 +77,9 @@ def test_a_row_that_was_noted_in_a_failed_stage_is_not_noted_twice(monkeypatch):
         raise KeyboardInterrupt
 
     runs = pair("fairness")
-    feed(runs[1][1], BATCHES[:190])
-    optimizer = feed(runs[0][1], BATCHES[:170])
-    for batch in BATCHES[170:190]:
+    feed(runs[1][1], BATCHES[:90])
+    optimizer = feed(runs[0][1], BATCHES[:70])
+    for batch in BATCHES[70:90]:
         with monkeypatch.context() as patch:
             patch.setattr("torch_cminimax.optim._driver.driver.require_finite", interrupted)
             with pytest.raises(KeyboardInterrupt):

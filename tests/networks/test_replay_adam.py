@@ -1,12 +1,8 @@
 """ReplayAdam against torch's Adam, known optima, and the rows that it is seen to draw."""
 
-import os
-import sys
-
 import numpy as np
 import pytest
 import torch
-import torch.distributed as dist
 from scipy.optimize import brentq
 from torch import nn
 from torch.nn import functional as F
@@ -15,6 +11,7 @@ from torch.utils.data import default_collate
 import torch_cminimax as cm
 from tests.conformance.methods import same_state
 from tests.losses.streams import batches, feed, table
+from tests.processes import on_two_ranks, shares_the_server
 from torch_cminimax import losses
 from torch_cminimax.optim._base import progress_of
 
@@ -271,16 +268,8 @@ def sharded_runs():
     return dict(plain.state_dict()), dict(normed.state_dict()), dict(distilled.state_dict())
 
 
-def one_rank(rank, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    dist.init_process_group("gloo", init_method=f"file://{folder}/meeting", rank=rank, world_size=2)
-    torch.save(sharded_runs(), folder / f"rank{rank}.pt")
-    dist.destroy_process_group()
-
-
-@pytest.mark.xdist_group("ranks")
+@shares_the_server
 def test_two_ranks_weight_their_own_rows_and_share_batch_norms_statistics(tmp_path):
-    torch.multiprocessing.spawn(one_rank, (tmp_path,), nprocs=2)
-    first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
+    first, second = on_two_ranks(sharded_runs, tmp_path)
     assert same_state(first, second)
     torch.testing.assert_close(first[::2], sharded_runs()[::2], rtol=1e-5, atol=1e-6)

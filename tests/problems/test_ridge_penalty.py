@@ -9,7 +9,7 @@ import torch
 from sklearn.linear_model import Ridge, RidgeCV
 
 import torch_cminimax as cm
-from tests.ranks import on_two_ranks
+from tests.processes import on_two_ranks, shares_the_server
 from torch_cminimax.estimators import ContinualRegressor
 from torch_cminimax.problems import Regression
 from torch_cminimax.problems._penalty import RidgePenalty
@@ -155,6 +155,7 @@ def strengths():
     return found
 
 
+@shares_the_server
 def test_two_ranks_agree_with_one_process(tmp_path):
     first, second = on_two_ranks(strengths, tmp_path)
     assert first == second == pytest.approx(strengths())

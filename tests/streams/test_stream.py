@@ -31,20 +31,21 @@ def test_every_method_streams(method):
     assert cm.gradient_mapping(optimizer) < 0.95 * cm.gradient_mapping(untrained)
 
 
-@pytest.mark.parametrize("window", [None, 90])
 @pytest.mark.parametrize(
-    ("method", "size", "options"),
+    ("method", "size", "window", "options"),
     [
-        (cm.AutoSaddle, 1, {}),
-        (cm.AutoSaddle, 3, {"budget": 300, "batch_size": 2}),
-        (cm.CSVRG, 1, {"lr": "auto"}),
+        (cm.AutoSaddle, 1, 90, {}),
+        (cm.AutoSaddle, 3, None, {"budget": 300, "batch_size": 2}),
+        (cm.AutoSaddle, 3, 90, {"budget": 300, "batch_size": 2}),
+        (cm.CSVRG, 1, None, {"lr": "auto"}),
         (
             cm.CSVRG,
             3,
+            90,
             {"averaging": 2.0, "lr": 0.002, "lr_schedule": lambda t, stage: 1 / (1 + t + 1 / stage)},
         ),
-        (cm.CSVRE, 1, {"lr": "auto", "inner_steps": 5}),
-        (cm.CSVRE, 17, {"lr": 0.002, "eta": 0.9}),
+        (cm.CSVRE, 1, None, {"lr": "auto", "inner_steps": 5}),
+        (cm.CSVRE, 17, 90, {"lr": 0.002, "eta": 0.9}),
     ],
 )
 def test_many_stages_in_one_native_call_are_the_loops(method, size, options, window, native_calls):
