@@ -67,6 +67,17 @@ def test_autocast_inside_the_loss_never_serves_another_points_weights():
     assert torch.equal(*points)
 
 
+def test_a_mean_whose_large_terms_cancel_is_not_refused_for_its_rounding():
+    x = torch.zeros(3, requires_grad=True)
+
+    def loss(batch):
+        return ((batch[0] @ x - batch[1]).square() + 1e6).mean() - 1e6
+
+    optimizer = cm.SGDA([x], loss, lr=0.02, inner_steps=3, engine="eager")
+    stream(optimizer, rows(64), 0, 64, rows_per_stage=8)
+    assert (x > 0).all()
+
+
 def test_a_half_precision_model_keeps_its_state_in_float32_or_better():
     game = Game(cm.CSVRG, dtype=torch.bfloat16)
     optimizer = game.optimizer()

@@ -4,6 +4,7 @@ import collections
 import copy
 import io
 import pickle
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -166,6 +167,11 @@ def test_a_row_comes_back_as_it_was_given():
     ]
     assert found[2] == others
     assert found[3] == image
+
+
+def test_rows_are_kept_without_pillow(monkeypatch):
+    monkeypatch.delitem(sys.modules, "PIL.Image")
+    assert pack([Pair(1, None)]).unpacked() == [Pair(1, None)]
 
 
 @pytest.mark.parametrize(
