@@ -102,9 +102,7 @@ def _try_a_few_rows(objective: Objective, z: Tensor, is_first: bool) -> None:
     if objective.needs_mean:
         if not objective.history.schema.is_packed:
             _study_divisors(objective, fields)
-        try:
-            _require_mean(objective, fields, _Gauge(is_on=False))
-        except NotAMeanError:  # It may be rounding, which takes longer to gauge than the loss takes to run.
+        if not _is_plainly_a_mean(objective, fields):
             _require_mean(objective, fields, _Gauge())
     if is_first and any(field.sparse for field in objective.history.schema.fields):
         _choose_layout(objective, objective.first_row)
@@ -223,6 +221,15 @@ def _choose_dtype(objective: Objective, fields: list[Tensor], rows: list[int]) -
                 "squeeze(-1) and not squeeze(). If the rows are wrong, call optimizer.discard_waiting()."
             )
         raise
+
+
+def _is_plainly_a_mean(objective: Objective, fields: list[Tensor]) -> bool:
+    """With no allowance for rounding, which takes longer to gauge than the loss takes to run."""
+    try:
+        _require_mean(objective, fields, _Gauge(is_on=False))
+    except NotAMeanError:
+        return False
+    return True
 
 
 def _require_mean(objective: Objective, fields: list[Tensor], watch: _Gauge) -> bool:
