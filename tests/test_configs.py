@@ -21,10 +21,15 @@ STAGES = 3
 pytestmark = pytest.mark.real_data
 
 
+def is_at_hand(settings):
+    file = DATASETS[settings["data"]].file
+    folder = os.environ.get("CMINIMAX_DATA")
+    return not file or bool(folder and Path(folder, file).exists())
+
+
 def stand_in(settings, folder):
     """Flags that put a small table in the place of a data set that is not at hand."""
-    file = DATASETS[settings["data"]].file
-    if not file or Path(os.environ.get("CMINIMAX_DATA", folder), file).exists():
+    if is_at_hand(settings):
         return []
     rows = max(60, 2 * STAGES * settings.get("samples_per_stage", 1))
     flags = [write_loans(str(folder / "loans.csv"), loans(rows))]
@@ -49,11 +54,11 @@ def test_fit(config, tmp_path, monkeypatch):
 
 
 def repeats_another(config):
-    """Whether an earlier file gives the same list of methods the same problem."""
+    """Whether an earlier file gives the same methods the same problem, on the same rows."""
 
     def task(path):
         settings = yaml.safe_load(path.read_text("utf-8"))
-        return settings["problem"], settings["methods"]
+        return settings["problem"], settings["methods"], settings["data"] if is_at_hand(settings) else None
 
     return task(config) in map(task, COMPARISONS[: COMPARISONS.index(config)])
 
